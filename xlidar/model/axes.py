@@ -1,0 +1,230 @@
+"""Bring a user's time and vertical axes to `time` and ascending `altitude`."""
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.arguments import utc
+from xlidar.model.errors import LidarError
+from xlidar.model.finding import find
+from xlidar.model.types import Array
+from xlidar.model.units import conversion, convert
+from xlidar.model.variables import VARIABLES, attributes
+
+_VERTICAL_NAMES = ("altitude", "alt", "height", "range", "z")
+_EARTH_RADIUS = 6371e3
+
+#: An attribute of `range`: it was worked out from the altitudes, which therefore stay fixed.
+_DERIVED = "derived_from"
+
+
+def with_time_axis(data: xr.Dataset) -> xr.Dataset:
+    """Name the time coordinate `time`, in UTC, and make it the dimension that it lies along."""
+    if "time" in data.variables:
+        name: str | None = "time"
+    else:
+        axes = xr.Dataset(coords={k: v.variable for k, v in data.coords.items() if k != "night"})
+        name = find(
+            axes,
+            "the time",
+            accept=lambda v: v.ndim <= 1 and (v.dtype.kind == "M" or _is_cf_time(v)),
+            standard_names=("time",),
+            cf_coordinate="time",
+            usual_names=[str(name).lower() for name in axes.coords],
+        )
+    if name is None:
+        return data
+    time = data.variables[name]
+    if time.dtype == "datetime64[ns]" and name == "time" and time.dims in ((), ("time",)):
+        return data.set_coords("time") if "time" in data.data_vars else data
+    if _is_cf_time(time):
+        try:
+            time = xr.decode_cf(xr.Dataset({"value": time.to_base_variable()})).variables["value"]
+        except ValueError:
+            raise LidarError(
+                f"{name!r} has units {time.attrs['units']!r}, which name no date. "
+                "Replace it with dates and times, using assign_coords()."
+            ) from None
+    if time.dtype.kind in "fium" or time.ndim > 1:
+        return data  # not dates, so the dimension is like any other
+    values = utc(time.values, name)
+    data = data.drop_vars(name)
+    if time.ndim and time.dims != ("time",):
+        data = data.rename_dims({time.dims[0]: "time"})
+    return data.assign_coords(time=xr.Variable(("time",)[: time.ndim], values, attributes("time")))
+
+
+def _is_cf_time(variable: xr.Variable) -> bool:
+    return " since " in str(variable.attrs.get("units", ""))
+
+
+def has_dates(data: xr.Dataset) -> bool:
+    """Whether the data say when they were taken."""
+    return "time" in data.coords and data.variables["time"].dtype.kind == "M"
+
+
+def vertical_axis(data: xr.Dataset) -> tuple[str, str] | None:
+    """The vertical coordinate, and what it measures: "altitude", "height" or "range"."""
+    if "altitude" in data.variables and data.variables["altitude"].ndim == 1:
+        name: str | None = "altitude"
+    else:
+        name = find(
+            data.drop_vars(VARIABLES, errors="ignore"),
+            "the vertical axis",
+            accept=lambda v: v.ndim == 1 and v.dtype.kind in "fiu" and v.dims != ("time",),
+            standard_names=("altitude", "height", "height_above_mean_sea_level"),
+            cf_coordinate="vertical",
+            usual_names=_VERTICAL_NAMES,
+        )
+    if name is None:
+        return None
+    standard_name = str(data.variables[name].attrs.get("standard_name", ""))
+    if standard_name == "geopotential_height":
+        raise LidarError(
+            f"{name!r} is geopotential height, but xlidar works in geometric altitude. "
+            "Convert it, and set its standard_name to 'altitude'."
+        )
+    if standard_name in ("altitude", "height", "height_above_mean_sea_level"):
+        return name, "height" if standard_name == "height" else "altitude"
+    return name, name.lower() if name.lower() in ("height", "range") else "altitude"
+
+
+def _metres(variable: xr.Variable, name: str) -> xr.Variable:
+    units = variable.attrs.get("units")
+    if units is not None and conversion(str(units), "m") is None:
+        raise LidarError(
+            f"The vertical axis {name!r} has units {units!r}, which is no length. "
+            "Set its 'units' attribute to 'm' or 'km'."
+        )
+    if units is None and variable.chunks is None and np.abs(variable.values).max(initial=0) < 1e3:
+        raise LidarError(
+            f"The vertical axis {name!r} has no units, and its values look like kilometres. "
+            f"Say so, with data[{name!r}].attrs['units'] = 'km' (or 'm')."
+        )
+    return convert(variable, "m", name).astype(float, copy=False)
+
+
+def with_altitude_axis(data: xr.Dataset) -> xr.Dataset:
+    """Make ascending `altitude`, in metres, the vertical dimension, with `range` if it is known."""
+    found = vertical_axis(data)
+    if found is None:
+        return data
+    name, measures = found
+    given = data.variables[name]
+    if (name, given.dims) != ("altitude", ("altitude",)) or given.attrs != attributes("altitude"):
+        data = _relabelled(data, name, measures)
+    altitude = data.variables["altitude"].values
+    if altitude.size == 0 or not np.isfinite(altitude).all():
+        raise LidarError(
+            f"The vertical axis {name!r} is empty or has NaN. Select bins with values."
+        )
+    if not (np.diff(altitude) > 0).all():
+        if np.unique(altitude).size < altitude.size:
+            raise LidarError(f"The vertical axis {name!r} repeats values. Use drop_duplicates().")
+        descending = (np.diff(altitude) < 0).all()
+        data = data.isel(altitude=slice(None, None, -1) if descending else np.argsort(altitude))
+    if "range" not in data.variables:
+        return _with_derived_range(data) if "station_altitude" in data.coords else data
+    distance = data.variables["range"]
+    if distance.attrs.get("units") != "m" or "range" in data.data_vars:
+        distance = _metres(distance, "range")
+        data = data.assign_coords(range=(distance.dims, distance.data, attributes("range")))
+    return data
+
+
+def _relabelled(data: xr.Dataset, name: str, measures: str) -> xr.Dataset:
+    given = _metres(data.variables[name].to_base_variable().compute(), name)
+    values = -given.values if given.attrs.get("positive") == "down" else given.values
+    if measures != "altitude" and "station_altitude" not in data.coords:
+        raise LidarError(
+            f"{name!r} is measured from the station, whose altitude is not known. "
+            "Give it, with .lidar.assign_instrument(station_altitude='375 m')."
+        )
+    data = data.drop_vars([name, "altitude"], errors="ignore")
+    if given.dims != ("altitude",):
+        data = data.rename_dims({given.dims[0]: "altitude"})
+    if measures == "altitude":
+        return data.assign_coords(altitude=("altitude", values, attributes("altitude")))
+    if measures == "height":
+        values = values / np.cos(np.radians(_single(data, "zenith_angle")))
+    return with_geometry(data.assign_coords(range=("altitude", values, attributes("range"))))
+
+
+def _single(data: xr.Dataset, name: str) -> float:
+    """The one value of a coordinate that fixes the altitude grid; 0 where it is not known."""
+    values = np.unique(np.nan_to_num(data.variables[name].values)) if name in data.coords else [0]
+    if len(values) > 1:
+        raise LidarError(
+            f"{name} takes several values, so the profiles share no altitude grid. "
+            f"Select the profiles of one {name} at a time."
+        )
+    return float(values[0])
+
+
+def with_geometry(data: xr.Dataset, *, earth_curvature: bool | None = None) -> xr.Dataset:
+    """Recompute `altitude` from `range`, or the other way round if the altitudes came first."""
+    distance = data.variables.get("range")
+    if earth_curvature is None:
+        earth_curvature = distance is not None and distance.attrs.get("earth") == "curved"
+    if distance is None or _DERIVED in distance.attrs:
+        known = "station_altitude" in data.coords
+        return _with_derived_range(data, earth_curvature) if known else data
+    station, cosine = (
+        _single(data, "station_altitude"),
+        np.cos(np.radians(_single(data, "zenith_angle"))),
+    )
+    r = distance.values
+    height = r * cosine
+    if earth_curvature:
+        radius = _EARTH_RADIUS + station
+        height = np.sqrt(radius**2 + r**2 + 2 * radius * height) - radius
+    return data.assign_coords(
+        altitude=("altitude", station + height, attributes("altitude")),
+        range=("altitude", r, _range_attributes(earth_curvature)),
+    )
+
+
+def _with_derived_range(data: xr.Dataset, earth_curvature: bool = False) -> xr.Dataset:
+    station = data.variables["station_altitude"]
+    height = data.variables["altitude"].to_base_variable() - station
+    cosine = np.cos(np.radians(data.variables.get("zenith_angle", 0.0)))
+    distance = height / cosine
+    if earth_curvature:
+        radius = _EARTH_RADIUS + station
+        distance = (
+            (radius * cosine) ** 2 + height * (height + 2 * radius)
+        ) ** 0.5 - radius * cosine
+    attrs = {**_range_attributes(earth_curvature), _DERIVED: "altitude"}
+    return data.assign_coords(range=(distance.dims, distance.data, attrs))
+
+
+def _range_attributes(earth_curvature: bool) -> dict[str, str]:
+    return attributes("range") | ({"earth": "curved"} if earth_curvature else {})
+
+
+def altitudes(data: xr.Dataset) -> Array:
+    """The altitudes of data in our model, which must have at least two."""
+    if "altitude" not in data.indexes:
+        raise LidarError(
+            f"No vertical axis was found among {', '.join(map(repr, data.coords)) or 'nothing'}. "
+            f"Give a coordinate one of the names {', '.join(_VERTICAL_NAMES)}, or the "
+            "standard_name 'altitude', and a 'units' attribute."
+        )
+    if data.sizes["altitude"] < 2:
+        raise LidarError("The data have one altitude, but this needs a profile. Select more bins.")
+    return data.variables["altitude"].values
+
+
+def bin_height(altitude: Array) -> float:
+    """The usual distance between neighbouring altitudes."""
+    return float(np.median(np.diff(altitude)))
+
+
+def even_bin_height(altitude: Array, purpose: str) -> float:
+    """The distance between altitudes, for work that needs it to be the same throughout."""
+    steps, height = np.diff(altitude), bin_height(altitude)
+    if np.abs(steps / height - 1).max() > 0.1:
+        raise LidarError(
+            f"{purpose} needs evenly spaced altitudes, but the steps run from {steps.min():g} to "
+            f"{steps.max():g} m. Select an even part, or reindex so that missing bins are NaN."
+        )
+    return height

@@ -1,0 +1,278 @@
+"""Run a numpy kernel over profiles or nights, at once or lazily in dask blocks.
+
+A kernel knows nothing of xarray. Each input reaches it as a two-dimensional array that
+broadcasts to ``(profiles, bins)``: ``(profiles, 1)`` if it has no vertical dimension, and
+``(1, bins)`` or ``(1, 1)`` if all profiles share it. The kernel returns a mapping of arrays, each
+of which broadcasts to its `Output`. Floating-point warnings are off while it runs, since a bad
+profile is to become NaN and a flag.
+
+`altitude`, and any dimension whose name starts with an underscore, is handed over whole.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.nights import Nights
+from xlidar.model.types import Array
+
+#: Values a kernel sees at once: few enough for its temporary arrays to stay in the cache.
+_BATCH_VALUES = 64_000
+
+
+@dataclass(frozen=True)
+class Packed:
+    """Several variables that reach the kernel as one object, ``build(**arrays)``."""
+
+    build: Callable[..., Any]
+    parts: Mapping[str, xr.Variable]
+
+
+@dataclass(frozen=True)
+class Output:
+    """The dimensions that a kernel's result has for each profile or night, and its type."""
+
+    dims: tuple[str, ...] = ("altitude",)
+    dtype: Any = np.float64
+
+
+Kernel: TypeAlias = Callable[..., Mapping[str, Any]]
+Inputs: TypeAlias = Mapping[str, xr.Variable | Packed]
+
+
+def map_profiles(
+    kernel: Kernel,
+    inputs: Inputs,
+    outputs: Mapping[str, Output],
+    sizes: Mapping[str, int] | None = None,
+) -> dict[str, xr.Variable]:
+    """Apply a kernel that treats each profile by itself.
+
+    `sizes` gives the length of each output dimension that is new or changes.
+    """
+    call, variables = _Call.of(kernel, inputs, outputs, sizes)
+    loop = _loop_dims(variables)
+    arrays = [_laid_out(variable, loop) for variable in variables]
+    function = functools.partial(_over_profiles, call)
+    if all(variable.chunks is None for variable in variables):
+        results = function(*arrays)
+    else:
+        results = _lazily(function, call, arrays, _chunks(variables, loop), {})
+    return {name: xr.Variable((*loop, *out.dims), results[name]) for name, out in outputs.items()}
+
+
+def map_nights(
+    kernel: Kernel,
+    nights: Nights,
+    inputs: Inputs,
+    outputs: Mapping[str, Output],
+    sizes: Mapping[str, int] | None = None,
+    *,
+    rows: Array | None = None,
+) -> dict[str, xr.Variable]:
+    """Apply a kernel to one night at a time, of one channel or station at a time.
+
+    The dimensions of each output start with ``"night"``, for one result a night, or with
+    ``"time"``, for a row a profile. `rows` gives other numbers of rows for the nights.
+    """
+    call, variables = _Call.of(kernel, inputs, outputs, sizes)
+    original = _loop_dims(variables)
+    loop = [*(dim for dim in original if dim != "time"), "time"]
+    arrays = [_laid_out(variable, loop) for variable in variables]
+    profiles = np.diff(nights.edges)
+    rows = profiles if rows is None else rows
+    plan = np.stack([profiles, rows], axis=-1).reshape(*[1] * (len(loop) - 1), -1, 2)
+    function = functools.partial(_over_nights, call)
+    if all(variable.chunks is None for variable in variables):
+        results = function(plan, *arrays)
+    else:
+        import dask.array as da
+
+        chunks = _chunks(variables, loop)
+        cuts = np.unique(np.r_[0, np.searchsorted(nights.edges, np.cumsum(chunks[-1]))])
+        chunks[-1] = _lengths(nights.edges[cuts])
+        lengths = {"night": _lengths(cuts), "time": _lengths(np.r_[0, np.cumsum(rows)][cuts])}
+        lazy_plan = da.from_array(plan, (*plan.shape[:-2], lengths["night"], 2))
+        results = _lazily(function, call, arrays, chunks, lengths, lazy_plan)
+    labelled = {}
+    for name, out in outputs.items():
+        order = [out.dims[0] if dim == "time" else dim for dim in original]
+        labelled[name] = xr.Variable((*loop[:-1], *out.dims), results[name]).transpose(*order, ...)
+    return labelled
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A kernel, how to hand it a flat list of arrays, and the shape of what it returns."""
+
+    kernel: Kernel
+    #: For each argument: its name, how it is built (None for a plain array), and its parts.
+    arguments: tuple[tuple[str, Callable[..., Any] | None, tuple[str, ...]], ...]
+    outputs: Mapping[str, Output]
+    sizes: Mapping[Hashable, int]
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Kernel,
+        inputs: Inputs,
+        outputs: Mapping[str, Output],
+        sizes: Mapping[str, int] | None,
+    ) -> tuple["_Call", list[xr.Variable]]:
+        arguments: list[tuple[str, Callable[..., Any] | None, tuple[str, ...]]] = []
+        variables: list[xr.Variable] = []
+        for name, given in inputs.items():
+            if isinstance(given, Packed):
+                arguments.append((name, given.build, tuple(given.parts)))
+                variables.extend(given.parts.values())
+            else:
+                arguments.append((name, None, ()))
+                variables.append(given)
+        known = {dim: size for variable in variables for dim, size in variable.sizes.items()}
+        known.update((sizes or {}).items())
+        return cls(kernel, tuple(arguments), dict(outputs), known), variables
+
+    def __call__(self, arrays: Sequence[Array]) -> Mapping[str, Any]:
+        feed = iter(arrays)
+        with np.errstate(all="ignore"):
+            arguments = {
+                name: next(feed) if build is None else build(**{part: next(feed) for part in parts})
+                for name, build, parts in self.arguments
+            }
+            return self.kernel(**arguments)
+
+    def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in dims)
+
+
+def _is_core(dim: Hashable) -> bool:
+    return dim == "altitude" or str(dim).startswith("_")
+
+
+def _loop_dims(variables: Sequence[xr.Variable]) -> list[Hashable]:
+    return list(dict.fromkeys(d for v in variables for d in v.dims if not _is_core(d)))
+
+
+def _laid_out(variable: xr.Variable, loop: Sequence[Hashable]) -> Any:
+    """The data with an axis for each loop dimension and one more, of length 1 where absent."""
+    core = next(filter(_is_core, variable.dims), "_none")
+    order = [*loop, core]
+    present = [dim for dim in order if dim in variable.dims]
+    data = variable.to_base_variable().transpose(*present).data
+    if variable.chunks is None:
+        data = np.asarray(data)
+    return data[tuple(slice(None) if dim in present else None for dim in order)]
+
+
+def _over_profiles(call: _Call, *arrays: Array) -> dict[str, Array]:
+    loop = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    count = math.prod(loop)
+    flat = [
+        array.reshape(1, -1)
+        if array.size == array.shape[-1]
+        else np.broadcast_to(array, (*loop, array.shape[-1])).reshape(count, array.shape[-1])
+        for array in arrays
+    ]
+    results = {
+        name: np.empty((count, *(call.shape(out.dims) or (1,))), out.dtype)
+        for name, out in call.outputs.items()
+    }
+    step = max(1, _BATCH_VALUES // max(array.shape[-1] for array in arrays))
+    for start in range(0, count, step):
+        batch = slice(start, start + step)
+        returned = call([array if len(array) == 1 else array[batch] for array in flat])
+        for name, result in results.items():
+            result[batch] = returned[name]
+    return {
+        name: results[name].reshape((*loop, *call.shape(out.dims)))
+        for name, out in call.outputs.items()
+    }
+
+
+def _over_nights(call: _Call, plan: Array, *arrays: Array) -> dict[str, Array]:
+    loop = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
+    profile_edges, row_edges = np.r_[[[0, 0]], np.cumsum(plan.reshape(-1, 2), axis=0)].T
+    lengths = {"night": len(row_edges) - 1, "time": row_edges[-1]}
+    results = {
+        name: np.empty(
+            (*loop, lengths[out.dims[0]], *(call.shape(out.dims[1:]) or (1,))), out.dtype
+        )
+        for name, out in call.outputs.items()
+    }
+    full = [np.broadcast_to(array, (*loop, *array.shape[-2:])) for array in arrays]
+    for index, night in itertools.product(np.ndindex(loop), range(lengths["night"])):
+        profiles = slice(*profile_edges[night : night + 2])
+        returned = call([a[index] if a.shape[-2] == 1 else a[index][profiles] for a in full])
+        place = {"night": night, "time": slice(*row_edges[night : night + 2])}
+        for name, out in call.outputs.items():
+            results[name][index][place[out.dims[0]]] = returned[name]
+    return {
+        name: results[name] if out.dims[1:] else results[name][..., 0]
+        for name, out in call.outputs.items()
+    }
+
+
+def _lengths(edges: Array) -> tuple[int, ...]:
+    return tuple(np.diff(edges).tolist())
+
+
+def _chunks(variables: Sequence[xr.Variable], loop: Sequence[Hashable]) -> list[tuple[int, ...]]:
+    """The chunks along each loop dimension: those of the largest lazy input that has it."""
+    chunks: dict[Hashable, tuple[int, ...]] = {}
+    for variable in sorted(variables, key=lambda v: (v.chunks is None, -v.size)):
+        own = variable.chunks or [(size,) for size in variable.shape]
+        for dim, lengths in zip(variable.dims, own, strict=True):
+            chunks.setdefault(dim, tuple(length for length in lengths if length))
+    return [chunks[dim] for dim in loop]
+
+
+def _lazily(
+    function: Callable[..., dict[str, Array]],
+    call: _Call,
+    arrays: Sequence[Any],
+    chunks: Sequence[tuple[int, ...]],
+    lengths: Mapping[str, tuple[int, ...]],
+    *leading: Any,
+) -> dict[str, Any]:
+    """One task a block runs the kernel, and one for each output picks its result."""
+    import dask.array as da
+
+    lazy = list(leading)
+    for array in arrays:
+        wanted = (*(c if n > 1 else (1,) for c, n in zip(chunks, array.shape, strict=False)), -1)
+        is_lazy = isinstance(array, da.Array)
+        lazy.append(array.rechunk(wanted) if is_lazy else da.from_array(array, wanted))
+    loop = tuple(range(len(chunks)))
+    pairs = [item for i, array in enumerate(lazy) for item in (array, (*loop, -1 - i))]
+    bundles = da.blockwise(
+        function,
+        loop,
+        *pairs,
+        concatenate=True,
+        align_arrays=False,
+        adjust_chunks=dict(zip(loop, chunks, strict=True)),
+        meta=np.empty((0,) * len(loop), object),
+        token=getattr(getattr(call.kernel, "func", call.kernel), "__name__", "kernel").strip("_"),
+    )
+    results = {}
+    for name, out in call.outputs.items():
+        core = out.dims[1:] if lengths else out.dims
+        new_axes = dict(enumerate(call.shape(core), start=len(loop)))
+        results[name] = da.blockwise(
+            operator.itemgetter(name),
+            (*loop, *new_axes),
+            bundles,
+            loop,
+            new_axes=new_axes,
+            adjust_chunks={loop[-1]: lengths[out.dims[0]]} if lengths else None,
+            meta=np.empty((0,) * (len(loop) + len(new_axes)), out.dtype),
+            token=name,
+        )
+    return results

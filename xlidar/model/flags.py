@@ -1,0 +1,58 @@
+"""The bits of `quality_flag`."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+from xlidar.model.types import Array
+
+FLAG_DTYPE = np.int32
+
+
+class Flag(enum.IntFlag):
+    """Why a value is missing or needs care. Saved files hold these bits, so they never move."""
+
+    MISSING_DATA = 1
+    NO_SIGNAL = 2
+    OUTSIDE_RANGE = 4
+    ABOVE_TOP = 8
+    NO_REFERENCE = 16
+    WEAK_SIGNAL = 32
+    GAP_FILLED = 64
+    IMPLAUSIBLE = 128
+    BACKGROUND_SUSPECT = 256
+    TOO_FEW_PROFILES = 512
+
+
+MEANINGS = {
+    Flag.MISSING_DATA: "NaN: the input has no value here.",
+    Flag.NO_SIGNAL: "NaN: the profile has too little signal where the retrieval must start.",
+    Flag.OUTSIDE_RANGE: "NaN: outside the altitudes that were asked for or that the method serves.",
+    Flag.ABOVE_TOP: "NaN: above the seed, or more uncertain than `max_relative_error` allows.",
+    Flag.NO_REFERENCE: "NaN: the reference or seed has no value at this time and altitude.",
+    Flag.WEAK_SIGNAL: "Kept: the noise is large here. Average before use.",
+    Flag.GAP_FILLED: "Kept: rests on a bin that was missing and has been estimated.",
+    Flag.IMPLAUSIBLE: "Kept: outside what the atmosphere can be. Suspect the detector or aerosol.",
+    Flag.BACKGROUND_SUSPECT: "Kept: the background window holds something besides background.",
+    Flag.TOO_FEW_PROFILES: "NaN: the night has too few profiles here.",
+}
+
+#: The bits that say why a value is NaN. The others are cautions on values that are kept.
+EXPLAINS_NAN = sum(flag.value for flag, meaning in MEANINGS.items() if meaning.startswith("NaN"))
+
+
+def flag_where(condition: Any, flag: Flag) -> Array:
+    """`flag` where the condition holds, and 0 elsewhere."""
+    flags: Array = np.multiply(condition, int(flag), dtype=FLAG_DTYPE)
+    return flags
+
+
+def flag_attributes() -> dict[str, Any]:
+    """The CF attributes of `quality_flag`."""
+    return {
+        "standard_name": "quality_flag",
+        "long_name": "quality flag",
+        "flag_masks": np.array([flag.value for flag in Flag], FLAG_DTYPE),
+        "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
+    }

@@ -1,0 +1,80 @@
+"""Divide profiles into nights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.axes import has_dates
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import knows
+from xlidar.model.types import Array
+
+_HALF_DAY = np.timedelta64(12, "h")
+
+#: Without a longitude, a pause this long ends a night.
+_LONG_GAP = np.timedelta64(6, "h")
+
+
+@dataclass(frozen=True)
+class Nights:
+    """The nights of a sorted time axis."""
+
+    #: The date of each night's evening.
+    dates: Array
+    #: Night ``i`` holds the profiles from ``edges[i]`` up to ``edges[i + 1]``.
+    edges: Array
+
+    @property
+    def of_profiles(self) -> Array:
+        """The date of the night that each profile belongs to."""
+        return np.repeat(self.dates, np.diff(self.edges))
+
+
+def in_nights(data: xr.Dataset, purpose: str) -> tuple[xr.Dataset, Nights]:
+    """The data along a sorted `time` dimension, and its nights."""
+    if not has_dates(data):
+        raise LidarError(
+            f"{purpose} needs to know when the profiles were taken. Give the data a 'time' "
+            "coordinate of dates and times, with assign_coords()."
+        )
+    if "time" not in data.dims:
+        data = data.expand_dims("time")
+    time = data.variables["time"].values
+    if np.isnat(time).any():
+        raise LidarError(
+            "Some profiles have no time. Drop them: data.sel(time=data.time.notnull())."
+        )
+    if (time[1:] < time[:-1]).any():
+        data = data.isel(time=np.argsort(time, kind="stable"))
+        time = data.variables["time"].values
+    dates = _by_sun(data) if knows(data, "longitude") else _by_gaps(time)
+    starts = np.flatnonzero(np.r_[True, dates[1:] != dates[:-1]])
+    return data, Nights(dates[starts].astype("datetime64[ns]"), np.r_[starts, time.size])
+
+
+def _by_sun(data: xr.Dataset) -> Array:
+    """Nights from mean solar noon to noon."""
+    longitude = data.variables["longitude"].to_base_variable().compute()
+    longitude = longitude.fillna(np.nanmedian(longitude.values))
+    east = (longitude + 180) % 360 - 180
+    ahead = (east * 240e3).astype("timedelta64[ms]")
+    solar = (data.variables["time"].to_base_variable() + ahead).transpose("time", ...).values
+    dates = (solar - _HALF_DAY).astype("datetime64[D]").reshape(len(solar), -1)
+    if (np.diff(dates, axis=0) != np.diff(dates[:, :1], axis=0)).any():
+        raise LidarError(
+            "The data hold stations whose noons divide the profiles into different nights. "
+            "Select one longitude at a time."
+        )
+    return np.maximum.accumulate(dates[:, 0])
+
+
+def _by_gaps(time: Array) -> Array:
+    """Nights between long gaps, each dated as if its middle were midnight."""
+    starts = np.flatnonzero(np.r_[True, np.diff(time) >= _LONG_GAP])
+    sizes = np.diff(np.r_[starts, time.size])
+    first, last = np.repeat(time[starts], sizes), np.repeat(time[starts + sizes - 1], sizes)
+    # A record that runs on for more than a day is cut at noon UTC.
+    anchor = np.where(last - first > 2 * _HALF_DAY, time, first + (last - first) / 2)
+    dates: Array = (anchor - _HALF_DAY).astype("datetime64[D]")
+    return dates

@@ -1,0 +1,130 @@
+"""Hand a variable to a kernel with its noise, whether that is stated, Poisson or unknown."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.axes import altitudes, bin_height
+from xlidar.model.blocks import Packed
+from xlidar.model.errors import warn
+from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_attributes, flag_where
+from xlidar.model.profiles import Profiles
+from xlidar.model.recognition import steps_of
+from xlidar.model.running import running_mean
+from xlidar.model.sources import error_name, sources_in
+from xlidar.model.types import Array
+
+#: Bins on either side from whose scatter the noise of a bin is estimated.
+_SCATTER_HALF_WIDTH = 20
+
+#: After these steps counts are still sums of photons, and so their own variance.
+_KEEP_POISSON = {"integrate", "screen", "despike"}
+
+
+def sources_of(data: xr.Dataset, name: str) -> list[str]:
+    """The sources of error that `pack` hands to a kernel."""
+    sources = sources_in(data.data_vars, name)
+    both = {f"{name}_uncertainty", f"{name}_uncertainty_random"} <= set(data.data_vars)
+    # Counts list every source they have; other products may give only the total.
+    return ["systematic"] if both and not sources and name != "counts" else sources
+
+
+def pack(data: xr.Dataset, name: str) -> Packed:
+    """The input that gives a kernel this variable as `Profiles`."""
+    parts = {"value": data.variables[name]}
+    for role in ("noise", "uncertainty_random", "uncertainty"):
+        if f"{name}_{role}" in data.data_vars:
+            parts["noise"] = data.variables[f"{name}_{role}"]
+            break
+    for source in sources_of(data, name):
+        if error_name(name, source) in data.data_vars:
+            parts[source] = data.variables[error_name(name, source)]
+        else:
+            parts["combined"] = data.variables[f"{name}_uncertainty"]
+    if _has_our_flag(data):
+        parts["flag"] = data.variables["quality_flag"]
+    steps = set(steps_of(data, name))
+    if "noise" not in parts and name == "counts" and steps <= _KEEP_POISSON:
+        parts["poisson"] = data.variables.get("detection", xr.Variable((), "photon")) != "analog"
+    elif "noise" not in parts and steps:
+        warn(
+            f"{name!r} comes without its uncertainties, so its noise is estimated from its "
+            "scatter and other errors are left out. Pass the whole Dataset to keep them."
+        )
+    return Packed(functools.partial(_build, correlation=noise_correlation(data, name)), parts)
+
+
+def _has_our_flag(data: xr.Dataset) -> bool:
+    if "quality_flag" not in data.data_vars:
+        return False
+    meanings = str(data.variables["quality_flag"].attrs.get("flag_meanings", "?"))
+    return bool(flag_attributes()["flag_meanings"].startswith(meanings))
+
+
+def noise_correlation(data: xr.Dataset, name: str) -> Array:
+    """The correlation of a variable's noise at a distance of 0, 1, 2, ... of its present bins."""
+    attrs = data.variables[name].attrs
+    if "noise_correlation" not in attrs:
+        return np.ones(1)
+    stored = np.atleast_1d(np.asarray(attrs["noise_correlation"], float))
+    # The user may have kept only every n-th bin since it was stored.
+    stride = round(bin_height(altitudes(data)) / float(attrs["noise_correlation_step"]))
+    return stored[:: max(stride, 1)]
+
+
+def correlation_attributes(correlation: Array, step: float) -> dict[str, object]:
+    """The attributes in which `noise_correlation` finds it again."""
+    return {"noise_correlation": correlation, "noise_correlation_step": step}
+
+
+def _build(
+    value: Array,
+    correlation: Array,
+    noise: Array | None = None,
+    poisson: Array | None = None,
+    combined: Array | None = None,
+    flag: Array | None = None,
+    **errors: Array,
+) -> Profiles:
+    whole = value.dtype.kind in "iu"
+    others = [a for a in (noise, poisson, combined, flag, *errors.values()) if a is not None]
+    shape = np.broadcast_shapes(value.shape, *(other.shape for other in others))
+    value = np.broadcast_to(value.astype(float, copy=False), shape)
+    if flag is None:
+        flag = np.zeros((1, 1), FLAG_DTYPE)
+    elif flag.dtype != FLAG_DTYPE:  # `where` and `reindex` turn flags into floats with NaN
+        flag = np.nan_to_num(flag).astype(FLAG_DTYPE)
+    if not whole and (missing := ~np.isfinite(value)).any():
+        value = np.where(missing, np.nan, value)
+        flag = flag | flag_where(missing & (flag & EXPLAINS_NAN == 0), Flag.MISSING_DATA)
+    if noise is not None:
+        variance = np.broadcast_to(np.square(noise, dtype=float), shape)
+    elif poisson is None:
+        variance = scatter_variance(value, correlation)
+    else:
+        variance = _counting_variance(value, poisson)
+    if combined is not None:
+        errors["systematic"] = np.sqrt(np.maximum(np.square(combined, dtype=float) - variance, 0))
+    return Profiles(value, variance, errors, flag, correlation)
+
+
+def _counting_variance(counts: Array, poisson: Array) -> Array:
+    # Photon counts that go negative have had a background taken off, and its noise is still in.
+    raw = poisson & ~(np.fmin.reduce(counts, axis=1, keepdims=True) < 0)
+    if raw.all():
+        return counts
+    scatter = scatter_variance(counts, np.ones(1))
+    return np.where(raw, counts, np.where(poisson, np.maximum(counts, scatter), scatter))
+
+
+def scatter_variance(values: Array, correlation: Array) -> Array:
+    """The variance of the noise, from local fourth differences, which a smooth signal lacks."""
+    if values.shape[1] < 5:
+        return np.full(values.shape, np.nan)
+    stencil = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
+    lags = np.abs(np.subtract.outer(np.arange(5), np.arange(5)))
+    gain = stencil @ np.r_[correlation, np.zeros(5)][lags] @ stencil
+    squares = np.full(values.shape, np.nan)
+    squares[:, 2:-2] = np.diff(values, 4, axis=1) ** 2 / gain
+    return np.maximum(running_mean(squares, _SCATTER_HALF_WIDTH), 0.0)

@@ -1,0 +1,196 @@
+"""What every operation shares: data into our model on the way in, labels on the way out."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Concatenate, ParamSpec
+
+import xarray as xr
+
+from xlidar.model.axes import vertical_axis, with_altitude_axis, with_geometry, with_time_axis
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import with_instrument
+from xlidar.model.recognition import PROCESSING, with_known_variables
+from xlidar.model.types import Data, Physical
+from xlidar.model.units import dequantify, quantify
+from xlidar.model.variables import attributes, parent_of
+
+P = ParamSpec("P")
+
+#: Attributes that describe how a variable was made, and pass on to what is made from it.
+CARRIED = (PROCESSING, "noise_correlation", "noise_correlation_step")
+
+
+def _plain_dataset(data: Data) -> tuple[xr.Dataset, Any]:
+    if isinstance(data, xr.DataArray):
+        dataset = data.to_dataset(name=str(data.name or "unnamed"))
+        if "history" in data.attrs:
+            dataset.attrs["history"] = data.attrs["history"]
+        data = dataset
+    if not isinstance(data, xr.Dataset):
+        raise LidarError(f"Expected an xarray DataArray or Dataset, not {type(data).__name__}.")
+    return dequantify(data)
+
+
+def standardize(data: Data) -> xr.Dataset:
+    """Anyone's data in our model: our names, SI units, ascending altitude, no pint."""
+    dataset = with_instrument(with_time_axis(_plain_dataset(data)[0]), {})
+    return with_known_variables(with_altitude_axis(dataset))
+
+
+def operation(
+    function: Callable[Concatenate[xr.Dataset, P], xr.Dataset],
+) -> Callable[Concatenate[Data, P], xr.Dataset]:
+    """Let a function written for our model take anyone's data, and answer quantities in kind."""
+
+    @functools.wraps(function)
+    def wrapper(data: Data, /, *args: P.args, **kwargs: P.kwargs) -> xr.Dataset:
+        dataset, registry = _plain_dataset(data)
+        for dim, size in dataset.sizes.items():
+            if size == 0:
+                raise LidarError(f"The data are empty along {dim!r}. Check what you selected.")
+        result = function(standardize(dataset), *args, **kwargs)
+        return result if registry is None else quantify(result, registry)
+
+    return wrapper
+
+
+def product(
+    data: xr.Dataset,
+    source: str | None,
+    step: str,
+    fields: Mapping[str, xr.Variable],
+    *,
+    coords: Mapping[str, Any] | None = None,
+    attrs: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any],
+) -> xr.Dataset:
+    """Label the results of a step, and give them the coordinates and history of its input.
+
+    Parameters
+    ----------
+    source
+        The variable that the results were made from; its `CARRIED` attributes pass on.
+    coords
+        New coordinates: Variables, or the values of a dimension. The input's coordinates are
+        kept unless they lie along a dimension that is replaced or gone.
+    attrs
+        Attributes for the values, beside the table's and those carried.
+    parameters
+        The resolved arguments, in SI units, for the history.
+    """
+    inherited = data.variables[source].attrs if source else {}
+    carried = {key: inherited[key] for key in CARRIED if key in inherited}
+    carried[PROCESSING] = f"{carried.get(PROCESSING, '')} {step}".strip()
+    variables = {}
+    for name, field in fields.items():
+        labels = attributes(name)
+        tied = [n for n in (f"{name}_uncertainty", f"{name}_uncertainty_random") if n in fields]
+        if name != "quality_flag" and parent_of(name) is None:
+            flag = fields.get("quality_flag")
+            if flag is not None and set(flag.dims) <= set(field.dims):
+                tied.append("quality_flag")
+            if tied:
+                labels |= {"ancillary_variables": " ".join(tied), **carried, **(attrs or {})}
+        variables[name] = xr.Variable(field.dims, field.data, labels)
+    new: dict[Hashable, xr.Variable] = {
+        name: value
+        if isinstance(value, xr.Variable)
+        else xr.Variable(name, value, attributes(name))
+        for name, value in (coords or {}).items()
+    }
+    kept_dims = {dim for field in fields.values() for dim in field.dims} - set(new)
+    gone = [
+        name
+        for name in data.coords
+        if name in new or name in fields or not set(data.variables[name].dims) <= kept_dims
+    ]
+    kept = data.coords.to_dataset().drop_vars(gone).coords
+    result = xr.Dataset(variables, kept, data.attrs)
+    return with_history(result.assign_coords(new) if new else result, step, parameters)
+
+
+def with_history(data: xr.Dataset, step: str, parameters: Mapping[str, Any]) -> xr.Dataset:
+    """Append a call to the history."""
+    call = ", ".join(f"{name}={_as_text(value)}" for name, value in parameters.items())
+    lines = [*str(data.attrs.get("history", "")).splitlines(), f"xlidar.{step}({call})"]
+    return data.assign_attrs(history="\n".join(lines))
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, xr.Variable):
+        if value.size > 24 or value.chunks is not None:
+            return f"<{value.size} values>"
+        value = value.values.tolist()
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(_as_text, value))})"
+    return f"{value:.8g}" if isinstance(value, float) else repr(value)
+
+
+def assign_instrument(
+    data: Data,
+    *,
+    wavelength: Physical = None,
+    latitude: Physical = None,
+    longitude: Physical = None,
+    station_altitude: Physical = None,
+    zenith_angle: Physical = None,
+    shots: Physical = None,
+    duration: Physical = None,
+    pulse_energy: Physical = None,
+    detection: Any = None,
+    polarization: Any = None,
+    earth_curvature: bool | None = None,
+) -> xr.Dataset:
+    """Add to or override what the data say about the instrument, and bring them into our model.
+
+    Each property is one value, a mapping by channel label, a list with a value for each channel
+    or time, or a DataArray on the data's dimensions.
+
+    Parameters
+    ----------
+    wavelength
+        Of the received light, such as ``"532 nm"``.
+    latitude, longitude
+        Of the station, in degrees north and east.
+    station_altitude, zenith_angle
+        These tie altitude to range. Data recorded along `range` or `height` get new altitudes;
+        data given on altitudes keep them and get a new `range`.
+    shots, duration
+        Laser shots summed in a profile, and the time that took.
+    pulse_energy
+        Of one laser pulse, such as ``"150 mJ"``.
+    detection
+        ``"photon"``, which is assumed where nothing is said, or ``"analog"``.
+    polarization
+        A label, kept as it is.
+    earth_curvature
+        Let the ground fall away under a tilted beam. By default altitude is
+        ``station_altitude + range * cos(zenith_angle)``, which at 70 km is 4 m too low for a
+        beam 5 degrees off zenith and 125 m too low for one 30 degrees off.
+    """
+    properties = {
+        "wavelength": wavelength,
+        "latitude": latitude,
+        "longitude": longitude,
+        "station_altitude": station_altitude,
+        "zenith_angle": zenith_angle,
+        "shots": shots,
+        "duration": duration,
+        "pulse_energy": pulse_energy,
+        "detection": detection,
+        "polarization": polarization,
+    }
+    given = {name: value for name, value in properties.items() if value is not None}
+    dataset, registry = _plain_dataset(data)
+    dataset = with_instrument(with_time_axis(dataset), given)
+    parameters: dict[str, Any] = {name: dataset.variables[name] for name in given}
+    axis = vertical_axis(dataset)
+    # Heights wait for a later call to bring the station's altitude.
+    if axis is not None and (axis[1] == "altitude" or "station_altitude" in dataset.coords):
+        dataset = with_known_variables(with_altitude_axis(dataset))
+        if earth_curvature is not None or given.keys() & {"station_altitude", "zenith_angle"}:
+            dataset = with_geometry(dataset, earth_curvature=earth_curvature)
+    if earth_curvature is not None:
+        parameters["earth_curvature"] = earth_curvature
+    dataset = with_history(dataset, "assign_instrument", parameters)
+    return dataset if registry is None else quantify(dataset, registry)

@@ -1,0 +1,108 @@
+"""Profiles with their errors, as kernels see them.
+
+Beside the value travel the variance of the noise in each bin, its correlation between bins, and
+one signed error profile for each source that moves many bins at once. A linear step acts on the
+value and on every error profile alike; they are combined into uncertainties last.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from xlidar.model.blocks import Output
+from xlidar.model.flags import FLAG_DTYPE
+from xlidar.model.sources import COVARIANCE, error_name, is_random
+from xlidar.model.types import Array
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Values on ``(profiles, bins)``, and arrays that broadcast against them."""
+
+    value: Array
+    variance: Array
+    #: By source: the change that one standard uncertainty of it makes. A source estimated from
+    #: the same noise also has "<source>_covariance": that of the noise with a unit error of it.
+    errors: Mapping[str, Array]
+    flag: Array
+    #: The correlation of the noise at a distance of 0, 1, 2, ... bins.
+    correlation: Array = field(default_factory=lambda: np.ones(1))
+
+    def scaled(self, factor: Array | float) -> "Profiles":
+        """The profiles times a factor that has no error of its own."""
+        return replace(
+            self,
+            value=self.value * factor,
+            variance=self.variance * factor**2,
+            errors={source: error * factor for source, error in self.errors.items()},
+        )
+
+    def rearranged(self, function: Callable[[Array], Array]) -> "Profiles":
+        """The profiles with the same selection or padding applied to each of their arrays."""
+
+        def apply(array: Array) -> Array:
+            return function(np.broadcast_to(array, self.value.shape))
+
+        errors = {source: apply(error) for source, error in self.errors.items()}
+        return Profiles(
+            apply(self.value), apply(self.variance), errors, apply(self.flag), self.correlation
+        )
+
+    def cropped(self, bins: slice) -> "Profiles":
+        """The profiles in a range of bins."""
+        return self.rearranged(lambda array: array[:, bins])
+
+    def covariance_with_sum(self, weights: Array) -> Array:
+        """The covariance of each bin's noise with the sum of ``weights * noise`` over its profile.
+
+        The variance of that sum is the sum of this times the weights.
+        """
+        if self.correlation.size == 1:
+            return np.where(weights == 0, 0.0, weights * self.variance)
+        import scipy.ndimage
+
+        noise = np.sqrt(np.nan_to_num(self.variance))
+        both_sides = np.r_[self.correlation[:0:-1], self.correlation]
+        spread: Array = scipy.ndimage.correlate1d(weights * noise, both_sides, mode="constant")
+        return np.multiply(noise, spread)
+
+    def variances(self) -> tuple[Array, Array]:
+        """The variance from photon noise, and that from all sources."""
+        random, systematic = self.variance, np.zeros((1, 1))
+        for source, error in self.errors.items():
+            if source.endswith(COVARIANCE):
+                random = random + 2 * error * self.errors[source.removesuffix(COVARIANCE)]
+            elif is_random(source):
+                random = random + error**2
+            else:
+                systematic = systematic + error**2
+        random = np.maximum(random, 0.0)
+        return random, random + systematic
+
+    def fields(self, name: str, *, parts: bool = True) -> dict[str, Array]:
+        """The arrays of a result called `name`; with `parts`, all that a later step needs."""
+        random, combined = self.variances()
+        companions = {
+            f"{name}_uncertainty": np.sqrt(combined),
+            f"{name}_uncertainty_random": np.sqrt(random),
+        }
+        if parts and self.errors:
+            companions[f"{name}_noise"] = np.sqrt(self.variance)
+            companions |= {error_name(name, source): e for source, e in self.errors.items()}
+        blank = self.value * 0  # an uncertainty is NaN where its value is
+        return {
+            name: self.value,
+            **{key: companion + blank for key, companion in companions.items()},
+            "quality_flag": self.flag,
+        }
+
+
+def profile_outputs(
+    name: str, sources: Iterable[str] = (), dims: tuple[str, ...] = ("altitude",)
+) -> dict[str, Output]:
+    """What `Profiles.fields` returns for these sources; without any, its short form."""
+    errors = [error_name(name, source) for source in sources]
+    names = [name, f"{name}_uncertainty", f"{name}_uncertainty_random"]
+    names += [f"{name}_noise", *errors] if errors else []
+    return {**dict.fromkeys(names, Output(dims)), "quality_flag": Output(dims, FLAG_DTYPE)}

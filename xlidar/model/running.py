@@ -1,0 +1,58 @@
+"""Running sums and gap filling along the bins of ``(profiles, bins)`` arrays."""
+
+import numpy as np
+
+from xlidar.model.types import Array
+
+
+def sum_from_top(values: Array) -> Array:
+    """The sum of each bin and all above it."""
+    return np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
+
+
+def running_sum(values: Array, half_width: int) -> Array:
+    """The sum over `half_width` bins on either side, as far as the profile goes."""
+    profiles, bins = values.shape
+    width = 2 * half_width + 1
+    padded = np.zeros((profiles, bins + width))
+    padded[:, half_width : half_width + bins] = values
+    # From the top, where the signal is small, so that rounding in the strong bins spares the weak.
+    above = sum_from_top(padded)
+    return np.subtract(above[:, :bins], above[:, width:])
+
+
+def running_mean(values: Array, half_width: int) -> Array:
+    """The mean of the values that are not NaN within `half_width` bins on either side."""
+    present = np.isfinite(values)
+    if present.all():
+        return np.divide(running_sum(values, half_width), running_sum(present[:1], half_width))
+    total = running_sum(np.where(present, values, 0.0), half_width)
+    return np.divide(total, running_sum(present, half_width))
+
+
+def nearest_present(present: Array) -> tuple[Array, Array]:
+    """For each bin, the nearest present one at or below it (else -1) and above (else bins)."""
+    bins = present.shape[1]
+    index = np.arange(bins)
+    below = np.maximum.accumulate(np.where(present, index, -1), axis=1)
+    above = np.minimum.accumulate(np.where(present, index, bins)[:, ::-1], axis=1)[:, ::-1]
+    return below, above
+
+
+def first_true(condition: Array) -> Array:
+    """The first bin of each profile that meets a condition, as a column; `bins` if none does."""
+    found = condition.any(axis=1, keepdims=True)
+    return np.where(found, condition.argmax(axis=1, keepdims=True), condition.shape[1])
+
+
+def last_true(condition: Array) -> Array:
+    """The last bin of each profile that meets a condition, as a column; -1 if none does."""
+    return np.subtract(condition.shape[1] - 1, first_true(condition[:, ::-1]))
+
+
+def window_weights(altitude: Array, low: Array | float, high: Array | float) -> Array:
+    """The share of each bin, from 0 to 1, that lies between `low` and `high`."""
+    middles = (altitude[1:] + altitude[:-1]) / 2
+    edges = np.r_[2 * altitude[0] - middles[0], middles, 2 * altitude[-1] - middles[-1]]
+    inside = np.minimum(edges[1:], high) - np.maximum(edges[:-1], low)
+    return np.atleast_2d(np.maximum(inside, 0.0) / np.diff(edges))

@@ -1,0 +1,46 @@
+"""The sources of error that are correlated in altitude, and the variables that hold them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+#: Marks the profile that holds the covariance of the noise with a source estimated from it.
+COVARIANCE = "_covariance"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A source of error that moves a whole profile at once."""
+
+    description: str
+    #: True if it comes from photon noise, and so differs from one profile to the next.
+    random: bool = False
+
+
+SOURCES = {
+    "background": Source("the estimate of the background", random=True),
+    "normalization": Source("the noise in the reference window", random=True),
+    "reference": Source("the reference density"),
+    "ozone": Source("ozone absorption"),
+    "extinction": Source("molecular extinction"),
+    "seed": Source("the seed temperature"),
+    "gravity": Source("gravity"),
+    "molar_mass": Source("the molar mass of air"),
+    "systematic": Source("all sources but photon noise"),
+}
+
+
+def error_name(name: str, source: str) -> str:
+    """The variable that holds the signed error of `name` from one source."""
+    return f"{name}_error_{source}"
+
+
+def sources_in(variables: Iterable[object], name: str) -> list[str]:
+    """The sources for which these variables hold an error of `name`, in the table's order."""
+    present = set(variables)
+    keys = (key for source in SOURCES for key in (source, source + COVARIANCE))
+    return [key for key in keys if error_name(name, key) in present]
+
+
+def is_random(source: str) -> bool:
+    """Whether a source, or its covariance, stems from photon noise."""
+    return SOURCES[source.removesuffix(COVARIANCE)].random

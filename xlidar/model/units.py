@@ -1,0 +1,163 @@
+"""Read unit strings, and move data between pint quantities and plain arrays."""
+
+import functools
+import re
+from typing import Any, TypeVar
+
+import xarray as xr
+
+from xlidar.model.errors import LidarError
+
+D = TypeVar("D", xr.DataArray, xr.Dataset)
+
+# Spellings in real files that pint does not know, or reads as something else (C is coulomb).
+_SPELLINGS = {
+    r"|1|-|none|unitless|a\.? ?u\.?|arb.*|relative": "dimensionless",
+    r"counts?|photons?|photon[ _]counts?": "count",
+    r"deg(rees?)?[ _]?(north|east|n|e)|°": "degree",
+    r"(m|meters?|metres?) ?(above .*|a\.?m?\.?s\.?l\.?|msl|a\.?g\.?l\.?)": "meter",
+    r"c|°c|celsius|deg(rees?)?[ _]?(c|celsius)": "degC",
+    r"k|kelvins?|deg(rees?)?[ _]?(k|kelvins?)": "kelvin",
+    r"mb": "millibar",
+    r"km": "kilometer",
+}
+
+
+def pint_spelling(units: str) -> str:
+    """Rewrite a CF unit string, such as ``kg m-3``, in a form that any pint registry reads."""
+    units = units.strip()
+    for pattern, spelling in _SPELLINGS.items():
+        if re.fullmatch(pattern, units, flags=re.IGNORECASE):
+            return spelling
+    units = re.sub(r"^(molec(ules?)?|#) ?(?=/)", "1", units)
+    units = re.sub(r"^(molec(ules?)?|#) ", "", units)
+    return re.sub(r"(?<=[A-Za-z])(-?\d+)", r"**\1", units)
+
+
+@functools.cache
+def _registry() -> Any:
+    # Private, since registries do not mix and the user's must stay as it is.
+    import pint
+
+    return pint.UnitRegistry()
+
+
+@functools.lru_cache(maxsize=256)
+def conversion(units: str, target: str) -> tuple[float, float] | None:
+    """Scale and offset from `units` to `target`; None if they are unknown or do not match."""
+    source, target = pint_spelling(units), pint_spelling(target)
+    if source == target:
+        return 1.0, 0.0
+    try:
+        zero, one = (_registry().Quantity(x, source).m_as(target) for x in (0.0, 1.0))
+    except Exception:  # pint's parser raises a dozen unrelated types on text it cannot read
+        return None
+    return float(one - zero) if zero == 0 else round(float(one - zero), 12), float(zero)
+
+
+def convert(
+    variable: xr.Variable, target: str, name: str, *, difference: bool = False
+) -> xr.Variable:
+    """Express a variable in `target` units, lazily. One without units is taken to be in them.
+
+    A `difference`, such as an uncertainty, takes no offset: 1 degC is 1 K.
+    """
+    units = str(variable.attrs.get("units", target))
+    found = conversion(units, target)
+    if found is None:
+        raise LidarError(
+            f"{name!r} has units {units!r}, which cannot be converted to {target!r}. "
+            f"Correct its 'units' attribute, or convert it to {target!r}."
+        )
+    scale, offset = found[0], 0.0 if difference else found[1]
+    if (scale, offset) == (1, 0):
+        return xr.Variable(variable.dims, variable.data, {**variable.attrs, "units": target})
+    values = variable.data.astype(float)
+    # Dividing by a whole number rounds correctly: 532 nm becomes exactly 532e-9 m.
+    whole = round(1 / scale)
+    values = values / whole if abs(whole * scale - 1) < 1e-12 else values * scale
+    return xr.Variable(variable.dims, values + offset, {**variable.attrs, "units": target})
+
+
+def is_quantity(value: object) -> bool:
+    """Whether this is a pint Quantity, of whichever registry."""
+    return hasattr(value, "_REGISTRY") and hasattr(value, "magnitude")
+
+
+def units_of(quantity: Any) -> str:
+    """The units of a Quantity as text, whatever format its registry prefers."""
+    return format(quantity.units, "D")
+
+
+def _magnitude(quantity: Any) -> Any:
+    return quantity.magnitude
+
+
+def _quantity_in(variable: xr.Variable) -> Any:
+    """The Quantity that a variable holds, or that describes its dask blocks; else None."""
+    held = variable._data  # `.data` would load a variable that is still in its file
+    for candidate in (held, getattr(held, "_meta", None)):
+        if is_quantity(candidate):
+            return candidate
+    return None
+
+
+def dequantify(data: xr.Dataset) -> tuple[xr.Dataset, Any]:
+    """Move pint units into attributes. Also gives the data variables' registry, or None."""
+    plain, registry = {}, None
+    for name, variable in data.variables.items():
+        quantity = _quantity_in(variable)
+        if quantity is None:
+            continue
+        if name in data.data_vars:
+            registry = quantity._REGISTRY
+        values = quantity.magnitude
+        if not is_quantity(variable.data):  # chunked after it was quantified
+            values = variable.data.map_blocks(_magnitude, meta=values)
+        units = units_of(quantity)
+        plain[name] = xr.Variable(variable.dims, values, {**variable.attrs, "units": units})
+    if not plain:
+        return data, None
+    variables = {**data.variables, **plain}
+    return xr.Dataset(
+        {name: variables[name] for name in data.data_vars},
+        {name: variables[name] for name in data.coords},
+        data.attrs,
+    ), registry
+
+
+def quantify(data: D, registry: Any = None) -> D:
+    """Turn data variables into pint quantities, and leave the coordinates as they are.
+
+    Unlike ``.pint.quantify()`` this reads CF spellings such as ``kg m-3``, and selection by
+    altitude goes on working. Flags and other variables without units stay plain.
+
+    Parameters
+    ----------
+    registry
+        The pint registry to use. By default, that of pint-xarray.
+    """
+    import pint_xarray
+
+    registry = pint_xarray.unit_registry if registry is None else registry
+
+    def quantified(array: xr.DataArray) -> xr.DataArray:
+        if "units" not in array.attrs or array.dtype.kind not in "fiu":
+            return array
+        if _quantity_in(array.variable) is not None:
+            return array
+        result = array.copy(deep=False)
+        units = str(result.attrs.pop("units"))
+        try:
+            unit = registry.Unit(pint_spelling(units))
+        except Exception as error:
+            raise LidarError(
+                f"{array.name!r} has units {units!r}, which pint does not know. "
+                "Correct its 'units' attribute."
+            ) from error
+        result.data = registry.Quantity(array.data, unit)
+        return result
+
+    if isinstance(data, xr.DataArray):
+        return quantified(data)
+    return data.assign({name: quantified(data[name]).variable for name in data.data_vars})

@@ -1,0 +1,121 @@
+"""The table of variables and coordinates, from which every CF attribute is written."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from xlidar.model.flags import flag_attributes
+from xlidar.model.sources import COVARIANCE, SOURCES
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a variable is."""
+
+    long_name: str
+    units: str | None = None
+    standard_name: str | None = None
+    #: True for a difference of temperatures, which converts without an offset.
+    difference: bool = False
+
+
+COORDINATES = {
+    "time": Spec("middle of the accumulation, UTC", None, "time"),
+    "night": Spec("date of the evening on which the night began"),
+    "altitude": Spec("altitude above sea level", "m", "altitude"),
+    "range": Spec("distance along the beam", "m"),
+    "channel": Spec("channel"),
+    "shots": Spec("number of laser shots", "1"),
+    "duration": Spec("length of the accumulation", "s"),
+    "wavelength": Spec("wavelength", "m", "radiation_wavelength"),
+    "polarization": Spec("polarization"),
+    "detection": Spec("kind of detection: photon or analog"),
+    "millivolts_per_count": Spec("analog signal of one count in one shot", "mV"),
+    "pulse_energy": Spec("energy of one laser pulse", "J"),
+    "latitude": Spec("latitude of the station", "degrees_north", "latitude"),
+    "longitude": Spec("longitude of the station", "degrees_east", "longitude"),
+    "station_altitude": Spec("altitude of the station", "m", "surface_altitude"),
+    "zenith_angle": Spec("zenith angle of the beam", "degree", "zenith_angle"),
+    "wavenumber": Spec("vertical wavenumber, in cycles per metre", "m-1"),
+    "frequency": Spec("frequency, in cycles per second", "s-1"),
+}
+
+VARIABLES = {
+    "counts": Spec("counts", "count"),
+    "background": Spec("background counts in a bin", "count"),
+    "snr": Spec("signal-to-noise ratio", "1"),
+    "range_corrected_signal": Spec("range-corrected signal", "count m2"),
+    "air_density": Spec("air density", "kg m-3", "air_density"),
+    "number_density": Spec("number density of air", "m-3"),
+    "relative_density": Spec("relative air density", "1"),
+    "reference_altitude": Spec("middle of the reference window", "m"),
+    "air_temperature": Spec("air temperature", "K", "air_temperature"),
+    "air_pressure": Spec("air pressure", "Pa", "air_pressure"),
+    "seed_altitude": Spec("altitude at which the integration starts", "m"),
+    "top_altitude": Spec("highest altitude with a temperature", "m"),
+    "perturbation": Spec("relative perturbation", "1"),
+    "vertical_spectrum": Spec("vertical wavenumber spectrum", "m"),
+    "mean_vertical_spectrum": Spec("nightly mean vertical wavenumber spectrum", "m"),
+    "vertical_noise_floor": Spec("photon noise in the mean vertical spectrum", "m"),
+    "frequency_spectrum": Spec("frequency spectrum", "s"),
+    "mean_frequency_spectrum": Spec("frequency spectrum, averaged over altitude", "s"),
+    "frequency_noise_floor": Spec("photon noise in the mean frequency spectrum", "s"),
+    "dominant_wavelength": Spec("dominant vertical wavelength", "m"),
+    "dominant_period": Spec("dominant period", "s"),
+    "true_temperature": Spec("simulated true air temperature", "K"),
+    "true_density": Spec("simulated true air density", "kg m-3"),
+}
+
+_COMPANIONS = {
+    "uncertainty": "combined standard uncertainty of {}",
+    "uncertainty_random": "standard uncertainty of {} from photon noise",
+    "noise": "standard deviation of the bin-to-bin noise of {}",
+    **{
+        f"error_{name}": f"signed error of {{}} from {source.description}"
+        for name, source in SOURCES.items()
+    },
+    **{
+        f"error_{name}{COVARIANCE}": f"covariance of the noise of {{}} with {source.description}"
+        for name, source in SOURCES.items()
+        if source.random
+    },
+}
+_COMPANION_NAME = re.compile(rf"(\w+?)_({'|'.join(_COMPANIONS)})")
+
+
+def parent_of(name: str) -> str | None:
+    """The variable whose uncertainty or error this one holds, if it is such a companion."""
+    match = _COMPANION_NAME.fullmatch(name)
+    return match[1] if match else None
+
+
+def spec_of(name: str) -> Spec | None:
+    """The record of a variable, a coordinate or a companion; None if it is none of ours."""
+    if spec := VARIABLES.get(name) or COORDINATES.get(name):
+        return spec
+    parent = parent_of(name)
+    if parent not in VARIABLES:
+        return None
+    spec, role = VARIABLES[parent], name.removeprefix(f"{parent}_")
+    standard = spec.standard_name and role == "uncertainty"
+    return Spec(
+        _COMPANIONS[role].format(spec.long_name),
+        spec.units,
+        f"{spec.standard_name} standard_error" if standard else None,
+        difference=True,
+    )
+
+
+def attributes(name: str) -> dict[str, Any]:
+    """The CF attributes of one of our variables or coordinates."""
+    if name == "quality_flag":
+        return flag_attributes()
+    spec = spec_of(name)
+    if spec is None:
+        raise KeyError(name)
+    attrs = {"long_name": spec.long_name, "units": spec.units, "standard_name": spec.standard_name}
+    if spec.units == "K":
+        attrs["units_metadata"] = f"temperature: {'difference' if spec.difference else 'on_scale'}"
+    if name == "altitude":
+        attrs |= {"positive": "up", "axis": "Z"}
+    return {key: value for key, value in attrs.items() if value is not None}

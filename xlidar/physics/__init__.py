@@ -1,0 +1,1 @@
+"""Physical constants and laws, in SI units, on numpy arrays."""
