@@ -210,7 +210,7 @@ def _over_nights(call: _Call, plan: Array, *arrays: Array) -> dict[str, Array]:
     for index, night in itertools.product(np.ndindex(loop), range(lengths["night"])):
         profiles = slice(*profile_edges[night : night + 2])
         returned = call([a[index] if a.shape[-2] == 1 else a[index][profiles] for a in full])
-        place = {"night": night, "time": slice(*row_edges[night : night + 2])}
+        place: dict[str, Any] = {"night": night, "time": slice(*row_edges[night : night + 2])}
         for name, out in call.outputs.items():
             results[name][index][place[out.dims[0]]] = returned[name]
     return {

@@ -40,7 +40,7 @@ PROPERTIES = {
 
 
 def with_instrument(data: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
-    """Give the instrument's coordinates our names and SI units; those `given` replace the data's."""
+    """Give the instrument's coordinates our names and SI units; those `given` override."""
     coords, replaced = {}, []
     for name in PROPERTIES:
         found = _find(data, name)

@@ -65,7 +65,7 @@ class Profiles:
         noise = np.sqrt(np.nan_to_num(self.variance))
         both_sides = np.r_[self.correlation[:0:-1], self.correlation]
         spread: Array = scipy.ndimage.correlate1d(weights * noise, both_sides, mode="constant")
-        return np.multiply(noise, spread)
+        return noise * spread
 
     def variances(self) -> tuple[Array, Array]:
         """The variance from photon noise, and that from all sources."""

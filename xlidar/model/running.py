@@ -18,16 +18,16 @@ def running_sum(values: Array, half_width: int) -> Array:
     padded[:, half_width : half_width + bins] = values
     # From the top, where the signal is small, so that rounding in the strong bins spares the weak.
     above = sum_from_top(padded)
-    return np.subtract(above[:, :bins], above[:, width:])
+    return above[:, :bins] - above[:, width:]
 
 
 def running_mean(values: Array, half_width: int) -> Array:
     """The mean of the values that are not NaN within `half_width` bins on either side."""
     present = np.isfinite(values)
     if present.all():
-        return np.divide(running_sum(values, half_width), running_sum(present[:1], half_width))
+        return running_sum(values, half_width) / running_sum(present[:1], half_width)
     total = running_sum(np.where(present, values, 0.0), half_width)
-    return np.divide(total, running_sum(present, half_width))
+    return total / running_sum(present, half_width)
 
 
 def nearest_present(present: Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def first_true(condition: Array) -> Array:
 
 def last_true(condition: Array) -> Array:
     """The last bin of each profile that meets a condition, as a column; -1 if none does."""
-    return np.subtract(condition.shape[1] - 1, first_true(condition[:, ::-1]))
+    return condition.shape[1] - 1 - first_true(condition[:, ::-1])
 
 
 def window_weights(altitude: Array, low: Array | float, high: Array | float) -> Array:

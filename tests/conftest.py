@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real station files, which are not ours to ship."""
+    folder = os.environ.get("XLIDAR_TEST_DATA")
+    if not folder:
+        pytest.skip("needs real station files: set XLIDAR_TEST_DATA")
+    assert Path(folder).is_dir(), f"XLIDAR_TEST_DATA={folder} is not a folder"
+    return Path(folder).resolve()
