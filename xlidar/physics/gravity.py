@@ -1,0 +1,26 @@
+"""Normal gravity of the WGS 84 ellipsoid."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+_SEMI_MAJOR_AXIS = 6_378_137.0
+_FLATTENING = 1 / 298.257223563
+_EQUATORIAL_GRAVITY = 9.7803253359
+_SOMIGLIANA = 1.93185265241e-3
+#: Centrifugal over gravitational acceleration at the equator.
+_ROTATION = 3.44978650684e-3
+
+
+def gravity(latitude_degrees: npt.ArrayLike, altitude: npt.ArrayLike) -> npt.NDArray[Any]:
+    """The acceleration of gravity in m s-2, at a geometric altitude in metres."""
+    sine_squared = np.sin(np.radians(np.asarray(latitude_degrees, float))) ** 2
+    surface = (
+        _EQUATORIAL_GRAVITY
+        * (1 + _SOMIGLIANA * sine_squared)
+        / np.sqrt(1 - _FLATTENING * (2 - _FLATTENING) * sine_squared)
+    )
+    # An inverse square about the radius that gives the ellipsoid's own vertical gradient.
+    radius = _SEMI_MAJOR_AXIS / (1 + _FLATTENING + _ROTATION - 2 * _FLATTENING * sine_squared)
+    return np.asarray(surface * (radius / (radius + np.asarray(altitude, float))) ** 2)
