@@ -1,0 +1,79 @@
+"""Read the headers of many files, and set aside those that cannot be used."""
+
+import datetime
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from xlidar.io.clock import accumulation
+from xlidar.io.header import HEAD_BYTES, BadFileError, Format, Header
+from xlidar.io.licel import LICEL
+from xlidar.io.mcs import MCS
+from xlidar.model.errors import LidarError
+
+FORMATS = {form.name: form for form in (LICEL, MCS)}
+
+
+class Record(NamedTuple):
+    """A usable file."""
+
+    header: Header
+    format: Format
+    #: UTC seconds since 1970: the middle of the accumulation, or without a duration its start.
+    time: float
+    duration: float
+    modified: int
+
+
+@dataclass
+class Problems:
+    """The files that are left out. Unless `skip` is set, the first bad one is an error."""
+
+    skip: bool
+    bad: list[str] = field(default_factory=list)
+    stray: list[str] = field(default_factory=list)
+
+    def report(self, path: str, cause: str) -> None:
+        """Note or refuse a bad file."""
+        if not self.skip:
+            raise LidarError(
+                f"{path} {cause}. To leave out such files, pass on_error='skip'."
+            ) from None
+        self.bad.append(f"{path} {cause}")
+
+
+def scan(
+    files: Mapping[str, bool], formats: Sequence[Format], zone: datetime.tzinfo, problems: Problems
+) -> list[Record]:
+    """Read each file's header, given the files and whether each was asked for by name."""
+    records = []
+    for path, named in files.items():
+        try:
+            with open(path, "rb", buffering=0) as file:  # noqa: PTH123, for speed
+                head, status = file.read(HEAD_BYTES), os.fstat(file.fileno())
+            form = next((form for form in formats if form.recognises(head)), None)
+            if form is not None:
+                header = form.read_header(path, head, status.st_size)
+                start, duration = accumulation(header, zone)
+                time = start if math.isnan(duration) else start + duration / 2
+                records.append(Record(header, form, time, duration, status.st_mtime_ns))
+            elif named or _looks_raw(path, head, formats):
+                names = " or ".join(form.name for form in formats)
+                raise BadFileError(f"is not a binary {names} file" if head else "is empty")
+            else:
+                problems.stray.append(path)
+        except BadFileError as error:
+            problems.report(path, str(error))
+        except OSError as error:
+            problems.report(path, f"cannot be read: {error.strerror}")
+    return records
+
+
+def _looks_raw(path: str, head: bytes, formats: Sequence[Format]) -> bool:
+    """Whether a file of none of these formats is named like one, and so is ruined, not stray."""
+    if any(other.recognises(head) for other in FORMATS.values()):
+        return False
+    return any(form.usual_name.fullmatch(Path(path).name) for form in formats)
