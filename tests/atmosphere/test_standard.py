@@ -53,7 +53,11 @@ def test_is_hydrostatic_and_without_steps():
     weight = standard_density(z) * 9.80665 * (6356766 / (6356766 + z)) ** 2
     balance = -np.gradient(standard_pressure(z), z, edge_order=2) / weight
     assert_allclose(balance[z < 85e3], 1, atol=3e-4)
-    assert_allclose(balance, 1, atol=5e-3)
+    # The published pressures and densities at 95 and 100 km are themselves out of balance.
+    (_, _, p0, rho0, _), (_, _, p1, rho1, _) = UPPER[3:5]
+    published = (p0 - p1) / (9.5125 * 5e3 * (rho0 - rho1) / np.log(rho0 / rho1))
+    assert_allclose(balance[(z > 95e3) & (z < 100e3)], published, atol=5e-3)
+    assert_allclose(balance[(z < 95e3) | (z > 100e3)], 1, atol=5e-3)
     assert np.abs(np.diff(np.log(standard_density(z)), 2)).max() < 2e-3
 
 

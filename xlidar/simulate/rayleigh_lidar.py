@@ -1,0 +1,264 @@
+"""The counts of a Rayleigh lidar under an atmosphere free of aerosol."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.atmosphere.standard import standard_density
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import Kind, in_si, one_of
+from xlidar.model.errors import LidarError
+from xlidar.model.operation import with_history
+from xlidar.model.types import Array, Data, Physical
+from xlidar.physics.constants import MOLECULE_MASS
+from xlidar.physics.ozone import ozone_cross_section, standard_ozone
+from xlidar.physics.scattering import rayleigh_cross_section
+from xlidar.simulate.air import ANCHOR, Air, Grid, cumulative, single_profile
+from xlidar.simulate.instrument import PRESETS, Instrument
+from xlidar.simulate.recorder import Recorder, by_channel
+from xlidar.simulate.schedule import Night, Waves, schedule, whole_number
+
+_DEAD_TIME = Kind("a duration", "s", "4 ns", limits=(0, 1e-5), doubtful=(1e-5, np.inf))
+_TREND = Kind("a change in a decade", "K", "-1.5 K", difference=True)
+
+_SODIUM_LINE = 589e-9
+_SODIUM_LAYER = (80e3, 110e3)
+#: The echo from the layer's peak over that from the air at 40 km; a typical value.
+_SODIUM_STRENGTH = 8.0
+
+
+@dataclass(frozen=True)
+class _RayleighScene:
+    air: Air
+    lidar: Instrument
+    gains: Array
+    #: Of molecular extinction, in m2 per kg of air.
+    cross_section: float
+    #: By ozone, in m-1 on the air's grid.
+    absorption: Array
+    sodium: bool
+
+    def observe(self, night: Night) -> tuple[Array, dict[str, Array]]:
+        grid, lidar = self.air.grid, self.lidar
+        temperature, density = self.air.state(night)
+        extinction = self.cross_section * density + self.absorption
+        depth = cumulative(extinction, grid.step / lidar.cosine)
+        transmission = np.exp(-2 * (depth[:, grid.bins] - grid.at_anchor(depth)))
+        spreading = ((ANCHOR - lidar.station_altitude) / (lidar.range * lidar.cosine)) ** 2
+        echo = density[:, grid.bins] * transmission * (spreading / standard_density(ANCHOR))
+        if self.sodium:
+            echo += _sodium_echo(lidar.altitude)
+        photons = echo * (lidar.signal * (lidar.altitude >= lidar.gate_altitude)) + lidar.background
+        truth = {"true_temperature": temperature, "true_density": density}
+        return photons[:, None] * self.gains[:, None], {
+            name: field[:, grid.bins] for name, field in truth.items()
+        }
+
+
+def _sodium_echo(altitude: Array) -> Array:
+    """A layer that peaks at 92 km and ends smoothly at its edges."""
+    x = np.interp(altitude, _SODIUM_LAYER, (0, 1))
+    return np.asarray(_SODIUM_STRENGTH * (x / 0.4) ** 4 * ((1 - x) / 0.6) ** 6)
+
+
+def _ozone_absorption(ozone: Any, wavelength: float, altitude: Array) -> Array:
+    if ozone is None or ozone is False:
+        return np.zeros(altitude.shape)
+    cross_section = ozone_cross_section(wavelength)
+    if np.isnan(cross_section):
+        raise LidarError(
+            f"The absorption of ozone at {wavelength * 1e9:g} nm is not known. Give ozone=None."
+        )
+    if isinstance(ozone, xr.DataArray):
+        named = ozone.rename("number_density").copy(deep=False)
+        named.attrs = {"units": "m-3", **ozone.attrs}
+        profile = single_profile(named, "number_density", "ozone")
+        density = np.interp(altitude, profile["altitude"], profile["number_density"], 0, 0)
+        return np.asarray(cross_section * density)
+    if ozone is not True:
+        one_of(ozone, ("standard",), "ozone")
+    return np.asarray(cross_section * standard_ozone(altitude))
+
+
+def _gains(channels: Mapping[str, Physical] | None) -> Array:
+    if channels is None:
+        return np.ones(1)
+    if not isinstance(channels, Mapping) or not channels:
+        raise LidarError(
+            f"channels={channels!r} must map labels to gains, such as {{'high': 1, 'low': 0.1}}."
+        )
+    return np.array([in_si(gain, kinds.NUMBER, "channels") for gain in channels.values()])
+
+
+def rayleigh(
+    preset: str = "gong2023",
+    *,
+    start: Any = None,
+    night_length: Physical = "8 h",
+    nights: Any = 1,
+    atmosphere: str | Data = "msis00",
+    trend: Physical = 0.0,
+    waves: Waves = (),
+    ozone: str | bool | xr.DataArray | None = "standard",
+    extinction: bool = True,
+    sodium: bool | None = None,
+    wavelength: Physical = None,
+    latitude: Physical = None,
+    longitude: Physical = None,
+    station_altitude: Physical = None,
+    zenith_angle: Physical = None,
+    bin_width: Physical = None,
+    bins: int | None = None,
+    shots: int | None = None,
+    interval: Physical = None,
+    signal: Physical = None,
+    background: Physical = None,
+    gate_altitude: Physical = None,
+    channels: Mapping[str, Physical] | None = None,
+    dead_time: Physical = 0.0,
+    dead_time_model: str = "nonparalyzable",
+    noise: bool = True,
+    seed: int = 0,
+    lazy: bool | None = None,
+) -> xr.Dataset:
+    """Simulate the counts of a Rayleigh lidar, with the temperature and density behind them.
+
+    Parameters
+    ----------
+    preset
+        ``"chen2015"``, ``"deng2017"`` or ``"gong2023"``. It supplies the instrument's values
+        that are left as None.
+    start
+        The first evening's date, which centres the night on solar midnight to the nearest hour,
+        or the date and time in UTC at which counting begins.
+    night_length
+        How long the lidar runs each night.
+    nights
+        A number of nights in a row, or the dates of their evenings. All begin at the same hour.
+    atmosphere
+        A model's name, or one profile with `air_temperature`. Beyond its ends it is isothermal.
+    trend
+        Kelvin per decade, added at all altitudes from the first night on.
+    waves
+        A list of `Wave`, or a function ``(index, date)`` that gives one for each night.
+    ozone
+        ``"standard"``, None, or a profile of its number density.
+    extinction
+        Whether molecular scattering dims the beam.
+    sodium
+        Whether a layer at 80 to 110 km echoes. By default it does at 589 nm.
+    wavelength, latitude, longitude, station_altitude, zenith_angle
+        As in `assign_instrument`.
+    bin_width, bins
+        The length of a bin along the beam, and their number; by default the record keeps its
+        length.
+    shots, interval
+        The laser shots in a profile, and the time from one profile to the next. By default the
+        shots grow with the interval.
+    signal, background
+        Counts in one bin of one profile: the echo from 40 km for the 1976 standard's density
+        there, and the sky. By default both grow with `shots` and `bin_width`.
+    gate_altitude
+        Below it there is background only.
+    channels
+        Labels and their gains, which scale echo and background. This adds a dimension.
+    dead_time, dead_time_model
+        One value or a mapping by channel; ``"nonparalyzable"`` or ``"paralyzable"``.
+    noise
+        Draw whole counts. Without it, `counts` holds their means.
+    seed
+        With a night's date, this fixes its noise.
+    lazy
+        Whether to return dask arrays. By default, for more than about two million counts.
+
+    Returns
+    -------
+    xarray.Dataset
+        `counts`, `true_temperature` and `true_density`.
+    """
+    lidar, first_date = PRESETS[one_of(preset, PRESETS, "preset")]
+    lidar = lidar.overridden(
+        {
+            "wavelength": wavelength,
+            "latitude": latitude,
+            "longitude": longitude,
+            "station_altitude": station_altitude,
+            "zenith_angle": zenith_angle,
+            "bin_width": bin_width,
+            "bins": bins,
+            "shots": shots,
+            "interval": interval,
+            "signal": signal,
+            "background": background,
+            "gate_altitude": gate_altitude,
+        }
+    )
+    night_length = in_si(night_length, kinds.DURATION, "night_length")
+    observed = schedule(
+        first_date if start is None else start,
+        nights,
+        waves,
+        night_length=night_length,
+        interval=lidar.interval,
+        duration=lidar.duration,
+        longitude=lidar.longitude,
+    )
+    named = isinstance(atmosphere, str)
+    air = Air(
+        Grid.around(lidar.altitude[0], lidar.bin_width * lidar.cosine, lidar.bins),
+        atmosphere
+        if isinstance(atmosphere, str)
+        else single_profile(atmosphere, "air_temperature", "atmosphere"),
+        lidar.latitude,
+        lidar.longitude,
+        in_si(trend, _TREND, "trend"),
+        observed[0].date,
+    )
+    scene = _RayleighScene(
+        air,
+        lidar,
+        _gains(channels),
+        float(rayleigh_cross_section(lidar.wavelength)) / MOLECULE_MASS if extinction else 0.0,
+        _ozone_absorption(ozone, lidar.wavelength, air.grid.altitude),
+        abs(lidar.wavelength - _SODIUM_LINE) < 1e-9 if sodium is None else sodium,
+    )
+    labels = None if channels is None else tuple(channels)
+    one_of(dead_time_model, ("nonparalyzable", "paralyzable"), "dead_time_model")
+    dead_times = [
+        in_si(value, _DEAD_TIME, "dead_time")
+        for value in by_channel(dead_time, labels, "dead_time")
+    ]
+    recorder = Recorder(
+        scene,
+        lidar,
+        labels,
+        np.array(dead_times),
+        dead_time_model == "paralyzable",
+        noise,
+        whole_number(seed, "seed", least=0),
+    )
+    same_waves = all(night.waves == observed[0].waves for night in observed)
+    parameters = {
+        "preset": preset,
+        "start": str(observed[0].start),
+        "night_length": night_length,
+        "nights": len(observed),
+        "atmosphere": atmosphere if named else "<profile>",
+        "trend": air.trend,
+        "waves": observed[0].waves if same_waves else "<by night>",
+        "ozone": "<profile>" if isinstance(ozone, xr.DataArray) else ozone,
+        "extinction": extinction,
+        "sodium": scene.sodium,
+        **asdict(lidar),
+        "channels": labels and dict(zip(labels, scene.gains.tolist(), strict=True)),
+        "dead_time": dead_times,
+        "dead_time_model": dead_time_model,
+        "noise": noise,
+        "seed": seed,
+    }
+    result = recorder.dataset(observed, lazy=lazy)
+    result.attrs["title"] = "Simulated Rayleigh lidar counts"
+    return with_history(result, "simulate.rayleigh", parameters)
