@@ -1,7 +1,20 @@
 """Atmospheric lidar retrievals on xarray objects, through the ``.lidar`` accessor."""
 
+from xlidar import simulate
 from xlidar._version import __version__
+from xlidar.accessor import LidarAccessor
+from xlidar.atmosphere.model import atmosphere
+from xlidar.io import open_raw
 from xlidar.model.errors import LidarError, LidarWarning
 from xlidar.model.flags import Flag
 
-__all__ = ["Flag", "LidarError", "LidarWarning", "__version__"]
+__all__ = [
+    "Flag",
+    "LidarAccessor",
+    "LidarError",
+    "LidarWarning",
+    "__version__",
+    "atmosphere",
+    "open_raw",
+    "simulate",
+]

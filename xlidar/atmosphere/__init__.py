@@ -1,1 +1,1 @@
-"""."""
+"""Reference atmospheres, and the profiles that stand in for them."""

@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import numbers
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -47,6 +48,7 @@ LONGITUDE = Kind("a longitude", "degree", "79.2 degree", limits=(-180, 360))
 ZENITH_ANGLE = Kind("a zenith angle", "degree", "30 degree", limits=(-89.9, 89.9))
 ENERGY = Kind("an energy", "J", "150 mJ", limits=(0, 20), doubtful=(20, np.inf))
 AREA = Kind("an area", "m2", "2.8e-21 cm2", limits=(0, np.inf))
+MOLAR_MASS = Kind("a molar mass", "kg mol-1", "28.96 g/mol", limits=(0.01, 0.05))
 FRACTION = Kind("a fraction", "1", "5 %", limits=(0, 1), doubtful=(1, np.inf))
 NUMBER = Kind("a number", "1", "5", limits=(0, np.inf))
 
@@ -81,7 +83,7 @@ def as_variable(value: Physical, name: str) -> xr.Variable:
 
 def variable_in_si(value: Physical, kind: Kind, name: str) -> xr.Variable:
     """An argument of any shape in SI units. NaN passes, and lazy values are not looked at."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) and not all(isinstance(v, numbers.Real) for v in value):
         items = [in_si(item, kind, name) for item in value]
         return xr.Variable("item", np.array(items, float), {"units": kind.units})
     try:

@@ -3,8 +3,8 @@
 A kernel knows nothing of xarray. Each input reaches it as a two-dimensional array that
 broadcasts to ``(profiles, bins)``: ``(profiles, 1)`` if it has no vertical dimension, and
 ``(1, bins)`` or ``(1, 1)`` if all profiles share it. The kernel returns a mapping of arrays, each
-of which broadcasts to its `Output`. Floating-point warnings are off while it runs, since a bad
-profile is to become NaN and a flag.
+of which broadcasts to its `Output`. In `map_profiles` the first input has a row for every profile.
+Floating-point warnings are off while a kernel runs: a bad profile becomes NaN and a flag.
 
 `altitude`, and any dimension whose name starts with an underscore, is handed over whole.
 """
@@ -41,6 +41,14 @@ class Output:
 
     dims: tuple[str, ...] = ("altitude",)
     dtype: Any = np.float64
+
+
+@dataclass(frozen=True)
+class Cropped:
+    """A kernel's result for a range of bins only; the others are NaN."""
+
+    values: Array
+    bins: slice
 
 
 Kernel: TypeAlias = Callable[..., Mapping[str, Any]]
@@ -180,6 +188,7 @@ def _over_profiles(call: _Call, *arrays: Array) -> dict[str, Array]:
         else np.broadcast_to(array, (*loop, array.shape[-1])).reshape(count, array.shape[-1])
         for array in arrays
     ]
+    flat[0] = np.broadcast_to(flat[0], (count, flat[0].shape[1]))
     results = {
         name: np.empty((count, *(call.shape(out.dims) or (1,))), out.dtype)
         for name, out in call.outputs.items()
@@ -189,11 +198,19 @@ def _over_profiles(call: _Call, *arrays: Array) -> dict[str, Array]:
         batch = slice(start, start + step)
         returned = call([array if len(array) == 1 else array[batch] for array in flat])
         for name, result in results.items():
-            result[batch] = returned[name]
+            _store(result[batch], returned[name])
     return {
         name: results[name].reshape((*loop, *call.shape(out.dims)))
         for name, out in call.outputs.items()
     }
+
+
+def _store(target: Array, result: Array | Cropped) -> None:
+    if isinstance(result, Cropped):
+        target[:, : result.bins.start] = target[:, result.bins.stop :] = np.nan
+        target[:, result.bins] = result.values
+    else:
+        target[...] = result
 
 
 def _over_nights(call: _Call, plan: Array, *arrays: Array) -> dict[str, Array]:

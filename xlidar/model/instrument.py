@@ -89,7 +89,7 @@ def _on_dimensions(data: xr.Dataset, name: str, value: Any) -> xr.Variable:
     if isinstance(value, Mapping):
         value = _by_channel(data, value, name)
     if isinstance(value, xr.DataArray):
-        return _fitted(data, _aligned(data, value, name).variable, name, "channel")
+        return _fitted(data, aligned(data, value, name).variable, name, "channel")
     text = np.asarray(value, str)
     return _fitted(data, xr.Variable(("item",)[: text.ndim], text), name, "channel")
 
@@ -102,7 +102,7 @@ def spread(data: xr.Dataset, value: Any, kind: Kind, name: str, *, along: str) -
     if isinstance(value, Mapping):
         value, along = _by_channel(data, value, name), "channel"
     if isinstance(value, xr.DataArray):
-        value = _aligned(data, value, name)
+        value = aligned(data, value, name)
     return _fitted(data, variable_in_si(value, kind, name), name, along)
 
 
@@ -116,7 +116,8 @@ def _by_channel(data: xr.Dataset, values: Mapping[Any, Any], name: str) -> Any:
     return [values[label] for label in labels.tolist()] if labels.ndim else values[labels.item()]
 
 
-def _aligned(data: xr.Dataset, value: xr.DataArray, name: str) -> xr.DataArray:
+def aligned(data: xr.Dataset, value: xr.DataArray, name: str) -> xr.DataArray:
+    """An argument with its labelled dimensions in the order of the data's."""
     for dim in value.dims:
         if dim in value.indexes and dim in data.coords:
             try:

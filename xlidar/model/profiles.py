@@ -38,34 +38,35 @@ class Profiles:
             errors={source: error * factor for source, error in self.errors.items()},
         )
 
-    def rearranged(self, function: Callable[[Array], Array]) -> "Profiles":
-        """The profiles with the same selection or padding applied to each of their arrays."""
+    def rearranged(self, function: Callable[[Array], Array], *, flag: bool = True) -> "Profiles":
+        """The profiles with one selection or sum applied to each array, or all but the `flag`."""
 
         def apply(array: Array) -> Array:
             return function(np.broadcast_to(array, self.value.shape))
 
         errors = {source: apply(error) for source, error in self.errors.items()}
-        return Profiles(
-            apply(self.value), apply(self.variance), errors, apply(self.flag), self.correlation
-        )
+        flags = apply(self.flag) if flag else self.flag
+        return Profiles(apply(self.value), apply(self.variance), errors, flags, self.correlation)
 
     def cropped(self, bins: slice) -> "Profiles":
         """The profiles in a range of bins."""
         return self.rearranged(lambda array: array[:, bins])
 
-    def covariance_with_sum(self, weights: Array) -> Array:
-        """The covariance of each bin's noise with the sum of ``weights * noise`` over its profile.
+    def covariance_with_sum(self, weights: Array, *, above_only: bool = False) -> Array:
+        """The covariance of each bin's noise with the sum of ``weights * noise``.
 
-        The variance of that sum is the sum of this times the weights.
+        That sum is over the profile, or over the bins above each. The variance of the whole sum
+        is the sum of the weights times this covariance.
         """
-        if self.correlation.size == 1:
+        if self.correlation.size == 1 and not above_only:
             return np.where(weights == 0, 0.0, weights * self.variance)
         import scipy.ndimage
 
         noise = np.sqrt(np.nan_to_num(self.variance))
-        both_sides = np.r_[self.correlation[:0:-1], self.correlation]
-        spread: Array = scipy.ndimage.correlate1d(weights * noise, both_sides, mode="constant")
-        return noise * spread
+        lags = np.r_[self.correlation[:0:-1], self.correlation]
+        if above_only:
+            lags[: self.correlation.size] = 0
+        return noise * scipy.ndimage.correlate1d(weights * noise, lags, mode="constant")
 
     def variances(self) -> tuple[Array, Array]:
         """The variance from photon noise, and that from all sources."""

@@ -50,6 +50,22 @@ def last_true(condition: Array) -> Array:
     return condition.shape[1] - 1 - first_true(condition[:, ::-1])
 
 
+def longest_run(condition: Array) -> tuple[Array, Array]:
+    """Columns of the first bin and the bin after the last in each profile's longest true run."""
+    before, after = nearest_present(~condition)
+    inside = (after - before).argmax(axis=1, keepdims=True)
+    start = np.take_along_axis(before, inside, axis=1) + 1
+    return start, np.maximum(np.take_along_axis(after, inside, axis=1), start)
+
+
+def cumulative_trapezoid(values: Array, coordinate: Array) -> Array:
+    """The integral from the first bin to each."""
+    layers = (values[:, 1:] + values[:, :-1]) * (np.diff(coordinate) / 2)
+    integral = np.zeros((len(layers), values.shape[1]))
+    np.cumsum(layers, axis=1, out=integral[:, 1:])
+    return integral
+
+
 def window_weights(altitude: Array, low: Array | float, high: Array | float) -> Array:
     """The share of each bin, from 0 to 1, that lies between `low` and `high`."""
     middles = (altitude[1:] + altitude[:-1]) / 2

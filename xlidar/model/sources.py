@@ -19,6 +19,7 @@ class Source:
 SOURCES = {
     "background": Source("the estimate of the background", random=True),
     "normalization": Source("the noise in the reference window", random=True),
+    "saturation": Source("the dead time"),
     "reference": Source("the reference density"),
     "ozone": Source("ozone absorption"),
     "extinction": Source("molecular extinction"),

@@ -2,13 +2,12 @@
 
 import functools
 import re
-from typing import Any, TypeVar
+from typing import Any
 
 import xarray as xr
 
 from xlidar.model.errors import LidarError
-
-D = TypeVar("D", xr.DataArray, xr.Dataset)
+from xlidar.model.types import Data
 
 # Spellings in real files that pint does not know, or reads as something else (C is coulomb).
 _SPELLINGS = {
@@ -126,7 +125,7 @@ def dequantify(data: xr.Dataset) -> tuple[xr.Dataset, Any]:
     ), registry
 
 
-def quantify(data: D, registry: Any = None) -> D:
+def quantify(data: Data, registry: Any = None) -> Any:
     """Turn data variables into pint quantities, and leave the coordinates as they are.
 
     Unlike ``.pint.quantify()`` this reads CF spellings such as ``kg m-3``, and selection by

@@ -23,6 +23,7 @@ COORDINATES = {
     "time": Spec("middle of the accumulation, UTC", None, "time"),
     "night": Spec("date of the evening on which the night began"),
     "altitude": Spec("altitude above sea level", "m", "altitude"),
+    "source": Spec("source of uncertainty"),
     "range": Spec("distance along the beam", "m"),
     "channel": Spec("channel"),
     "shots": Spec("number of laser shots", "1"),
@@ -69,6 +70,7 @@ VARIABLES = {
 _COMPANIONS = {
     "uncertainty": "combined standard uncertainty of {}",
     "uncertainty_random": "standard uncertainty of {} from photon noise",
+    "budget": "standard uncertainty of {} by source",
     "noise": "standard deviation of the bin-to-bin noise of {}",
     **{
         f"error_{name}": f"signed error of {{}} from {source.description}"
@@ -116,6 +118,8 @@ def attributes(name: str) -> dict[str, Any]:
     attrs = {"long_name": spec.long_name, "units": spec.units, "standard_name": spec.standard_name}
     if spec.units == "K":
         attrs["units_metadata"] = f"temperature: {'difference' if spec.difference else 'on_scale'}"
+    if name in ("time", "night"):
+        attrs["units_metadata"] = "leap_seconds: none"
     if name == "altitude":
         attrs |= {"positive": "up", "axis": "Z"}
     return {key: value for key, value in attrs.items() if value is not None}

@@ -1,1 +1,1 @@
-"""."""
+"""Density and temperature of the middle atmosphere from molecular scattering."""

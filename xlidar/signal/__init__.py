@@ -1,1 +1,1 @@
-"""."""
+"""From recorded counts to clean counts."""

@@ -1,1 +1,1 @@
-"""."""
+"""Gravity waves in series of temperature or density profiles."""

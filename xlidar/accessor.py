@@ -1,0 +1,57 @@
+"""The ``.lidar`` accessor, which hands each call to the function of the same name."""
+
+import functools
+from collections.abc import Callable
+from typing import Concatenate, ParamSpec, TypeVar
+
+import xarray as xr
+
+from xlidar.io import save
+from xlidar.model.operation import assign_instrument
+from xlidar.model.types import Data
+from xlidar.model.units import quantify
+from xlidar.rayleigh.density import density
+from xlidar.rayleigh.temperature import temperature
+from xlidar.signal.background import subtract_background
+from xlidar.signal.integration import integrate
+from xlidar.signal.strength import range_corrected, snr
+from xlidar.waves.perturbation import perturbation
+from xlidar.waves.spectrum import gw_spectrum
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _method(
+    function: Callable[Concatenate[Data, P], R],
+) -> Callable[Concatenate["LidarAccessor", P], R]:
+    @functools.wraps(function)
+    def method(self: "LidarAccessor", /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return function(self._data, *args, **kwargs)
+
+    return method
+
+
+@xr.register_dataarray_accessor("lidar")
+@xr.register_dataset_accessor("lidar")
+class LidarAccessor:
+    """The methods of ``data.lidar``, on a DataArray or a Dataset."""
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+
+    assign_instrument = _method(assign_instrument)
+    quantify = _method(quantify)
+
+    subtract_background = _method(subtract_background)
+    integrate = _method(integrate)
+    snr = _method(snr)
+    range_corrected = _method(range_corrected)
+
+    density = _method(density)
+    temperature = _method(temperature)
+
+    perturbation = _method(perturbation)
+    gw_spectrum = _method(gw_spectrum)
+
+    save = _method(save)

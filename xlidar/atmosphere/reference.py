@@ -1,0 +1,213 @@
+"""Resolve the `ref`, `seed` and `ozone` arguments against the data that they are to serve."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xlidar.atmosphere import standard
+from xlidar.atmosphere.columns import OzoneColumn, PointColumn, StandardColumn, TableColumn
+from xlidar.atmosphere.model import MODELS
+from xlidar.atmosphere.msis import Msis, MsisColumn
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import Kind, as_variable, one_of, span
+from xlidar.model.axes import altitudes, has_dates, vertical_axis
+from xlidar.model.blocks import Packed
+from xlidar.model.errors import LidarError, warn
+from xlidar.model.finding import only
+from xlidar.model.instrument import aligned, knows, peek, require, spread
+from xlidar.model.operation import standardize
+from xlidar.model.units import conversion, convert
+from xlidar.physics.constants import MOLECULE_MASS, SPECIFIC_GAS_CONSTANT
+
+Quantity: TypeAlias = Literal["air_temperature", "air_density"]
+
+_MASS_DENSITY = Kind("a density", "kg m-3", "4e-3 kg m-3", limits=(1e-12, 2))
+_NUMBER_DENSITY = Kind("a density", "m-3", "8.3e22 m-3", limits=(1e14, 4e25))
+_OZONE = "number_concentration_of_ozone_molecules_in_air"
+_FAR_IN_TIME = np.timedelta64(24, "h")
+
+
+@dataclass(frozen=True)
+class Reference:
+    """An atmosphere that a retrieval leans on."""
+
+    #: What the history says of it.
+    label: str
+    #: The kernel's input, which arrives as a `Column`.
+    column: Packed
+    #: The altitudes between which it has values.
+    covers: tuple[float, float] = (-np.inf, np.inf)
+    #: Whether it is one value that holds at one altitude.
+    is_point: bool = False
+
+    def check_covers(self, low: float, high: float, argument: str, asked_by: str) -> None:
+        """Refuse altitudes that lie wholly outside the reference."""
+        if high < self.covers[0] or low > self.covers[1]:
+            raise LidarError(
+                f"{argument} covers {span(*self.covers)}, but is needed at {span(low, high)}. "
+                f"Move {asked_by} inside it, or give another {argument}."
+            )
+
+
+def resolve(
+    value: Any,
+    data: xr.Dataset,
+    argument: str,
+    *needs: Quantity,
+    at: xr.Variable | None = None,
+) -> Reference:
+    """The atmosphere that an argument stands for.
+
+    Parameters
+    ----------
+    value
+        None, a model's name, an xarray profile, or a value that holds `at` an altitude.
+    needs
+        The quantities that the kernel will ask for.
+    """
+    if value is None:
+        placed = has_dates(data) and knows(data, "latitude") and knows(data, "longitude")
+        value = "msis00" if placed else "ussa76"
+    if isinstance(value, str) and value.strip()[:1].isalpha():
+        return _model(one_of(value, MODELS, argument), data, argument)
+    if isinstance(value, xr.Dataset) or (isinstance(value, xr.DataArray) and _is_profile(value)):
+        return _profile(value, data, argument, needs)
+    if at is None:
+        raise LidarError(
+            f"{argument} is a single value, so it needs the altitude at which it holds. Give "
+            f"{argument}_altitude where the method has it, or a model or a profile as {argument}."
+        )
+    return _point(value, data, argument, needs[0], at)
+
+
+def _is_profile(value: xr.DataArray) -> bool:
+    return vertical_axis(value.coords.to_dataset()) is not None
+
+
+def _model(name: str, data: xr.Dataset, argument: str) -> Reference:
+    if name == "ussa76":
+        return Reference(name, Packed(StandardColumn, {}), (-5e3, standard.TOP))
+    purpose = f"{argument}={name!r}"
+    if not has_dates(data):
+        raise LidarError(
+            f"{purpose} needs the time of the profiles. Give the data a 'time' coordinate, with "
+            f"assign_coords(), or use {argument}='ussa76'."
+        )
+    require(data, purpose, "latitude", "longitude")
+    place = {key: data.variables[key] for key in ("time", "latitude", "longitude")}
+    return Reference(str(Msis(name)), Packed(functools.partial(MsisColumn, Msis(name)), place))
+
+
+def _point(
+    value: Any, data: xr.Dataset, argument: str, quantity: Quantity, at: xr.Variable
+) -> Reference:
+    if quantity == "air_temperature":
+        kind = kinds.TEMPERATURE
+    else:
+        kind = _NUMBER_DENSITY if _counts_molecules(value, argument) else _MASS_DENSITY
+    variable = spread(data, value, kind, argument, along="time")
+    single = variable.size == 1 and variable.chunks is None
+    label = f"{variable.values.item():.8g} {kind.units}" if single else "a value for each profile"
+    if kind is _NUMBER_DENSITY:
+        variable = variable * MOLECULE_MASS
+    return Reference(label, Packed(PointColumn, {"value": variable, "altitude": at}), is_point=True)
+
+
+def _counts_molecules(value: Any, argument: str) -> bool:
+    given = as_variable(value, argument)
+    if "units" in given.attrs:
+        return conversion(str(given.attrs["units"]), "m-3") is not None
+    return bool((given.values > 1e10).any())
+
+
+def _profile(
+    value: xr.Dataset | xr.DataArray, data: xr.Dataset, argument: str, needs: tuple[Quantity, ...]
+) -> Reference:
+    profile = standardized_argument(value, argument)
+    levels = altitudes(profile)
+    parts = {"levels": xr.Variable("_level", levels)}
+    covered = np.ones(levels.size, bool)
+    for quantity in needs:
+        table = _beside(data, quantity_of(profile, quantity, argument), argument)
+        parts[quantity] = table
+        if (values := peek(table)) is not None:
+            covered &= np.isfinite(values).reshape(-1, levels.size).any(axis=0)
+    if not covered.any():
+        raise LidarError(f"{argument} holds only NaN. Give a profile with values, or a model.")
+    covers = (float(levels[covered][0]), float(levels[covered][-1]))
+    origin = str(profile.attrs.get("title") or profile.attrs.get("history", ""))
+    label = f"profile of {span(*covers)}" + (f" ({origin.splitlines()[0]})" if origin else "")
+    return Reference(label, Packed(TableColumn, parts), covers)
+
+
+def standardized_argument(value: xr.Dataset | xr.DataArray, argument: str) -> xr.Dataset:
+    """Profiles given as an argument, in our model. An error says which argument is at fault."""
+    try:
+        profile = standardize(value)
+        altitudes(profile)
+    except LidarError as error:
+        raise LidarError(f"In {argument}: {error}") from None
+    return profile
+
+
+def quantity_of(profile: xr.Dataset, quantity: Quantity, argument: str) -> xr.DataArray:
+    """Temperature or mass density, from whichever variables a profile has."""
+    for name in (quantity, quantity.replace("air_", "true_")):
+        if name in profile.data_vars:
+            return profile[name]
+    if quantity == "air_density":
+        if "number_density" in profile.data_vars:
+            return profile["number_density"] * MOLECULE_MASS
+        if {"air_pressure", "air_temperature"} <= set(profile.data_vars):
+            pressure, temperature = profile["air_pressure"], profile["air_temperature"]
+            return pressure / (SPECIFIC_GAS_CONSTANT * temperature.variable)
+    others = ", number_density, or air_pressure with air_temperature" * (quantity == "air_density")
+    raise LidarError(
+        f"{argument} must hold {quantity}{others}, with units, but holds "
+        f"{', '.join(map(repr, profile.data_vars))}. Rename the variable or set its standard_name."
+    )
+
+
+def _beside(data: xr.Dataset, table: xr.DataArray, argument: str) -> xr.Variable:
+    """A table with, for each of the data's profiles, the row nearest in time."""
+    table = table.squeeze([dim for dim in table.dims if table.sizes[dim] == 1], drop=True)
+    timed = "time" in table.dims and has_dates(data) and table["time"].dtype.kind == "M"
+    if timed:
+        table = table.sortby("time").drop_duplicates("time")
+        wanted = data.variables["time"].to_base_variable()
+        nearest = table.indexes["time"].get_indexer(wanted.values.ravel(), method="nearest")
+        if (np.abs(table["time"].values[nearest] - wanted.values.ravel()) > _FAR_IN_TIME).any():
+            warn(f"For some profiles, the nearest one in {argument} is more than a day away.")
+        table = table.drop_vars("time").isel(time=nearest if wanted.ndim else nearest[0])
+    table = aligned(data, table.drop_vars("altitude"), argument)
+    for dim, size in table.sizes.items():
+        if dim != "altitude" and data.sizes.get(dim) != size:
+            raise LidarError(
+                f"{argument} has {size} profiles along {dim!r}, which do not match the data's. "
+                f"Select one, as in {argument}.isel({dim}=0), or average them."
+            )
+    variable = table.variable.transpose(..., "altitude")
+    return xr.Variable((*variable.dims[:-1], "_level"), variable.data)
+
+
+def resolve_ozone(value: Any, data: xr.Dataset) -> Reference | None:
+    """The ozone that the argument stands for; its column is an `OzoneColumn`."""
+    if value is None or value is False:
+        return None
+    if value is True or not isinstance(value, xr.Dataset | xr.DataArray):
+        one_of("standard" if value is True else value, ["standard"], "ozone")
+        return Reference("standard", Packed(OzoneColumn, {}))
+    profile = standardized_argument(value, "ozone")
+    names = [str(name) for name in profile.data_vars if "altitude" in profile[name].dims]
+    by_standard_name = [n for n in names if profile[n].attrs.get("standard_name") == _OZONE]
+    by_name = [n for n in names if "ozone" in n.lower() or "o3" in n.lower()]
+    name = only(by_standard_name or by_name or names, "the ozone", "Pass only that variable.")
+    if name is None or "units" not in profile[name].attrs or name == "counts":
+        raise LidarError("ozone must be a number density, with a 'units' attribute such as 'm-3'.")
+    table = profile[name].copy(data=convert(profile.variables[name], "m-3", "ozone").data)
+    levels = altitudes(profile)
+    parts = {"levels": xr.Variable("_level", levels), "ozone": _beside(data, table, "ozone")}
+    return Reference(f"profile of {span(levels[0], levels[-1])}", Packed(OzoneColumn, parts))

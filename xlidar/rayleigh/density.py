@@ -1,0 +1,194 @@
+"""Air density from the molecular echo."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.atmosphere import standard
+from xlidar.atmosphere.optics import resolve_optics
+from xlidar.atmosphere.reference import resolve
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import bins_in, in_si, is_window, span, window_in_si
+from xlidar.model.axes import altitudes
+from xlidar.model.blocks import Output, map_profiles
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import require
+from xlidar.model.noise import pack, sources_of
+from xlidar.model.operation import operation, product
+from xlidar.model.profiles import profile_outputs
+from xlidar.model.recognition import input_name, refuse_after
+from xlidar.model.types import Array, Physical
+from xlidar.physics.constants import MOLECULE_MASS
+from xlidar.rayleigh import normalization
+from xlidar.rayleigh.budget import budget_outputs, stacked
+from xlidar.signal.background import without_background
+
+#: The depth of the reference window: for a profile, and for a value that holds at one altitude.
+_WINDOW, _POINT_WINDOW = 5e3, 1e3
+
+
+@operation
+def density(
+    data: xr.Dataset,
+    ref: Any = None,
+    *,
+    ref_altitude: Physical = None,
+    ref_window: Physical = None,
+    bottom: Physical = "25 km",
+    top: Physical = "120 km",
+    extinction: bool = True,
+    ozone: Any = "standard",
+    ref_uncertainty: Physical = 0.05,
+    ozone_uncertainty: Physical = 0.1,
+    extinction_uncertainty: Physical = 0.02,
+    rayleigh_cross_section: Physical = None,
+    ozone_cross_section: Physical = None,
+    snr_threshold: float = 5.0,
+    min_snr: float = 5.0,
+    tolerance: float = 1e-5,
+    budget: bool = False,
+) -> xr.Dataset:
+    """Air density from counts, where the air is free of aerosol (Chen et al. 2015).
+
+    The density is ``S r**2 exp(2 tau)``, scaled so that its sum over a window equals the
+    reference's. S is the signal, r the range and tau the optical depth of air and ozone along
+    the beam, which is found by iteration. The background is subtracted first if it has not been.
+    A `relative_density` is only scaled.
+
+    Parameters
+    ----------
+    ref
+        A model's name, a profile, or a mass or number density that holds at `ref_altitude`.
+        By default NRLMSISE-00 where time and place are known, else the 1976 standard.
+    ref_altitude
+        The middle of the reference window, or its two ends, or ``"snr"`` for the altitude at
+        which a bin's signal-to-noise ratio falls to `snr_threshold`. By default 40 km, or as
+        near as the window's noise stays under 2 %.
+    ref_window
+        The depth of that window: by default 5 km, or 1 km around a single value.
+    bottom, top
+        The altitudes to retrieve; None for the end of the data. At 589 nm the retrieval ends
+        under the sodium layer, at 80 km.
+    extinction
+        Correct for molecular extinction.
+    ozone
+        ``"standard"`` for the 1976 mid-latitude profile, a number-density profile, or None.
+    ref_uncertainty, ozone_uncertainty, extinction_uncertainty
+        Relative standard uncertainties of the reference, of ozone absorption and of the
+        molecular cross-section.
+    rayleigh_cross_section, ozone_cross_section
+        Replace the values that follow from the wavelength.
+    snr_threshold
+        Bins with a lower signal-to-noise ratio are flagged as weak, and kept.
+    min_snr
+        A profile whose whole reference window has a lower ratio is NaN.
+    tolerance
+        The iteration ends when the density changes by less than this fraction.
+    budget
+        Also give `air_density_budget`, the uncertainty by source.
+
+    Returns
+    -------
+    xarray.Dataset
+        `air_density` and `number_density`, with uncertainties and flag; `reference_altitude`.
+    """
+    if "air_density" in data.data_vars:
+        refuse_after(data, "air_density", "density")
+    name = input_name(data, "density", "counts", "relative_density")
+    altitude = altitudes(data)
+    if name == "counts":
+        require(data, "density", "wavelength", "range")
+        data = without_background(data, "density")
+        distance = data.variables["range"]
+    else:
+        extinction, ozone, distance = False, None, xr.Variable((), 1.0)
+        data = data.drop_vars("wavelength", errors="ignore")
+    low = altitude[0] if bottom is None else in_si(bottom, kinds.ALTITUDE, "bottom")
+    high = standard.TOP if top is None else in_si(top, kinds.ALTITUDE, "top")
+    bins = bins_in((low, min(high, standard.TOP)), altitude, "bottom to top", least=2)
+    middle, depth = _reference_window(ref_altitude, ref_window, altitude[bins])
+    at = xr.Variable((), middle) if isinstance(middle, float) else None
+    reference = resolve(ref, data, "ref", "air_density", at=at)
+    if depth is None:
+        depth = _POINT_WINDOW if reference.is_point else _WINDOW
+    needed = (middle, middle) if isinstance(middle, float) else altitude[bins][[0, -1]]
+    reference.check_covers(needed[0], needed[1], "ref", "ref_altitude")
+    optics, described = resolve_optics(
+        data,
+        extinction=extinction,
+        ozone=ozone,
+        rayleigh_cross_section=rayleigh_cross_section,
+        ozone_cross_section=ozone_cross_section,
+    )
+    numbers = {
+        key: in_si(value, kind, key)
+        for key, value, kind in (
+            ("ref_uncertainty", ref_uncertainty, kinds.FRACTION),
+            ("ozone_uncertainty", ozone_uncertainty, kinds.FRACTION),
+            ("extinction_uncertainty", extinction_uncertainty, kinds.FRACTION),
+            ("snr_threshold", snr_threshold, kinds.NUMBER),
+            ("min_snr", min_snr, kinds.NUMBER),
+            ("tolerance", tolerance, kinds.FRACTION),
+        )
+    }
+    settings = normalization.Settings(
+        altitude,
+        bins,
+        middle,
+        depth,
+        reference.covers,
+        reference.is_point,
+        budget=budget,
+        **numbers,
+    )
+    sources = [*sources_of(data, name), *normalization.SOURCES]
+    outputs = {**profile_outputs("air_density", sources), "reference_altitude": Output(())}
+    fields = map_profiles(
+        functools.partial(normalization.retrieve, settings),
+        {
+            "signal": pack(data, name),
+            "distance": distance,
+            "optics": optics,
+            "reference": reference.column,
+        },
+        outputs | (budget_outputs("air_density", sources) if budget else {}),
+    )
+    for role in ("", "_uncertainty", "_uncertainty_random"):
+        fields[f"number_density{role}"] = fields[f"air_density{role}"] / MOLECULE_MASS
+    coords = stacked(fields, "air_density")
+    parameters = {
+        "ref": reference.label,
+        "ref_altitude": middle or "40 km, or as the signal allows",
+        "ref_window": depth,
+        "bottom": float(low),
+        "top": high,
+        **described,
+        **numbers,
+    }
+    attrs = {"retrieved_between": altitude[bins][[0, -1]]}
+    return product(data, name, "density", fields, coords=coords, attrs=attrs, parameters=parameters)
+
+
+def _reference_window(
+    ref_altitude: Physical, ref_window: Physical, altitude: Array
+) -> tuple[float | str | None, float | None]:
+    """The middle and the depth of the reference window, as far as the arguments fix them."""
+    depth = None if ref_window is None else in_si(ref_window, kinds.DEPTH, "ref_window")
+    if ref_altitude is None or (isinstance(ref_altitude, str) and ref_altitude == "snr"):
+        return ref_altitude, depth
+    if is_window(ref_altitude):
+        if depth is not None:
+            raise LidarError("ref_altitude already gives both ends. Leave ref_window out.")
+        ends = window_in_si(ref_altitude, kinds.ALTITUDE, "ref_altitude")
+        middle, depth = float(np.mean(ends)), ends[1] - ends[0]
+    else:
+        middle = in_si(ref_altitude, kinds.ALTITUDE, "ref_altitude")
+    slack = (altitude[1] - altitude[0]) / 2
+    if not altitude[0] - slack < middle < altitude[-1] + slack:
+        raise LidarError(
+            f"ref_altitude is {middle / 1e3:g} km, outside the data between bottom and top "
+            f"({span(altitude[0], altitude[-1])}). Move ref_altitude inside, or change those."
+        )
+    return middle, depth

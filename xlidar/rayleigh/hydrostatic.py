@@ -1,0 +1,243 @@
+"""The kernel of `temperature`: integrate the weight of the air downward from a seed.
+
+Pressure is worked out over the gas constant, as density times temperature. It is linear in the
+density, so a bin that noise has made negative does no harm, and errors follow exactly.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xlidar.atmosphere.columns import Column
+from xlidar.model.axes import bin_height
+from xlidar.model.blocks import Cropped
+from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
+from xlidar.model.profiles import Profiles
+from xlidar.model.running import (
+    first_true,
+    last_true,
+    longest_run,
+    nearest_present,
+    running_mean,
+    running_sum,
+    sum_from_top,
+)
+from xlidar.model.types import Array
+from xlidar.physics.gravity import gravity
+from xlidar.rayleigh.budget import budget_fields
+from xlidar.rayleigh.seeding import Seed, Settings, chosen_altitude, seed_at
+
+#: The sources of error that this step adds.
+SOURCES = ("seed", "gravity", "molar_mass")
+
+#: The depth over which the noise level and the scale height are judged.
+_SMOOTHING = 4e3
+#: Bounds on a scale height of density, and a usual one.
+_SCALE_HEIGHTS = (3e3, 7e3, 15e3)
+#: The top is set by the expected error, with this margin. If each bin's own error set it, the
+#: bins that noise has made warm would go first, and a mean of many profiles would be too cold.
+_TOP_MARGIN = 0.95
+_PLAUSIBLE = (100.0, 340.0)
+
+
+def retrieve(
+    settings: Settings,
+    density: Profiles,
+    latitude: Array,
+    seed: Column,
+    seed_altitude: Array | None = None,
+) -> dict[str, Any]:
+    """Temperature and pressure from mass density."""
+    flag = np.zeros(density.value.shape, FLAG_DTYPE) | density.flag
+    bins = _bins_needed(settings, density.value, seed_altitude)
+    z = settings.altitude[bins]
+    measured = np.isfinite(density.value[:, bins])
+    density = _bridged(density.cropped(bins), measured, z, settings.max_gap)
+    half_width = max(1, round(_SMOOTHING / 2 / bin_height(z)))
+    noise = _relative_noise(density, half_width)
+    if seed_altitude is None:
+        seed_altitude = chosen_altitude(settings, density, noise, z)
+    g = gravity(latitude, z)
+    start = seed_at(settings, seed_altitude, density.value, z, g, seed)
+
+    present = np.isfinite(density.value)
+    if not present.all():
+        density = density.rearranged(lambda array: np.where(present, array, 0.0), flag=False)
+    load = _Load.of(density.value, present, z, g / settings.gas_constant, start, half_width)
+    temperature, pressure = _solve(settings, density, load, start)
+
+    lowest, stop = _trusted(settings, density, temperature, noise, start)
+    index = np.arange(z.size)
+    valid = measured & (index >= lowest) & (index < stop)
+    seeded, found = start.lowest <= start.index, stop > lowest
+    no_reference = seeded & np.isnan(start.temperature)
+    reason = np.where(found & (index >= stop), Flag.ABOVE_TOP.value, Flag.NO_SIGNAL.value)
+    reason = np.where(found & (index < start.lowest), Flag.MISSING_DATA.value, reason)
+    reason = np.where(no_reference, Flag.NO_REFERENCE.value, reason)
+    implausible = valid & (
+        (temperature.value < _PLAUSIBLE[0]) | (temperature.value > _PLAUSIBLE[1])
+    )
+    flag[:, bins] |= reason.astype(FLAG_DTYPE) * (measured & ~valid)
+    flag[:, bins] |= flag_where(implausible & (z < 100e3), Flag.IMPLAUSIBLE)
+    flag[:, bins.stop :] |= flag_where(flag[:, bins.stop :] & EXPLAINS_NAN == 0, Flag.ABOVE_TOP)
+
+    temperature = replace(temperature, value=np.where(valid, temperature.value, np.nan))
+    pressure = replace(pressure, value=np.where(valid, pressure.value, np.nan))
+    fields = temperature.fields("air_temperature", parts=False)
+    for name, values in pressure.fields("air_pressure", parts=False).items():
+        fields[name] = values * settings.gas_constant
+    if settings.budget:
+        fields |= budget_fields(temperature, "air_temperature")
+    return {
+        **{name: Cropped(values, bins) for name, values in fields.items()},
+        "quality_flag": flag,
+        "seed_altitude": np.where(found, z[start.index], np.nan),
+        "top_altitude": np.where(found, z[last_true(valid)], np.nan),
+    }
+
+
+def _bins_needed(settings: Settings, density: Array, seed_altitude: Array | None) -> slice:
+    """From the lowest bin with a density to well above the highest seed."""
+    highest = settings.seed_ceiling
+    if seed_altitude is not None:
+        highest = np.nan_to_num(seed_altitude).max() + settings.seed_window
+    reach = highest + _SMOOTHING + settings.max_gap + 3 * bin_height(settings.altitude)
+    held = np.flatnonzero(np.isfinite(density).any(axis=0) & (settings.altitude <= reach))
+    if held.size < 2:
+        return slice(0, density.shape[1])
+    return slice(held[0], held[-1] + 1)
+
+
+def _bridged(density: Profiles, measured: Array, z: Array, max_gap: float) -> Profiles:
+    """The profiles with gaps of up to `max_gap` filled from the bins on either side."""
+    if measured.all():
+        return density
+    below, above = nearest_present(measured)
+    row, column = np.nonzero(~measured & (below >= 0) & (above < z.size))
+    below, above = below[row, column], above[row, column]
+    short = z[above - 1] - z[below] <= max_gap + 1e-3
+    row, column, below, above = row[short], column[short], below[short], above[short]
+    if row.size == 0:
+        return density
+    upper = (z[column] - z[below]) / (z[above] - z[below])
+    from_below = (1 - upper) * np.exp((z[below] - z[column]) / _SCALE_HEIGHTS[1])
+    from_above = upper * np.exp((z[above] - z[column]) / _SCALE_HEIGHTS[1])
+
+    def fill(array: Array) -> Array:
+        filled = array.copy()
+        filled[row, column] = from_below * array[row, below] + from_above * array[row, above]
+        return filled
+
+    return density.rearranged(fill, flag=False)
+
+
+def _relative_noise(density: Profiles, half_width: int) -> Array:
+    """The expected relative noise of each bin, free of that bin's own luck; inf if no signal."""
+    level = running_mean(density.value, half_width)
+    variance = running_mean(
+        density.variance + density.errors.get("background", 0.0) ** 2, half_width
+    )
+    usable = (level > 0) & np.isfinite(density.value)
+    return np.where(usable, np.sqrt(np.maximum(variance, 0)) / level, np.inf)
+
+
+@dataclass(frozen=True)
+class _Load:
+    """The linear map from density to pressure over the gas constant."""
+
+    #: The weight of a bin for all the bins below it, for itself, and through the seed.
+    for_below: Array
+    for_itself: Array
+    for_seed: Array
+
+    @classmethod
+    def of(
+        cls, density: Array, present: Array, z: Array, g: Array, seed: Seed, half_width: int
+    ) -> "_Load":
+        # Under an exponential a layer holds q / atanh(q) of what a trapezoid gives, where
+        # q = (a - b) / (a + b) of its ends. Sums over several layers keep the noise out of q.
+        weight = density * g
+        whole = present[:, 1:] & present[:, :-1]
+        a, b = weight[:, :-1] * whole, weight[:, 1:] * whole
+        q = running_sum(a - b, half_width) / running_sum(a + b, half_width)
+        depth = np.diff(z)
+        q = np.fmin(np.fmax(q, depth / (2 * _SCALE_HEIGHTS[2])), depth / (2 * _SCALE_HEIGHTS[0]))
+        q *= q
+        layer = depth / 2 * (1 - q * (1 / 3 + 4 / 45 * q)) * (np.arange(depth.size) < seed.index)
+        for_itself, from_layer_below = np.zeros(density.shape), np.zeros(density.shape)
+        for_itself[:, :-1] = layer * g[:, :-1]
+        from_layer_below[:, 1:] = layer * g[:, 1:]
+        return cls(for_itself + from_layer_below, for_itself, seed.weights)
+
+    def at_seed(self, density: Array) -> Array:
+        return np.einsum("ij,ij->i", self.for_seed, density)[:, None]
+
+    def __call__(self, density: Array) -> Array:
+        return (
+            _sum_above(self.for_below * density) + self.for_itself * density + self.at_seed(density)
+        )
+
+    def variances(self, density: Profiles, *own_weights: Array) -> list[Array]:
+        """The variance from the density's noise, for each given weight of a bin for itself."""
+        variance = density.variance
+        with_seed = density.covariance_with_sum(self.for_seed)
+        with_above = np.zeros((1, 1))
+        if density.correlation.size > 1:
+            with_above = density.covariance_with_sum(self.for_below, above_only=True)
+        parts = self.for_below * (self.for_below * variance + 2 * (with_above + with_seed))
+        shared = _sum_above(parts) + self.at_seed(with_seed)
+        twice = 2 * (with_above + with_seed)
+        return [np.maximum(shared + own * (own * variance + twice), 0.0) for own in own_weights]
+
+
+def _sum_above(values: Array) -> Array:
+    return sum_from_top(values) - values
+
+
+def _solve(
+    settings: Settings, density: Profiles, load: _Load, seed: Seed
+) -> tuple[Profiles, Profiles]:
+    """Temperature, and pressure over the gas constant, with their errors."""
+    pressure, at_seed = load(density.value), load.at_seed(density.value)
+    inverse = 1 / density.value
+    temperature = pressure * inverse
+    of_pressure = {source: load(error) for source, error in density.errors.items()}
+    # The scale of the density cancels in temperature, and so does the noise of that scale.
+    of_temperature = {
+        source: (of_pressure[source] - temperature * error) * inverse
+        for source, error in density.errors.items()
+        if not source.startswith("normalization")
+    }
+    for source, error in (
+        ("seed", at_seed * settings.seed_uncertainty / seed.temperature),
+        ("gravity", (pressure - at_seed) * settings.gravity_uncertainty),
+        ("molar_mass", (pressure - at_seed) * settings.molar_mass_uncertainty),
+    ):
+        of_pressure[source], of_temperature[source] = error, error * inverse
+    variances = load.variances(density, load.for_itself - temperature, load.for_itself)
+    return (
+        replace(
+            density, value=temperature, variance=variances[0] * inverse**2, errors=of_temperature
+        ),
+        replace(density, value=pressure, variance=variances[1], errors=of_pressure),
+    )
+
+
+def _trusted(
+    settings: Settings, density: Profiles, temperature: Profiles, noise: Array, seed: Seed
+) -> tuple[Array, Array]:
+    """The first bin, and the one after the last, whose relative error is within the limit."""
+    index = np.arange(noise.shape[1])
+    reached = (index >= seed.lowest) & (index <= seed.index)
+    squared = temperature.variances()[1] / temperature.value**2
+    own = (density.variance + density.errors.get("background", 0.0) ** 2) / density.value**2
+    expected = np.where(squared > own / 2, squared - own + noise**2, squared)
+    limit = settings.max_relative_error
+    start, stop = longest_run(reached & (expected <= (_TOP_MARGIN * limit) ** 2))
+    middle = (start + stop) // 2
+    fails = ~((squared <= limit**2) & (temperature.value > 0) & (density.value > 0))
+    return (
+        np.maximum(start, last_true(fails & (index < middle)) + 1),
+        np.minimum(stop, first_true(fails & (index >= middle))),
+    )

@@ -1,0 +1,198 @@
+"""Temperature from density, by hydrostatic integration."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.atmosphere.reference import resolve
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import in_si, span
+from xlidar.model.axes import altitudes, bin_height
+from xlidar.model.blocks import Output, Packed, map_profiles
+from xlidar.model.errors import LidarError, warn
+from xlidar.model.instrument import knows, peek, spread
+from xlidar.model.noise import pack, sources_of
+from xlidar.model.operation import operation, product
+from xlidar.model.prerequisites import MADE_FROM_COUNTS
+from xlidar.model.profiles import profile_outputs
+from xlidar.model.recognition import input_name, refuse_after
+from xlidar.model.types import Array, Physical
+from xlidar.model.variables import parent_of
+from xlidar.physics.constants import MOLAR_MASS, MOLECULE_MASS
+from xlidar.rayleigh import hydrostatic
+from xlidar.rayleigh.budget import budget_outputs, stacked
+from xlidar.rayleigh.density import density
+from xlidar.rayleigh.seeding import Settings
+
+#: Without a latitude: where gravity has its standard value, and its spread over the globe.
+_MIDDLE_LATITUDE, _GRAVITY_SPREAD = 45.5, 0.0019
+_GRAVITY_UNCERTAINTY = 2e-4
+
+
+@operation
+def temperature(
+    data: xr.Dataset,
+    /,
+    seed: Any = None,
+    *,
+    seed_altitude: Physical = None,
+    seed_uncertainty: Physical = "15 K",
+    seed_window: Physical = "3 km",
+    max_relative_error: Physical = 0.05,
+    seed_offset: Physical = "8 km",
+    max_seed_altitude: Physical = "100 km",
+    max_gap: Physical = "2 km",
+    molar_mass: Physical = MOLAR_MASS,
+    molar_mass_uncertainty: Physical = 2e-4,
+    gravity_uncertainty: Physical = None,
+    budget: bool = False,
+    **density_options: Any,
+) -> xr.Dataset:
+    """Temperature from counts or density (Hauchecorne and Chanin 1980; Gong et al. 2023).
+
+    ``T(z) = [rho(zs) T(zs) + (M / R) integral of rho g from z to zs] / rho(z)``, where zs is
+    the seed altitude. The air must be in hydrostatic balance and free of aerosol. The input is
+    counts, the result of `density`, or anyone's absolute or relative density; if that has no
+    uncertainty, its noise is estimated from its scatter.
+
+    Parameters
+    ----------
+    seed
+        A model's name, a profile, or a temperature that holds at `seed_altitude`. By default
+        NRLMSISE-00 where time and place are known, else the 1976 standard.
+    seed_altitude
+        One altitude, or one for each profile. By default `seed_offset` above the altitude at
+        which a profile's noise reaches `max_relative_error`, as far as the signal, the data,
+        the seed and `max_seed_altitude` allow.
+    seed_uncertainty
+        The standard uncertainty of the seed temperature.
+    seed_window
+        The depth over which the density at the seed is averaged; 0 takes its bin as measured.
+    max_relative_error
+        The profile ends where its combined uncertainty, the seed's included, reaches this
+        fraction. None keeps all that lies below the seed.
+    max_gap
+        The integral bridges missing bins up to this depth. Below a deeper gap there is no result.
+    molar_mass
+        Of air, taken as the same at all altitudes, which holds up to about 90 km.
+    molar_mass_uncertainty, gravity_uncertainty
+        Relative standard uncertainties. That of gravity is by default 0.02 %, or 0.19 % if the
+        latitude is not known.
+    budget
+        Also give `air_temperature_budget`, the uncertainty by source.
+    **density_options
+        Passed to `density` if the input is counts or a relative density.
+
+    Returns
+    -------
+    xarray.Dataset
+        `air_temperature` and `air_pressure`, with uncertainties and flag; `seed_altitude` and
+        `top_altitude` for each profile.
+    """
+    data = _as_mass_density(data, density_options)
+    altitude = altitudes(data)
+    at = None if seed_altitude is None else _seed_altitude(data, seed_altitude, altitude)
+    reference = resolve(seed, data, "seed", "air_temperature", at=at)
+    needed = altitude if at is None or peek(at) is None else at.values
+    reference.check_covers(np.nanmin(needed), np.nanmax(needed), "seed", "seed_altitude")
+    placed = knows(data, "latitude")
+    if not placed:
+        warn(
+            "The latitude is not known, so standard gravity is used, which can be 0.3 % (0.7 K) "
+            "off. Give it with .lidar.assign_instrument(latitude=...)."
+        )
+    if gravity_uncertainty is None:
+        gravity_uncertainty = _GRAVITY_UNCERTAINTY if placed else _GRAVITY_SPREAD
+    numbers = {
+        key: in_si(value, kind, key)
+        for key, value, kind in (
+            ("seed_uncertainty", seed_uncertainty, kinds.TEMPERATURE_DIFFERENCE),
+            ("seed_window", 0 if seed_window is None else seed_window, kinds.DEPTH),
+            ("seed_offset", seed_offset, kinds.DEPTH),
+            ("max_gap", max_gap, kinds.DEPTH),
+            ("molar_mass", molar_mass, kinds.MOLAR_MASS),
+            ("molar_mass_uncertainty", molar_mass_uncertainty, kinds.FRACTION),
+            ("gravity_uncertainty", gravity_uncertainty, kinds.FRACTION),
+        )
+    }
+    unlimited = max_relative_error is None or max_relative_error == np.inf
+    limit = np.inf if unlimited else in_si(max_relative_error, kinds.NUMBER, "max_relative_error")
+    ceiling = in_si(max_seed_altitude, kinds.ALTITUDE, "max_seed_altitude")
+    settings = Settings(
+        altitude,
+        seed_ceiling=min(ceiling + numbers["seed_window"] / 2, reference.covers[1]),
+        max_relative_error=limit,
+        budget=budget,
+        **numbers,
+    )
+    inputs: dict[str, xr.Variable | Packed] = {
+        "density": pack(data, "air_density"),
+        "latitude": data.variables["latitude"] if placed else xr.Variable((), _MIDDLE_LATITUDE),
+        "seed": reference.column,
+    }
+    outputs = {
+        **profile_outputs("air_temperature"),
+        **profile_outputs("air_pressure"),
+        **dict.fromkeys(("seed_altitude", "top_altitude"), Output(())),
+        **(budget_outputs("air_temperature", sources_of(data, "air_density")) if budget else {}),
+    }
+    fields = map_profiles(
+        functools.partial(hydrostatic.retrieve, settings),
+        inputs if at is None else {**inputs, "seed_altitude": at},
+        outputs,
+    )
+    coords = stacked(fields, "air_temperature")
+    parameters = {
+        "seed": reference.label,
+        "seed_altitude": "from the noise" if at is None else at,
+        "max_relative_error": limit,
+        "max_seed_altitude": ceiling,
+        **numbers,
+    }
+    return product(data, "air_density", "temperature", fields, coords=coords, parameters=parameters)
+
+
+MADE_FROM_COUNTS["air_temperature"] = temperature
+
+
+def _as_mass_density(data: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
+    if "air_temperature" in data.data_vars:
+        refuse_after(data, "air_temperature", "temperature")
+    accepted = ("air_density", "number_density", "relative_density", "counts")
+    name = input_name(data, "temperature", *accepted)
+    if name == "counts":
+        return density(data, **options)
+    if name == "relative_density":
+        return density(data, bottom=options.pop("bottom", None), **options)
+    if options:
+        raise LidarError(
+            f"temperature has no use for {', '.join(options)}: its input is already a density. "
+            "Check the spelling, or give it to density()."
+        )
+    if name == "air_density":
+        return data
+    return data.assign(
+        {
+            str(key).replace(name, "air_density"): variable.copy(data=variable.data * MOLECULE_MASS)
+            for key, variable in data.variables.items()
+            if name in (key, parent_of(str(key)))
+        }
+    )
+
+
+def _seed_altitude(data: xr.Dataset, value: Physical, altitude: Array) -> xr.Variable:
+    at = spread(data, value, kinds.ALTITUDE, "seed_altitude", along="time")
+    values = peek(at)
+    if values is not None:
+        if np.isnan(values).all():
+            raise LidarError("seed_altitude is NaN. Give an altitude, such as '80 km'.")
+        held = data.variables["air_density"].attrs.get("retrieved_between", altitude[[0, -1]])
+        outside = (values <= held[0]) | (values > held[1] + bin_height(altitude))
+        if outside.any():
+            raise LidarError(
+                f"seed_altitude is {values[outside].flat[0] / 1e3:g} km, but the density covers "
+                f"{span(*held)}. Move seed_altitude inside, or leave it out."
+            )
+    return at

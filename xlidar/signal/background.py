@@ -1,0 +1,79 @@
+"""Subtract the sky and detector background."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import bins_in, one_of, window_in_si
+from xlidar.model.axes import altitudes
+from xlidar.model.blocks import Output, map_profiles
+from xlidar.model.instrument import coordinate_or
+from xlidar.model.noise import pack, sources_of
+from xlidar.model.operation import operation, product
+from xlidar.model.profiles import profile_outputs
+from xlidar.model.recognition import input_name, refuse_after, steps_of
+from xlidar.model.types import Window
+from xlidar.signal import background_fit
+
+
+@operation
+def subtract_background(
+    data: xr.Dataset,
+    window: Window | None = None,
+    *,
+    model: str = "constant",
+    residual_signal: bool = True,
+) -> xr.Dataset:
+    """Estimate each profile's background from a window of altitudes, and subtract it.
+
+    Counts that come out negative are kept: clipping them would bias all that follows.
+
+    Parameters
+    ----------
+    window
+        By default the highest fifth of the record. At 589 nm the sodium layer, 80 to 110 km,
+        is left out of any window.
+    model
+        ``"constant"``.
+    residual_signal
+        Allow for the molecular signal that is left in the window, by fitting it beside the
+        background, in the window and up to 12 km below. If False, take the window's mean.
+
+    Returns
+    -------
+    xarray.Dataset
+        `counts`, with its uncertainties and flag, and `background`, in counts a bin.
+    """
+    input_name(data, "subtract_background", "counts")
+    refuse_after(data, "counts", "subtract_background")
+    one_of(model, ["constant"], "model")
+    altitude = altitudes(data)
+    limits = None if window is None else window_in_si(window, kinds.ALTITUDE, "window")
+    if limits is not None:
+        bins_in(limits, altitude, "window")
+    settings = background_fit.Settings(altitude, limits, bool(residual_signal))
+    sources = [*sources_of(data, "counts"), "background"]
+    fields = map_profiles(
+        functools.partial(background_fit.subtract, settings),
+        {
+            "counts": pack(data, "counts"),
+            # Only the shape of the molecular signal depends on it, so altitude can stand in.
+            "distance": data.variables.get("range", data.variables["altitude"]),
+            "wavelength": coordinate_or(data, "wavelength", np.nan),
+        },
+        {**profile_outputs("counts", sources), "background": Output(())},
+    )
+    parameters = {
+        "window": limits or "highest fifth",
+        "model": model,
+        "residual_signal": settings.residual_signal,
+    }
+    return product(data, "counts", "subtract_background", fields, parameters=parameters)
+
+
+def without_background(data: xr.Dataset, purpose: str) -> xr.Dataset:
+    """Counts with their background off: as they are, or by the default way."""
+    input_name(data, purpose, "counts")
+    return data if "subtract_background" in steps_of(data, "counts") else subtract_background(data)

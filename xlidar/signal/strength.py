@@ -1,0 +1,58 @@
+"""Two views of the signal's strength: against its noise, and corrected for range."""
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.blocks import map_profiles
+from xlidar.model.flags import Flag, flag_where
+from xlidar.model.instrument import require
+from xlidar.model.noise import pack, sources_of
+from xlidar.model.operation import operation, product
+from xlidar.model.profiles import Profiles, profile_outputs
+from xlidar.model.types import Array
+from xlidar.signal.background import without_background
+
+
+@operation
+def snr(data: xr.Dataset) -> xr.Dataset:
+    """The signal-to-noise ratio of each bin: S / sqrt(S + B) for photon counts.
+
+    S is the signal and B the background, which is subtracted first if it has not been.
+
+    Returns
+    -------
+    xarray.Dataset
+        `snr`, with its uncertainties and flag. It is 0 in a bin that holds no photon.
+    """
+    data = without_background(data, "snr")
+    fields = map_profiles(_snr, {"signal": pack(data, "counts")}, profile_outputs("snr"))
+    return product(data, "counts", "snr", fields, parameters={})
+
+
+def _snr(signal: Profiles) -> dict[str, Array]:
+    scale = np.where(signal.variance > 0, signal.variance**-0.5, 0.0)
+    fields = signal.scaled(scale).fields("snr", parts=False)
+    return {**fields, "quality_flag": signal.flag | flag_where(scale == 0, Flag.WEAK_SIGNAL)}
+
+
+@operation
+def range_corrected(data: xr.Dataset) -> xr.Dataset:
+    """The signal times the square of the range. The background is subtracted if it has not been.
+
+    Returns
+    -------
+    xarray.Dataset
+        `range_corrected_signal`, with its uncertainties and flag.
+    """
+    require(data, "range_corrected", "range")
+    data = without_background(data, "range_corrected")
+    fields = map_profiles(
+        _range_corrected,
+        {"signal": pack(data, "counts"), "distance": data.variables["range"]},
+        profile_outputs("range_corrected_signal", sources_of(data, "counts")),
+    )
+    return product(data, "counts", "range_corrected", fields, parameters={})
+
+
+def _range_corrected(signal: Profiles, distance: Array) -> dict[str, Array]:
+    return signal.scaled(distance**2).fields("range_corrected_signal")
