@@ -10,6 +10,7 @@ from xlidar.io import save
 from xlidar.model.operation import assign_instrument
 from xlidar.model.types import Data
 from xlidar.model.units import quantify
+from xlidar.plot import plot
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.temperature import temperature
 from xlidar.signal.background import subtract_background
@@ -54,4 +55,5 @@ class LidarAccessor:
     perturbation = _method(perturbation)
     gw_spectrum = _method(gw_spectrum)
 
+    plot = _method(plot)
     save = _method(save)
