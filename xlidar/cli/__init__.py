@@ -1,0 +1,5 @@
+"""The ``xlidar`` command."""
+
+from xlidar.cli.group import main
+
+__all__ = ["main"]
