@@ -67,8 +67,14 @@ def vertical_axis(data: xr.Dataset) -> tuple[str, str] | None:
     if "altitude" in data.variables and data.variables["altitude"].ndim == 1:
         name: str | None = "altitude"
     else:
+        # CF counts pressure as vertical too, but only a length can be the axis.
+        pressures = [
+            key
+            for key, variable in data.variables.items()
+            if conversion(str(variable.attrs.get("units", "m")), "Pa")
+        ]
         name = find(
-            data.drop_vars(VARIABLES, errors="ignore"),
+            data.drop_vars([*VARIABLES, *pressures], errors="ignore"),
             "the vertical axis",
             accept=lambda v: v.ndim == 1 and v.dtype.kind in "fiu" and v.dims != ("time",),
             standard_names=("altitude", "height", "height_above_mean_sea_level"),
@@ -181,6 +187,20 @@ def with_geometry(data: xr.Dataset, *, earth_curvature: bool | None = None) -> x
         altitude=("altitude", station + height, attributes("altitude")),
         range=("altitude", r, _range_attributes(earth_curvature)),
     )
+
+
+def with_loaded_range(data: xr.Dataset) -> xr.Dataset:
+    """Spare `with_geometry` a dask computation: a lazy `range` follows from the altitudes too."""
+    distance = data.variables.get("range")
+    if distance is None or distance.chunks is None or "station_altitude" not in data.coords:
+        return data
+    if "altitude" not in data.indexes or data.variables["altitude"].attrs != attributes("altitude"):
+        return data
+    placed = data.assign_coords(station_altitude=data.variables["station_altitude"].fillna(0))
+    derived = _with_derived_range(placed, distance.attrs.get("earth") == "curved").variables[
+        "range"
+    ]
+    return data.assign_coords(range=(derived.dims, derived.data, distance.attrs))
 
 
 def _with_derived_range(data: xr.Dataset, earth_curvature: bool = False) -> xr.Dataset:

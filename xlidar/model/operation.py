@@ -6,7 +6,13 @@ from typing import Any, Concatenate, ParamSpec
 
 import xarray as xr
 
-from xlidar.model.axes import vertical_axis, with_altitude_axis, with_geometry, with_time_axis
+from xlidar.model.axes import (
+    vertical_axis,
+    with_altitude_axis,
+    with_geometry,
+    with_loaded_range,
+    with_time_axis,
+)
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import with_instrument
 from xlidar.model.recognition import PROCESSING, with_known_variables
@@ -182,13 +188,16 @@ def assign_instrument(
     }
     given = {name: value for name, value in properties.items() if value is not None}
     dataset, registry = _plain_dataset(data)
-    dataset = with_instrument(with_time_axis(dataset), given)
+    moved = earth_curvature is not None or given.keys() & {"station_altitude", "zenith_angle"}
+    dataset = with_instrument(
+        with_time_axis(with_loaded_range(dataset) if moved else dataset), given
+    )
     parameters: dict[str, Any] = {name: dataset.variables[name] for name in given}
     axis = vertical_axis(dataset)
     # Heights wait for a later call to bring the station's altitude.
     if axis is not None and (axis[1] == "altitude" or "station_altitude" in dataset.coords):
         dataset = with_known_variables(with_altitude_axis(dataset))
-        if earth_curvature is not None or given.keys() & {"station_altitude", "zenith_angle"}:
+        if moved:
             dataset = with_geometry(dataset, earth_curvature=earth_curvature)
     if earth_curvature is not None:
         parameters["earth_curvature"] = earth_curvature

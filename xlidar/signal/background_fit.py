@@ -65,7 +65,7 @@ def _windows(settings: Settings, present: Array, wavelength: Array) -> tuple[Arr
     usable = present & ~in_sodium_layer(wavelength, z)
     if settings.window is None:
         first, last = (z[np.clip(end(usable), 0, z.size - 1)] for end in (first_true, last_true))
-        window = usable & (z >= last - (last - first) / 5)
+        window = usable & (z >= last - (last - first) / 5 - 1e-3)
     else:
         window = usable & (z >= settings.window[0] - 1e-3) & (z <= settings.window[1] + 1e-3)
     start = np.minimum(first_true(window), z.size - 1)
@@ -74,7 +74,7 @@ def _windows(settings: Settings, present: Array, wavelength: Array) -> tuple[Arr
     # Up to the window, or up to the sodium layer if the window lies above that.
     edge = z[last_true(usable & (z < z[start]))]
     depth = np.minimum(_ANCHOR_DEPTH, z[start] / 4)
-    return window, usable & (z < z[start]) & (z > edge - depth) & (z[start] < _NO_AIR)
+    return window, usable & (z < z[start]) & (z > edge - depth + 1e-3) & (z[start] < _NO_AIR)
 
 
 def _molecular_shape(altitude: Array, distance: Array, wavelength: Array) -> Array:

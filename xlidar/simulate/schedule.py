@@ -44,7 +44,7 @@ def whole_number(value: Any, name: str, *, least: int = 1) -> int:
     """Check an argument that counts things."""
     if not isinstance(value, numbers.Real) or not float(value).is_integer() or value < least:
         raise LidarError(f"{name}={value!r} cannot be used. Give a whole number from {least} up.")
-    return int(value)  # type: ignore[call-overload,no-any-return]
+    return int(float(value))
 
 
 def schedule(

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from tests import forward
+from tests.forward import between
+from xlidar import Flag
+
+
+@pytest.mark.parametrize(
+    ("top", "background"), [(200e3, 20), (120e3, 20), (90e3, 20), (120e3, 0.05)]
+)
+def test_background_is_unbiased_and_its_uncertainty_covers_its_scatter(top, background):
+    draws = forward.drawn(forward.expected_counts(top=top, background=background), 1000)
+    result = draws.lidar.subtract_background()
+    stated = np.sqrt((result.counts_error_background[:, 0] ** 2).mean())
+    error = np.sqrt(((result.background - background) ** 2).mean())
+    assert 0.75 < error / stated < 1.08  # the stated one also allows for the air's shape
+    assert abs(result.background.mean() - background) < 0.6 * stated
+    assert not (result.quality_flag & Flag.BACKGROUND_SUSPECT).any()
+    assert (result.counts < 0).any()
+
+
+def test_the_plain_mean_of_a_window():
+    draws = forward.drawn(forward.expected_counts(), 3)
+    result = draws.lidar.subtract_background(("60 km", "90 km"), residual_signal=False)
+    np.testing.assert_allclose(result.background, between(draws, 60, 90).mean("altitude"))
+
+
+def test_each_channel_uses_the_far_end_of_its_own_record():
+    counts = forward.expected_counts(top=200e3)
+    short = counts.where(counts.altitude < 150e3)
+    assert short.lidar.subtract_background().background == pytest.approx(20, abs=0.01)
+
+
+def test_snr_and_range_correction():
+    counts = forward.expected_counts(top=200e3)
+    np.testing.assert_allclose(counts.lidar.snr().snr, (counts - 20) / np.sqrt(counts), atol=1e-3)
+    corrected = between(counts.lidar.range_corrected().range_corrected_signal, 20, 80)
+    expected = between((counts - 20) * (counts.altitude - forward.STATION) ** 2, 20, 80)
+    np.testing.assert_allclose(corrected, expected, rtol=1e-4)

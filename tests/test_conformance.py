@@ -1,0 +1,203 @@
+"""The promises that every operation keeps. A new operation adds a line to `CASES`."""
+
+import functools
+from contextlib import contextmanager
+
+import dask
+import numpy as np
+import pint
+import pint_xarray
+import pytest
+import xarray as xr
+
+import xlidar
+from xlidar import simulate
+from xlidar.model.flags import EXPLAINS_NAN
+
+
+@functools.cache
+def counts():
+    """Two simulated nights of two channels, with a dead profile and a hole."""
+    data = simulate.rayleigh(
+        nights=2,
+        night_length="3 h",
+        interval="10 min",
+        bin_width="500 m",
+        channels={"high": 10, "low": 3},
+        waves=[simulate.Wave(0.02, "8 km", "2 h")],
+    )[["counts"]].astype(float)
+    data = data.transpose("time", "channel", "altitude").copy(deep=True)
+    data.counts[4, 0] = 0
+    data.counts[7, 1, 90] = np.nan
+    return data
+
+
+@functools.cache
+def density():
+    return counts().lidar.density()
+
+
+@functools.cache
+def temperature():
+    return density().lidar.temperature()
+
+
+#: By name, which starts with the method's: the input, the arguments, and whether the operation
+#: treats each "profile" or each "night" by itself.
+CASES = {
+    "assign_instrument": (counts, {"latitude": 10, "station_altitude": "1 km"}, "profile"),
+    "subtract_background": (counts, {}, "profile"),
+    "integrate-altitude": (counts, {"altitude": "1 km"}, "profile"),
+    "integrate-time": (counts, {"time": "30 min", "altitude": "1 km"}, "night"),
+    "integrate-night": (counts, {"time": "night"}, "night"),
+    "snr": (counts, {}, "profile"),
+    "range_corrected": (counts, {}, "profile"),
+    "density": (counts, {"budget": True}, "profile"),
+    "density-snr": (counts, {"ref_altitude": "snr", "ref": "msis21"}, "profile"),
+    "temperature": (density, {"budget": True}, "profile"),
+    "temperature-counts": (counts, {"seed": "220 K", "seed_altitude": "70 km"}, "profile"),
+    "perturbation": (temperature, {}, "night"),
+    "gw_spectrum": (temperature, {}, "night"),
+}
+NOT_OPERATIONS = {"plot", "quantify", "save"}
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    return request.param
+
+
+def run(case, data):
+    return getattr(data.lidar, case.split("-")[0])(**CASES[case][1])
+
+
+def given(case):
+    return CASES[case][0]()
+
+
+@functools.cache
+def eager(case):
+    return run(case, given(case))
+
+
+def assert_same(result, expected):
+    assert set(result.variables) == set(expected.variables)
+    for name, variable in expected.variables.items():
+        found = result.variables[name].transpose(*variable.dims).values
+        if variable.dtype.kind == "f":
+            # Errors that cancel are rounding noise, so they are judged on their variable's scale.
+            scale = np.abs(np.nan_to_num(variable.values, posinf=0)).max(initial=0)
+            np.testing.assert_allclose(found, variable, rtol=1e-7, atol=1e-12 * scale, err_msg=name)
+        else:
+            np.testing.assert_array_equal(found, variable, err_msg=name)
+
+
+@contextmanager
+def no_computing():
+    def refuse(*args, **kwargs):
+        raise AssertionError("dask computed while the graph was built")
+
+    with dask.config.set(scheduler=refuse):
+        yield
+
+
+def chunked(data, chunks):
+    return data.chunk({dim: size for dim, size in chunks.items() if dim in data.dims})
+
+
+@pytest.mark.parametrize("chunks", [{"time": 7, "altitude": 100}, {"time": 25, "channel": 1}])
+def test_lazy_and_equal_to_eager(case, chunks):
+    lazy = chunked(given(case), chunks)
+    with no_computing():
+        result = run(case, lazy)
+    assert all(variable.chunks is not None for variable in result.data_vars.values())
+    computed = result.compute()
+    assert_same(computed, eager(case))
+    assert computed.dtypes == result.dtypes
+    assert computed.sizes == result.sizes
+
+
+def test_batch_equals_one_at_a_time(case):
+    data, whole = given(case), eager(case)
+    if "channel" in whole.dims:
+        assert_same(run(case, data.isel(channel=1)), whole.isel(channel=1))
+    if CASES[case][2] == "profile":
+        for time in (4, 7, 30):
+            assert_same(run(case, data.isel(time=time)), whole.isel(time=time))
+    elif CASES[case][2] == "night":
+        night = run(case, data.isel(time=slice(data.sizes["time"] // 2, None)))
+        assert_same(night, whole.sel({d: night[d] for d in ("time", "night") if d in night.dims}))
+
+
+def test_extra_dimensions_broadcast_in_any_order(case):
+    data = given(case).expand_dims(member=[1, 2])
+    data = data.transpose(*reversed(list(data.dims)))
+    assert_same(run(case, data).isel(member=1, drop=True), eager(case))
+
+
+def test_quantified_equals_plain(case):
+    registry = pint_xarray.setup_registry(pint.UnitRegistry(force_ndarray_like=True))
+    data = given(case).lidar.quantify(registry)
+    data = data.assign_coords(altitude=data.altitude.assign_attrs(units="m"))
+    data = data.pint.quantify(
+        {name: None for name in data.coords if name != "altitude"}, unit_registry=registry
+    )
+    result, expected = run(case, data), eager(case)
+    for name, variable in expected.data_vars.items():
+        found = result[name].data
+        if "units" in variable.attrs:
+            assert isinstance(found, registry.Quantity), name
+            found = found.m_as(variable.lidar.quantify(registry).data.units)
+        np.testing.assert_array_equal(found, variable.values, err_msg=name)
+    if "altitude" in result.dims:
+        assert result.sel(altitude=40e3, method="nearest").altitude.size == 1
+
+
+def test_input_is_unchanged(case):
+    data = given(case).copy(deep=True)
+    before = data.copy(deep=True)
+    run(case, data)
+    xr.testing.assert_identical(data, before)
+
+
+def test_saved_and_reopened_is_equal(case, tmp_path):
+    expected = eager(case)
+    expected.lidar.save(tmp_path / "product.nc")
+    reopened = xr.load_dataset(tmp_path / "product.nc")
+    xr.testing.assert_equal(reopened, expected)
+    assert reopened.history == expected.history
+    for name, variable in expected.variables.items():
+        np.testing.assert_equal(
+            {key: reopened[name].attrs[key] for key in variable.attrs}, variable.attrs, name
+        )
+
+
+def test_reopened_input_continues_the_chain(case, tmp_path):
+    given(case).lidar.save(tmp_path / "input.nc")
+    assert_same(run(case, xr.load_dataset(tmp_path / "input.nc")), eager(case))
+
+
+def test_result_is_labelled_and_every_nan_has_a_reason(case):
+    method, result = case.split("-")[0], eager(case)
+    assert result.history.splitlines()[-1].startswith(f"xlidar.{method}(")
+    assert result.history.startswith(given(case).history)
+    if method == "assign_instrument":
+        return
+    flag = result.quality_flag
+    assert len(flag.flag_masks) == len(flag.flag_meanings.split())
+    values = [name for name in result.data_vars if f"{name}_uncertainty" in result]
+    assert values
+    for name in values:
+        value = result[name]
+        assert f"{name}_uncertainty" in value.ancillary_variables.split()
+        assert {"units", "long_name"} <= set(value.attrs)
+        assert value.notnull().any()
+        assert (result[f"{name}_uncertainty"].notnull() == value.notnull()).all(), name
+        if value.dims == flag.dims:
+            assert "quality_flag" in value.ancillary_variables.split()
+            assert (value.isnull() == (flag & EXPLAINS_NAN != 0)).all(), name
+
+
+def test_every_method_is_a_case():
+    methods = {name for name in vars(xlidar.LidarAccessor) if not name.startswith("_")}
+    assert methods - NOT_OPERATIONS == {name.split("-")[0] for name in CASES}
