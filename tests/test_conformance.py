@@ -13,6 +13,7 @@ import xarray as xr
 import xlidar
 from xlidar import simulate
 from xlidar.model.flags import EXPLAINS_NAN
+from xlidar.model.units import dequantify
 
 
 @functools.cache
@@ -151,6 +152,13 @@ def test_quantified_equals_plain(case):
         np.testing.assert_array_equal(found, variable.values, err_msg=name)
     if "altitude" in result.dims:
         assert result.sel(altitude=40e3, method="nearest").altitude.size == 1
+
+
+def test_quantified_and_lazy_equals_plain(case):
+    lazy = chunked(given(case), {"time": 20}).lidar.quantify()
+    with no_computing():
+        result = run(case, lazy)
+    assert_same(dequantify(result.compute())[0], eager(case))
 
 
 def test_input_is_unchanged(case):

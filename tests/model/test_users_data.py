@@ -29,6 +29,7 @@ def on_axis(name, values, **attrs):
 
 
 Z = COUNTS.altitude.values
+AIR = forward.truth(Z)
 FORMS = {
     "kilometres": on_axis("altitude", Z / 1e3, units="km"),
     "feet, by standard name": on_axis("level", Z / 0.3048, units="ft", standard_name="altitude"),
@@ -36,6 +37,8 @@ FORMS = {
     "by positive": on_axis("k", Z, units="m", positive="up"),
     "height": on_axis("height", Z - 800, units="m"),
     "range": on_axis("range", (Z - 800) / 1e3, units="km"),
+    "height above the sea": on_axis("height", Z, units="m asl"),
+    "z above the ground": on_axis("z", (Z - 800) / 1e3, units="km a.g.l."),
     "z without units": on_axis("z", Z),
     "not an index": COUNTS.drop_vars("altitude")
     .rename(altitude="bin")
@@ -138,6 +141,17 @@ MISTAKES = [
     (lambda: on_axis("altitude", Z, units="s").lidar.snr(), "no length"),
     (lambda: on_axis("gate", Z).lidar.snr(), "No vertical axis"),
     (lambda: on_axis("z", Z).assign_coords(alt=("z", Z)).lidar.snr(), "'alt' and 'z'"),
+    (lambda: xr.Dataset({"counts": COUNTS, "rho": AIR.air_density}).lidar.temperature(), "each be"),
+    (lambda: COUNTS.drop_isel(altitude=range(150, 180)).lidar.temperature(), "altitudes skip"),
+    (
+        lambda: COUNTS.lidar.density(ref=AIR.assign(air_density=AIR.air_density / 100)),
+        "not that of air",
+    ),
+    (lambda: COUNTS.rename("rcs").lidar.density(), "range_corrected_signal"),
+    (
+        lambda: COUNTS.lidar.density().lidar.assign_instrument(zenith_angle=5),
+        "Assign them to the counts",
+    ),
     (lambda: COUNTS[:0].lidar.snr(), "empty along 'time'"),
 ]
 
@@ -165,3 +179,30 @@ def test_geometry_follows_what_was_recorded():
 def test_a_bare_variable_of_a_result_warns_that_its_errors_are_left_behind():
     with pytest.warns(xlidar.LidarWarning, match="whole Dataset"):
         COUNTS.lidar.subtract_background().counts.lidar.density()
+
+
+def test_fill_values_and_deep_holes_in_a_reference_are_not_used():
+    filled = AIR.where(AIR.altitude < 70e3, -999)
+    assert COUNTS.lidar.temperature(seed=filled).seed_altitude.max() < 70e3
+    holed = COUNTS.lidar.density(ref=AIR.where(abs(AIR.altitude - 40e3) > 10e3))
+    assert (between(holed.quality_flag, 25, 60) == Flag.NO_REFERENCE).all()
+
+
+def test_a_reanalysis_column_and_a_single_level_serve_as_references():
+    pressure = (AIR.air_density * AIR.air_temperature).values * forward.GAS_CONSTANT / 100
+    column = xr.Dataset(
+        {"t": ("level", AIR.air_temperature.values, {"standard_name": "air_temperature"})},
+        {"level": ("level", pressure, {"units": "hPa"}), "z": ("level", Z)},
+    )
+    expected = COUNTS.lidar.density(ref=AIR).air_density
+    np.testing.assert_allclose(COUNTS.lidar.density(ref=column).air_density, expected, rtol=1e-5)
+    level = xlidar.atmosphere("ussa76", "80 km")
+    assert "seed='198.6" in COUNTS.lidar.temperature(seed=level, seed_altitude="80 km").history
+
+
+def test_averaged_flags_are_not_believed():
+    data = COUNTS.copy()
+    data[0] = 0
+    with pytest.warns(xlidar.LidarWarning, match="integrate"):
+        result = data.lidar.density().mean("time", keep_attrs=True).lidar.temperature()
+    assert not between(result.quality_flag, 26, 60).any()

@@ -38,3 +38,20 @@ def test_snr_and_range_correction():
     corrected = between(counts.lidar.range_corrected().range_corrected_signal, 20, 80)
     expected = between((counts - 20) * (counts.altitude - forward.STATION) ** 2, 20, 80)
     np.testing.assert_allclose(corrected, expected, rtol=1e-4)
+
+
+def test_zeros_that_pad_a_record_are_no_background():
+    counts = forward.drawn(forward.expected_counts(top=200e3), 5)
+    padded = counts.where(counts.altitude < 150e3, 0).lidar.subtract_background()
+    np.testing.assert_allclose(padded.background, 20, atol=1.5)
+
+
+@pytest.mark.parametrize("kelvin", [160, 240])
+@pytest.mark.parametrize("top", [90e3, 100e3, 120e3])
+@pytest.mark.parametrize("level", [1e5, 1e7])
+def test_air_unlike_the_standard_stays_within_the_stated_uncertainty(kelvin, top, level):
+    counts = forward.expected_counts(top=top, level=level, temperature=lambda z: 0 * z + kelvin)
+    result = counts.lidar.subtract_background()
+    miss = abs((result.background - 20) / result.counts_error_background[0]).item()
+    print(f"{miss:.2f} standard uncertainties")
+    assert miss < 2

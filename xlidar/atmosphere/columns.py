@@ -9,6 +9,9 @@ from xlidar.atmosphere.standard import standard_density, standard_temperature
 from xlidar.model.types import Array
 from xlidar.physics.ozone import standard_ozone
 
+#: Missing levels are bridged over this depth, which takes in the standard pressure levels.
+_DEEPEST_HOLE = 6e3
+
 
 class Column(Protocol):
     """Gives values at altitudes on ``(profiles, levels)`` or ``(1, levels)``; NaN if unknown."""
@@ -29,7 +32,7 @@ class StandardColumn:
 
 @dataclass(frozen=True)
 class TableColumn:
-    """Profiles given on their own levels. Holes are bridged; nothing is extrapolated."""
+    """Profiles given on their own levels. Short holes are bridged; nothing is extrapolated."""
 
     levels: Array
     air_temperature: Array | None = None
@@ -84,7 +87,11 @@ def interpolated(altitude: Array, levels: Array, table: Array) -> Array:
         known = np.isfinite(table[0])
         if not known.any():
             return np.full(altitude.shape, np.nan)
-        return np.interp(altitude, levels[known], table[0, known], left=np.nan, right=np.nan)
+        values = np.interp(altitude, levels[known], table[0, known], left=np.nan, right=np.nan)
+        index = np.flatnonzero(known)
+        for i in np.flatnonzero((np.diff(index) > 1) & (np.diff(levels[index]) > _DEEPEST_HOLE)):
+            values[(altitude > levels[index[i]]) & (altitude < levels[index[i + 1]])] = np.nan
+        return values
     altitude = np.broadcast_to(altitude, (len(table), altitude.shape[1]))
     return np.array(
         [interpolated(z, levels, row[None]) for z, row in zip(altitude, table, strict=True)]

@@ -22,6 +22,10 @@ from xlidar.physics.constants import MOLECULE_MASS
 SODIUM_LAYER = (80e3, 110e3)
 
 
+#: Vibrational Raman lines of nitrogen, and the laser lines that excite them.
+_RAMAN_LINES = {332e-9: 308e-9, 387e-9: 355e-9, 607e-9: 532e-9}
+
+
 def in_sodium_layer(wavelength: Array, altitude: Array) -> Array:
     """Whether a bin at this wavelength holds resonance scattering from sodium."""
     inside = (altitude >= SODIUM_LAYER[0]) & (altitude <= SODIUM_LAYER[1])
@@ -87,9 +91,14 @@ def _build(
     ozone_cross_section: Array | None = None,
     **ozone: Array,
 ) -> Optics:
+    # The light goes up at the laser's wavelength, which for a Raman channel is another.
+    laser = wavelength
+    for line, exciting in _RAMAN_LINES.items():
+        laser = np.where(np.abs(wavelength - line) < 1.5e-9, exciting, laser)
+    both_ways = np.stack([laser, wavelength])
     if rayleigh_cross_section is None:
-        rayleigh_cross_section = scattering.rayleigh_cross_section(wavelength)
+        rayleigh_cross_section = scattering.rayleigh_cross_section(both_ways).mean(axis=0)
     if ozone_cross_section is None:
-        ozone_cross_section = _tabulated_ozone_cross_section(wavelength)
+        ozone_cross_section = _tabulated_ozone_cross_section(both_ways).mean(axis=0)
     mass_extinction = rayleigh_cross_section / MOLECULE_MASS
     return Optics(wavelength, mass_extinction, ozone_cross_section, OzoneColumn(**ozone))

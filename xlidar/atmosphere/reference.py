@@ -15,11 +15,13 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, as_variable, one_of, span
 from xlidar.model.axes import altitudes, has_dates, vertical_axis
 from xlidar.model.blocks import Packed
+from xlidar.model.coincidence import nearest
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.finding import only
 from xlidar.model.instrument import aligned, knows, peek, require, spread
 from xlidar.model.operation import standardize
 from xlidar.model.units import conversion, convert
+from xlidar.model.variables import VARIABLES
 from xlidar.physics.constants import MOLECULE_MASS, SPECIFIC_GAS_CONSTANT
 
 Quantity: TypeAlias = Literal["air_temperature", "air_density"]
@@ -27,7 +29,7 @@ Quantity: TypeAlias = Literal["air_temperature", "air_density"]
 _MASS_DENSITY = Kind("a density", "kg m-3", "4e-3 kg m-3", limits=(1e-12, 2))
 _NUMBER_DENSITY = Kind("a density", "m-3", "8.3e22 m-3", limits=(1e14, 4e25))
 _OZONE = "number_concentration_of_ozone_molecules_in_air"
-_FAR_IN_TIME = np.timedelta64(24, "h")
+_FAR_IN_TIME, _FAR_AWAY = 24 * 3600.0, 1000e3
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,9 @@ def resolve(
         value = "msis00" if placed else "ussa76"
     if isinstance(value, str) and value.strip()[:1].isalpha():
         return _model(one_of(value, MODELS, argument), data, argument)
+    if isinstance(value, xr.Dataset) and "altitude" in value.coords and not value.altitude.ndim:
+        level = quantity_of(standardize(value.expand_dims("altitude")), needs[0], argument)
+        value = level.squeeze("altitude", drop=True).assign_attrs(units=VARIABLES[needs[0]].units)
     if isinstance(value, xr.Dataset) or (isinstance(value, xr.DataArray) and _is_profile(value)):
         return _profile(value, data, argument, needs)
     if at is None:
@@ -131,7 +136,7 @@ def _profile(
     parts = {"levels": xr.Variable("_level", levels)}
     covered = np.ones(levels.size, bool)
     for quantity in needs:
-        table = _beside(data, quantity_of(profile, quantity, argument), argument)
+        table = _beside(data, plausible(profile, quantity, argument), argument)
         parts[quantity] = table
         if (values := peek(table)) is not None:
             covered &= np.isfinite(values).reshape(-1, levels.size).any(axis=0)
@@ -150,7 +155,33 @@ def standardized_argument(value: xr.Dataset | xr.DataArray, argument: str) -> xr
         altitudes(profile)
     except LidarError as error:
         raise LidarError(f"In {argument}: {error}") from None
+    for name, variable in profile.coords.items():  # as in a reanalysis on pressure levels
+        if "air_pressure" not in profile.data_vars and conversion(
+            variable.attrs.get("units", "1"), "Pa"
+        ):
+            pressure = convert(variable.variable.to_base_variable(), "Pa", str(name))
+            profile = profile.drop_vars([name]).assign(air_pressure=pressure)
     return profile
+
+
+def plausible(profile: xr.Dataset, quantity: Quantity, argument: str) -> xr.DataArray:
+    """A quantity of a profile, without fill values. Mostly impossible values are an error."""
+    table = quantity_of(profile, quantity, argument)
+    z = altitudes(profile)
+    if quantity == "air_temperature":
+        low, high = np.full(z.size, 90.0), np.where(z < 100e3, 400.0, 3000.0)
+    else:
+        usual = standard.standard_density(np.minimum(z, standard.TOP))
+        low, high = np.where(z < 100e3, usual / 10, 0), usual * 10
+    values = table.variable
+    possible = (values > xr.Variable("altitude", low)) & (values < xr.Variable("altitude", high))
+    judged = values.notnull() & xr.Variable("altitude", z < 100e3)
+    if values.chunks is None and (possible & judged).sum() < judged.sum() / 10:
+        raise LidarError(
+            f"The {quantity} of {argument} is not that of air, if its units are "
+            f"{VARIABLES[quantity].units}. Set the 'units' attribute of each of its variables."
+        )
+    return table.copy(data=values.where(possible).transpose(*table.dims).data)
 
 
 def quantity_of(profile: xr.Dataset, quantity: Quantity, argument: str) -> xr.DataArray:
@@ -172,16 +203,17 @@ def quantity_of(profile: xr.Dataset, quantity: Quantity, argument: str) -> xr.Da
 
 
 def _beside(data: xr.Dataset, table: xr.DataArray, argument: str) -> xr.Variable:
-    """A table with, for each of the data's profiles, the row nearest in time."""
+    """A table with, for each of the data's profiles, the nearby row that is nearest in time."""
+    several = table.sizes.get("time", 1) > 1
+    match = nearest(data, table, argument, max_distance=_FAR_AWAY if several else np.inf)
+    if (np.abs(match.time_offset.values) > _FAR_IN_TIME).any():
+        warn(f"For some profiles, the nearest one in {argument} is more than a day away.")
+    return levels_beside(data, match.picked(table), argument)
+
+
+def levels_beside(data: xr.Dataset, table: xr.DataArray, argument: str) -> xr.Variable:
+    """A table on the data's own dimensions, with its altitudes along ``_level``."""
     table = table.squeeze([dim for dim in table.dims if table.sizes[dim] == 1], drop=True)
-    timed = "time" in table.dims and has_dates(data) and table["time"].dtype.kind == "M"
-    if timed:
-        table = table.sortby("time").drop_duplicates("time")
-        wanted = data.variables["time"].to_base_variable()
-        nearest = table.indexes["time"].get_indexer(wanted.values.ravel(), method="nearest")
-        if (np.abs(table["time"].values[nearest] - wanted.values.ravel()) > _FAR_IN_TIME).any():
-            warn(f"For some profiles, the nearest one in {argument} is more than a day away.")
-        table = table.drop_vars("time").isel(time=nearest if wanted.ndim else nearest[0])
     table = aligned(data, table.drop_vars("altitude"), argument)
     for dim, size in table.sizes.items():
         if dim != "altitude" and data.sizes.get(dim) != size:

@@ -1,5 +1,7 @@
 """Bring a user's time and vertical axes to `time` and ascending `altitude`."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
@@ -84,11 +86,16 @@ def vertical_axis(data: xr.Dataset) -> tuple[str, str] | None:
     if name is None:
         return None
     standard_name = str(data.variables[name].attrs.get("standard_name", ""))
-    if standard_name == "geopotential_height":
+    if "geopot" in f"{name} {standard_name}".lower():
         raise LidarError(
             f"{name!r} is geopotential height, but xlidar works in geometric altitude. "
             "Convert it, and set its standard_name to 'altitude'."
         )
+    units = str(data.variables[name].attrs.get("units", "")).lower().replace(".", "")
+    if re.search(r"agl|ground", units):
+        return name, "height"
+    if re.search(r"asl|msl|sea", units):
+        return name, "altitude"
     if standard_name in ("altitude", "height", "height_above_mean_sea_level"):
         return name, "height" if standard_name == "height" else "altitude"
     return name, name.lower() if name.lower() in ("height", "range") else "altitude"
@@ -227,7 +234,8 @@ def altitudes(data: xr.Dataset) -> Array:
         raise LidarError(
             f"No vertical axis was found among {', '.join(map(repr, data.coords)) or 'nothing'}. "
             f"Give a coordinate one of the names {', '.join(_VERTICAL_NAMES)}, or the "
-            "standard_name 'altitude', and a 'units' attribute."
+            "standard_name 'altitude', and a 'units' attribute. It must have one dimension, "
+            "other than time: select one profile if each has altitudes of its own."
         )
     if data.sizes["altitude"] < 2:
         raise LidarError("The data have one altitude, but this needs a profile. Select more bins.")

@@ -43,7 +43,13 @@ def pack(data: xr.Dataset, name: str) -> Packed:
         else:
             parts["combined"] = data.variables[f"{name}_uncertainty"]
     if _has_our_flag(data):
-        parts["flag"] = data.variables["quality_flag"]
+        flag = data.variables["quality_flag"]
+        if flag.dtype.kind == "f" and flag.chunks is None and np.nan_to_num(flag.values % 1).any():
+            warn(
+                "The flags have been averaged or interpolated and are left out, and the "
+                "uncertainties are still those of single profiles. Sum with .lidar.integrate()."
+            )
+        parts["flag"] = flag
     steps = set(steps_of(data, name))
     if "noise" not in parts and name == "counts" and steps <= _KEEP_POISSON:
         parts["poisson"] = data.variables.get("detection", xr.Variable((), "photon")) != "analog"
@@ -94,7 +100,8 @@ def _build(
     if flag is None:
         flag = np.zeros((1, 1), FLAG_DTYPE)
     elif flag.dtype != FLAG_DTYPE:  # `where` and `reindex` turn flags into floats with NaN
-        flag = np.nan_to_num(flag).astype(FLAG_DTYPE)
+        flag = np.where(flag % 1 == 0, flag, 0).astype(FLAG_DTYPE)
+        flag = np.where(np.isfinite(value), flag & ~EXPLAINS_NAN, flag)
     if not whole and (missing := ~np.isfinite(value)).any():
         value = np.where(missing, np.nan, value)
         flag = flag | flag_where(missing & (flag & EXPLAINS_NAN == 0), Flag.MISSING_DATA)

@@ -15,7 +15,7 @@ from xlidar.model.axes import (
 )
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import with_instrument
-from xlidar.model.recognition import PROCESSING, with_known_variables
+from xlidar.model.recognition import PROCESSING, steps_of, with_known_variables
 from xlidar.model.types import Data, Physical
 from xlidar.model.units import dequantify, quantify
 from xlidar.model.variables import attributes, parent_of
@@ -189,6 +189,11 @@ def assign_instrument(
     given = {name: value for name, value in properties.items() if value is not None}
     dataset, registry = _plain_dataset(data)
     moved = earth_curvature is not None or given.keys() & {"station_altitude", "zenith_angle"}
+    if moved and any("density" in steps_of(dataset, str(name)) for name in dataset.data_vars):
+        raise LidarError(
+            "station_altitude and zenith_angle cannot change after density, which depends on "
+            "them. Assign them to the counts."
+        )
     dataset = with_instrument(
         with_time_axis(with_loaded_range(dataset) if moved else dataset), given
     )

@@ -12,6 +12,7 @@ from xlidar.model.variables import VARIABLES, attributes, parent_of, spec_of
 
 _USUAL_NAMES = {
     "counts": r"(photon_?|raw_)?counts?",
+    "range_corrected_signal": r"rcs|.*range_?corr.*",
     "air_temperature": r"temp|temperature",
     "air_pressure": r"pres|press|pressure",
     "relative_density": r"rho|.*dens(ity)?",
@@ -38,7 +39,9 @@ def with_known_variables(data: xr.Dataset) -> xr.Dataset:
         if variable.attrs.get("units") == spec.units:
             continue
         parent = parent_of(name) or name
-        if parent == "relative_density" or _is_voltage(variable, parent):
+        if parent in ("relative_density", "range_corrected_signal") or _is_voltage(
+            variable, parent
+        ):
             converted = variable  # any scale will do
         elif parent == "counts" and _has_units(variable, "Hz"):
             raise LidarError(
@@ -130,8 +133,14 @@ def _uncertainties(name: str, variables: dict[str, xr.Variable]) -> dict[str, st
 def input_name(data: xr.Dataset, purpose: str, *accepted: str) -> str:
     """The first of the `accepted` variables that the data hold."""
     for name in accepted:
-        if name in data.data_vars:
-            return name
+        if name not in data.data_vars:
+            continue
+        if name != "counts" and "counts" in data.data_vars and not steps_of(data, name):
+            raise LidarError(
+                f"The counts and the {name} beside them could each be the input of {purpose}. "
+                "Select the one to use, as in data['counts']."
+            )
+        return name
     raise LidarError(
         f"{purpose} needs {' or '.join(map(repr, accepted))}, but the data hold "
         f"{', '.join(map(repr, data.data_vars)) or 'no variables'}. If one of them is it, rename "

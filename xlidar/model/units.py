@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import xarray as xr
@@ -18,7 +19,7 @@ _SPELLINGS = {
     r"c|°c|celsius|deg(rees?)?[ _]?(c|celsius)": "degC",
     r"k|kelvins?|deg(rees?)?[ _]?(k|kelvins?)": "kelvin",
     r"mb": "millibar",
-    r"km": "kilometer",
+    r"km( ?(above .*|a\.?m?\.?s\.?l\.?|msl|a\.?g\.?l\.?))?": "kilometer",
 }
 
 
@@ -114,7 +115,9 @@ def dequantify(data: xr.Dataset) -> tuple[xr.Dataset, Any]:
         if not is_quantity(variable.data):  # chunked after it was quantified
             values = variable.data.map_blocks(_magnitude, meta=values)
         units = units_of(quantity)
-        plain[name] = xr.Variable(variable.dims, values, {**variable.attrs, "units": units})
+        labelled = values.dtype.kind in "fiu" and "flag_masks" not in variable.attrs
+        attrs = {**variable.attrs, "units": units} if labelled else variable.attrs
+        plain[name] = xr.Variable(variable.dims, values, attrs)
     if not plain:
         return data, None
     variables = {**data.variables, **plain}
@@ -129,7 +132,9 @@ def quantify(data: Data, registry: Any = None) -> Any:
     """Turn data variables into pint quantities, and leave the coordinates as they are.
 
     Unlike ``.pint.quantify()`` this reads CF spellings such as ``kg m-3``, and selection by
-    altitude goes on working. Flags and other variables without units stay plain.
+    altitude goes on working. Flags and other variables without units stay plain, unless they are
+    lazy: xarray cannot compute plain and quantified dask arrays together, so then every lazy
+    variable and coordinate becomes a quantity.
 
     Parameters
     ----------
@@ -140,23 +145,26 @@ def quantify(data: Data, registry: Any = None) -> Any:
 
     registry = pint_xarray.unit_registry if registry is None else registry
 
-    def quantified(array: xr.DataArray) -> xr.DataArray:
-        if "units" not in array.attrs or array.dtype.kind not in "fiu":
-            return array
-        if _quantity_in(array.variable) is not None:
-            return array
-        result = array.copy(deep=False)
-        units = str(result.attrs.pop("units"))
+    def quantified(name: Hashable, variable: xr.Variable) -> xr.Variable:
+        attrs = dict(variable.attrs)
+        units = str(attrs.pop("units", "1"))
         try:
             unit = registry.Unit(pint_spelling(units))
         except Exception as error:
             raise LidarError(
-                f"{array.name!r} has units {units!r}, which pint does not know. "
+                f"{name!r} has units {units!r}, which pint does not know. "
                 "Correct its 'units' attribute."
             ) from error
-        result.data = registry.Quantity(array.data, unit)
-        return result
+        return xr.Variable(variable.dims, registry.Quantity(variable.data, unit), attrs)
 
-    if isinstance(data, xr.DataArray):
-        return quantified(data)
-    return data.assign({name: quantified(data[name]).variable for name in data.data_vars})
+    dataset = data.to_dataset(name="_value") if isinstance(data, xr.DataArray) else data
+    plain = {k: v for k, v in dataset.variables.items() if _quantity_in(v) is None}
+    with_units = [
+        name
+        for name, variable in plain.items()
+        if name in dataset.data_vars and "units" in variable.attrs and variable.dtype.kind in "fiu"
+    ]
+    lazy = [name for name, variable in plain.items() if variable.chunks is not None]
+    chosen = [*with_units, *lazy] if set(with_units) & set(lazy) else with_units
+    dataset = dataset.assign({name: quantified(name, plain[name]) for name in chosen})
+    return dataset["_value"].rename(data.name) if isinstance(data, xr.DataArray) else dataset

@@ -160,8 +160,8 @@ class _Load:
         weight = density * g
         whole = present[:, 1:] & present[:, :-1]
         a, b = weight[:, :-1] * whole, weight[:, 1:] * whole
-        q = running_sum(a - b, half_width) / running_sum(a + b, half_width)
         depth = np.diff(z)
+        q = depth * running_sum(a - b, half_width) / running_sum((a + b) * depth, half_width)
         q = np.fmin(np.fmax(q, depth / (2 * _SCALE_HEIGHTS[2])), depth / (2 * _SCALE_HEIGHTS[0]))
         q *= q
         layer = depth / 2 * (1 - q * (1 / 3 + 4 / 45 * q)) * (np.arange(depth.size) < seed.index)

@@ -1,6 +1,7 @@
 """Temperature from density, by hydrostatic integration."""
 
 import functools
+import inspect
 from typing import Any
 
 import numpy as np
@@ -117,6 +118,7 @@ def temperature(
             ("gravity_uncertainty", gravity_uncertainty, kinds.FRACTION),
         )
     }
+    _refuse_dropped_bins(altitude, numbers["max_gap"])
     unlimited = max_relative_error is None or max_relative_error == np.inf
     limit = np.inf if unlimited else in_si(max_relative_error, kinds.NUMBER, "max_relative_error")
     ceiling = in_si(max_seed_altitude, kinds.ALTITUDE, "max_seed_altitude")
@@ -162,6 +164,8 @@ def _as_mass_density(data: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
         refuse_after(data, "air_temperature", "temperature")
     accepted = ("air_density", "number_density", "relative_density", "counts")
     name = input_name(data, "temperature", *accepted)
+    if unknown := sorted(options.keys() - inspect.signature(density).parameters.keys()):
+        raise TypeError(f"temperature() got an unexpected keyword argument {unknown[0]!r}")
     if name == "counts":
         return density(data, **options)
     if name == "relative_density":
@@ -189,6 +193,7 @@ def _seed_altitude(data: xr.Dataset, value: Physical, altitude: Array) -> xr.Var
         if np.isnan(values).all():
             raise LidarError("seed_altitude is NaN. Give an altitude, such as '80 km'.")
         held = data.variables["air_density"].attrs.get("retrieved_between", altitude[[0, -1]])
+        held = np.clip(held, altitude[0], altitude[-1])
         outside = (values <= held[0]) | (values > held[1] + bin_height(altitude))
         if outside.any():
             raise LidarError(
@@ -196,3 +201,13 @@ def _seed_altitude(data: xr.Dataset, value: Physical, altitude: Array) -> xr.Var
                 f"{span(*held)}. Move seed_altitude inside, or leave it out."
             )
     return at
+
+
+def _refuse_dropped_bins(altitude: Array, max_gap: float) -> None:
+    steps = np.diff(altitude)
+    beside = np.minimum(np.r_[np.inf, steps[:-1]], np.r_[steps[1:], np.inf])
+    for i in np.flatnonzero((steps > 2 * beside) & (steps - beside > max_gap)):
+        raise LidarError(
+            f"The altitudes skip {span(altitude[i], altitude[i + 1])}, and the weight of that air "
+            "is unknown. Select the part above or below, or keep the bins as NaN (no drop=True)."
+        )

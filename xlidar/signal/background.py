@@ -5,17 +5,20 @@ import functools
 import numpy as np
 import xarray as xr
 
+from xlidar.atmosphere.optics import in_sodium_layer
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import bins_in, one_of, window_in_si
+from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
-from xlidar.model.instrument import coordinate_or
+from xlidar.model.errors import LidarError, warn
+from xlidar.model.instrument import coordinate_or, peek
 from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import operation, product
 from xlidar.model.profiles import profile_outputs
 from xlidar.model.recognition import input_name, refuse_after, steps_of
-from xlidar.model.types import Window
+from xlidar.model.types import Physical, Window
 from xlidar.signal import background_fit
+from xlidar.signal.background_model import MODELS
 
 
 @operation
@@ -24,6 +27,7 @@ def subtract_background(
     window: Window | None = None,
     *,
     model: str = "constant",
+    decay_length: Physical = None,
     residual_signal: bool = True,
 ) -> xr.Dataset:
     """Estimate each profile's background from a window of altitudes, and subtract it.
@@ -33,10 +37,14 @@ def subtract_background(
     Parameters
     ----------
     window
-        By default the highest fifth of the record. At 589 nm the sodium layer, 80 to 110 km,
-        is left out of any window.
+        By default the highest fifth of the record; for a model other than a constant, all above
+        100 km, and at least the highest third. At 589 nm the sodium layer, 80 to 110 km, is left
+        out of any window.
     model
-        ``"constant"``.
+        ``"constant"``; or, for the noise that a strong echo induces in the detector,
+        ``"linear"`` or ``"exponential"`` in altitude, the latter on top of a constant.
+    decay_length
+        Of the exponential. By default it is fitted to each profile, which costs precision.
     residual_signal
         Allow for the molecular signal that is left in the window, by fitting it beside the
         background, in the window and up to 12 km below. If False, take the window's mean.
@@ -44,16 +52,26 @@ def subtract_background(
     Returns
     -------
     xarray.Dataset
-        `counts`, with its uncertainties and flag, and `background`, in counts a bin.
+        `counts`, with its uncertainties and flag, and `background`, in counts a bin, which
+        lies along `altitude` unless it is constant.
     """
     input_name(data, "subtract_background", "counts")
     refuse_after(data, "counts", "subtract_background")
-    one_of(model, ["constant"], "model")
+    one_of(model, MODELS, "model")
+    length = None if decay_length is None else in_si(decay_length, kinds.ALTITUDE, "decay_length")
+    if length is not None and (model != "exponential" or length <= 0):
+        raise LidarError("decay_length must be positive, and goes with model='exponential'.")
     altitude = altitudes(data)
     limits = None if window is None else window_in_si(window, kinds.ALTITUDE, "window")
     if limits is not None:
-        bins_in(limits, altitude, "window")
-    settings = background_fit.Settings(altitude, limits, bool(residual_signal))
+        bins = bins_in(limits, altitude, "window", least=1 if model == "constant" else 8)
+        wavelength = peek(coordinate_or(data, "wavelength", np.nan))
+        if wavelength is not None and in_sodium_layer(wavelength[..., None], altitude[bins]).any():
+            warn(
+                "At 589 nm the window overlaps the sodium layer, whose bins (80 to 110 km) are "
+                "left out. Move the window above it."
+            )
+    settings = background_fit.Settings(altitude, limits, bool(residual_signal), model, length)
     sources = [*sources_of(data, "counts"), "background"]
     fields = map_profiles(
         functools.partial(background_fit.subtract, settings),
@@ -63,11 +81,15 @@ def subtract_background(
             "distance": data.variables.get("range", data.variables["altitude"]),
             "wavelength": coordinate_or(data, "wavelength", np.nan),
         },
-        {**profile_outputs("counts", sources), "background": Output(())},
+        {
+            **profile_outputs("counts", sources),
+            "background": Output(() if model == "constant" else ("altitude",)),
+        },
     )
     parameters = {
-        "window": limits or "highest fifth",
+        "window": limits or "far end",
         "model": model,
+        **({"decay_length": length or "fitted"} if model == "exponential" else {}),
         "residual_signal": settings.residual_signal,
     }
     return product(data, "counts", "subtract_background", fields, parameters=parameters)

@@ -12,16 +12,19 @@ from xlidar.model.running import first_true, last_true
 from xlidar.model.types import Array
 from xlidar.physics.constants import MOLECULE_MASS, STANDARD_GRAVITY
 from xlidar.physics.scattering import rayleigh_cross_section
+from xlidar.signal.background_model import FarEnd, Solution, solve
 
 #: A window that starts above this holds no molecular signal worth fitting.
 _NO_AIR = 130e3
+#: Where the window of a background that changes with altitude starts by default.
+_DRIFT_FROM = 100e3
+_LEAST_PADDING = 10
 #: The scale height with which air is continued above the standard atmosphere.
 _THERMOSPHERE = 12e3
 #: The most that the fit reaches below the window, to learn how strong the molecular signal is.
 _ANCHOR_DEPTH = 12e3
-#: How far real air departs from the standard atmosphere: bin by bin, and in slope per metre.
+#: How far waves take real air from a smooth profile, bin by bin.
 _SHAPE_ERROR = 0.05
-_SLOPE_ERROR = 0.015e-3
 #: Parts of the window whose means must agree with the fit, and the chance of a false alarm.
 _SEGMENTS = 8
 _SUSPECT_CHI_SQUARE = 45.0  # exceeded once in 3 million windows with 8 degrees of freedom
@@ -34,29 +37,77 @@ class Settings:
     altitude: Array
     window: tuple[float, float] | None
     residual_signal: bool
+    model: str
+    decay_length: float | None
 
 
 def subtract(
     settings: Settings, counts: Profiles, distance: Array, wavelength: Array
 ) -> dict[str, Array]:
     """The kernel of `subtract_background`."""
-    window, anchor = _windows(settings, np.isfinite(counts.value), wavelength)
+    window, anchor = _windows(settings, _recorded(counts.value), wavelength)
     used = np.flatnonzero((window | anchor).any(axis=0))
     bins = slice(used[0], used[-1] + 1) if used.size else slice(0, 1)
+    z = settings.altitude
+    start = z[np.minimum(first_true(window), z.size - 1)]
+    length = np.maximum(z[last_true(window)] - start, z[1] - z[0]) / 4
+    if settings.decay_length is not None:
+        length = np.full(length.shape, settings.decay_length)
+    model = FarEnd(settings.model, length, float(settings.decay_length is None))
     part, window, anchor = counts.cropped(bins), window[:, bins], anchor[:, bins]
-    air = _molecular_shape(settings.altitude[bins], distance[:, bins], wavelength)
-    fit = _Fit.of(part, window, anchor, air, settings.altitude[bins])
+    air = _molecular_shape(z[bins], distance[:, bins], wavelength)
+    fit = _Fit.of(model, part, window, anchor, air, z[bins] - start)
 
-    background = fit.applied_to(part.value)
-    errors = {
-        source: error - fit.applied_to(part.errors[source])
-        for source, error in counts.errors.items()
-    }
-    errors["background"] = -np.sqrt(fit.variance(part))
-    flag = counts.flag | flag_where(fit.misfits(part, window), Flag.BACKGROUND_SUSPECT)
+    x = start if settings.model == "constant" else z - start
+    background, slopes = model.background(fit.solution.parameters, x, slice(None))
+    background = np.where(window.any(axis=1, keepdims=True), background, np.nan)
+
+    def found_in(error: Array) -> Array:
+        return ((fit.solution.solver @ np.nan_to_num(error)[..., None]) * slopes).sum(axis=1)
+
+    errors = {key: error - found_in(part.errors[key]) for key, error in counts.errors.items()}
+    spread = fit.covariance(part) @ slopes
+    # One profile stands for all the parameters' errors, signed as it goes with the window's start.
+    at_start = model.background(fit.solution.parameters, 0 * start, slice(None))[1]
+    uncertainty = np.sqrt(np.abs((spread * slopes).sum(axis=1)))
+    errors["background"] = -np.copysign(uncertainty, (spread * at_start).sum(axis=1))
+
+    suspect = fit.misfits(part, window)
+    if settings.window is not None:
+        under = _mean(np.broadcast_to(background, counts.value.shape)[:, bins], window)
+        echo = _mean(fit.solution.fitted, window) - under
+        suspect |= (echo > 0.1 * np.abs(under)) & (echo > 5 * uncertainty[:, -1:])
+        suspect |= np.any(
+            in_sodium_layer(wavelength, z) & _inside(z, settings.window), 1, keepdims=True
+        )
+    flag = counts.flag | flag_where(suspect, Flag.BACKGROUND_SUSPECT)
     flag = flag | flag_where(np.isnan(background) & np.isfinite(counts.value), Flag.MISSING_DATA)
     signal = replace(counts, value=counts.value - background, errors=errors, flag=flag)
     return {**signal.fields("counts"), "background": background}
+
+
+def _recorded(counts: Array) -> Array:
+    """The bins with a value, less the zeros with which some stations pad a short record."""
+    recorded = np.isfinite(counts)
+    for row in np.flatnonzero(~counts[:, -_LEAST_PADDING:].any(axis=1) & counts.any(axis=1)):
+        end = np.flatnonzero(counts[row])[-1] + 1
+        width = max(end // 20, 1)
+        earlier, last = (
+            counts[row, max(end - 2 * width, 0) : end - width],
+            counts[row, end - width : end],
+        )
+        # Padding cuts off a level background, and one so high that it could not give these zeros.
+        if (
+            last.sum() > earlier.sum() / 2
+            and last.mean() * (counts.shape[1] - end) > 50
+            and last.sum() > 20
+        ):
+            recorded[row, end:] = False
+    return recorded
+
+
+def _inside(z: Array, window: tuple[float, float]) -> Array:
+    return (z >= window[0] - 1e-3) & (z <= window[1] + 1e-3)
 
 
 def _windows(settings: Settings, present: Array, wavelength: Array) -> tuple[Array, Array]:
@@ -65,9 +116,12 @@ def _windows(settings: Settings, present: Array, wavelength: Array) -> tuple[Arr
     usable = present & ~in_sodium_layer(wavelength, z)
     if settings.window is None:
         first, last = (z[np.clip(end(usable), 0, z.size - 1)] for end in (first_true, last_true))
-        window = usable & (z >= last - (last - first) / 5 - 1e-3)
+        low = last - (last - first) / 5
+        if settings.model != "constant":  # a drift is followed as far down as the echo allows
+            low = np.minimum(np.maximum(_DRIFT_FROM, first), last - (last - first) / 3)
+        window = usable & (z >= low - 1e-3)
     else:
-        window = usable & (z >= settings.window[0] - 1e-3) & (z <= settings.window[1] + 1e-3)
+        window = usable & _inside(z, settings.window)
     start = np.minimum(first_true(window), z.size - 1)
     if not settings.residual_signal or (z[start] >= _NO_AIR).all():
         return window, np.zeros_like(window)
@@ -94,59 +148,47 @@ def _mean(values: Array, where: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Fit:
-    """A linear least-squares fit of an offset, the molecular signal, and a tilt of that signal."""
+    """The far end's model as fitted, with the variances that weighted its bins."""
 
-    #: ``(profiles, terms, bins)``: the terms, and the matrix that takes data to their amplitudes.
-    terms: Array
-    solver: Array
-    #: The variance that not knowing the shape of the molecular signal adds to the offset.
-    shape_variance: Array
-    #: The variance by which each bin may miss the fit for the same reason.
+    solution: Solution
+    noise: Array
+    #: The variance by which a bin may miss the fit because the echo is not smooth.
     slack: Array
 
     @classmethod
-    def of(cls, part: Profiles, window: Array, anchor: Array, air: Array, z: Array) -> "_Fit":
+    def of(
+        cls, model: FarEnd, part: Profiles, window: Array, anchor: Array, air: Array, x: Array
+    ) -> "_Fit":
         # A first guess from two means sets the weights, so that noise in a bin cannot set its own.
         contrast = _mean(air, anchor) - _mean(air, window)
         fitted = anchor.any(axis=1, keepdims=True) & (contrast > 0)
-        air = np.where(fitted, air / contrast, 0.0)
-        far_variance = _mean(part.variance, window)
-        signal, excess = (
+        air = np.where(fitted & (window | anchor), air / contrast, 0.0)
+        inside, far_variance = _mean(air, window), _mean(part.variance, window)
+        echo, excess = (
             np.where(fitted, np.maximum(_mean(values, anchor) - _mean(values, window), 0), 0.0)
             for values in (part.value, part.variance)
         )
-        noise = np.maximum(far_variance + excess * (air - _mean(air, window)), far_variance / 4)
+        noise = np.maximum(far_variance + excess * (air - inside), far_variance / 4)
         noise = np.where(far_variance > 0, noise, excess * (air + 1e-3) + (excess == 0))
-        slack = (_SHAPE_ERROR * signal * air) ** 2
+        slack = (_SHAPE_ERROR * echo * air) ** 2
         weights = np.where(window | (anchor & fitted), 1 / (noise + slack), 0.0)
         weights = np.nan_to_num(weights, posinf=0.0)
+        solution = solve(model, np.nan_to_num(part.value), weights, x, air, echo, inside)
+        return cls(solution, noise, slack)
 
-        # Scaled so that the tilt's amplitude is expected to be 0 +- 1.
-        tilt = _SLOPE_ERROR * signal * air * (z - z[np.minimum(first_true(window), z.size - 1)])
-        terms = np.stack(np.broadcast_arrays(1.0, air, tilt), axis=1)
-        weighted = terms * weights[:, None]
-        normal = weighted @ terms.transpose(0, 2, 1)
-        empty = normal.diagonal(axis1=1, axis2=2) == 0
-        normal += np.eye(3) * np.where(empty, 1.0, [0.0, 0.0, 1.0])[:, None]
-        covariance = np.linalg.inv(normal)
-        solver = np.where(window[:, None].any(axis=2, keepdims=True), covariance @ weighted, np.nan)
-        from_noise = (solver[:, 0] ** 2 * noise).sum(axis=1, keepdims=True)
-        return cls(terms, solver, np.maximum(covariance[:, 0, :1] - from_noise, 0.0), slack)
-
-    def applied_to(self, values: Array) -> Array:
-        """The offset that the fit finds in these values."""
-        return (self.solver[:, 0] * np.nan_to_num(values)).sum(axis=1, keepdims=True)
-
-    def variance(self, part: Profiles) -> Array:
-        """The variance of the offset."""
-        weights = self.solver[:, 0]
-        noise = (weights * part.covariance_with_sum(weights)).sum(axis=1, keepdims=True)
-        return noise + self.shape_variance
+    def covariance(self, part: Profiles) -> Array:
+        """Of the parameters: the fit's own, with the real noise in place of the one assumed."""
+        solver = self.solution.solver
+        if part.correlation.size == 1:
+            difference = solver * (np.nan_to_num(part.variance) - self.noise)[:, None]
+        else:
+            real = [part.covariance_with_sum(weights) for weights in solver.transpose(1, 0, 2)]
+            difference = np.stack(real, axis=1) - solver * self.noise[:, None]
+        covariance = self.solution.covariance + difference @ solver.transpose(0, 2, 1)
+        return np.where(covariance[:, :1, :1] > 0, covariance, 0.0)
 
     def misfits(self, part: Profiles, window: Array) -> Array:
         """Whether the window has structure that neither the fit nor the noise explains."""
-        values = np.nan_to_num(part.value)
-        model = ((self.solver @ values[..., None]) * self.terms).sum(axis=1)
         position = np.cumsum(window, axis=1) - 1
         segment = np.maximum(position * _SEGMENTS // np.maximum(position[:, -1:] + 1, 1), 0)
         index = (segment + _SEGMENTS * np.arange(len(window))[:, None])[window]
@@ -160,5 +202,7 @@ class _Fit:
         # The window's mean variance is a floor: a segment with few photons understates its own.
         noise = np.maximum(noise, noise.mean(axis=1, keepdims=True)) * inflation
         slack = sums(np.broadcast_to(np.sqrt(self.slack), window.shape)) ** 2
-        chi_square = np.nansum(sums(values - model) ** 2 / (noise + slack), axis=1, keepdims=True)
+        chi_square = np.nansum(
+            sums(part.value - self.solution.fitted) ** 2 / (noise + slack), axis=1, keepdims=True
+        )
         return (chi_square > _SUSPECT_CHI_SQUARE) & (noise.sum(axis=1, keepdims=True) > 0)
