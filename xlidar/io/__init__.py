@@ -1,6 +1,8 @@
-"""Read the files of recorders, one module a format, and write products."""
+"""Read the files of recorders and satellites, one module a format, and write products."""
 
+from xlidar.io.cosmic import open_cosmic
 from xlidar.io.raw import open_raw
+from xlidar.io.saber import open_saber
 from xlidar.io.saving import save
 
-__all__ = ["open_raw", "save"]
+__all__ = ["open_cosmic", "open_raw", "open_saber", "save"]
