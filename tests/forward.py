@@ -107,3 +107,18 @@ def drawn(mean, profiles, seed=0, minutes=3):
 def between(data, low, high):
     """The part of the data between two altitudes in km."""
     return data.sel(altitude=slice(low * 1e3, high * 1e3))
+
+
+def with_dead_time(mean, dead_time, model="nonparalyzable"):
+    """What a counter records of these mean counts."""
+    seconds = mean.shots.item() * 2 * float(np.diff(mean.altitude)[0]) / 299_792_458
+    load = mean.values / seconds * dead_time
+    return mean.copy(
+        data=mean.values * (np.exp(-load) if model == "paralyzable" else 1 / (1 + load))
+    )
+
+
+def as_channels(**profiles):
+    return xr.concat(
+        list(profiles.values()), "channel", coords="different", compat="equals"
+    ).assign_coords(channel=list(profiles))

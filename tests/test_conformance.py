@@ -24,6 +24,7 @@ def counts():
         night_length="3 h",
         interval="10 min",
         bin_width="500 m",
+        dead_time="4 ns",
         channels={"high": 10, "low": 3},
         waves=[simulate.Wave(0.02, "8 km", "2 h")],
     )[["counts"]].astype(float)
@@ -40,17 +41,40 @@ def density():
 
 @functools.cache
 def temperature():
-    return density().lidar.temperature()
+    return density().lidar.temperature(budget=True)
+
+
+def other_lidar():
+    return simulate.rayleigh("chen2015", start="2011-07-03T20:00", night_length="2 h")[["counts"]]
+
+
+def overpasses():
+    times = ["2011-07-03T16:00", "2011-07-04T16:00"]
+    return xlidar.atmosphere("msis21", np.arange(20e3, 90e3, 400), times, [21, 19], [110, 111])
 
 
 #: By name, which starts with the method's: the input, the arguments, and whether the operation
-#: treats each "profile" or each "night" by itself.
+#: treats each "profile" or each "night" by itself, or looks at "all".
 CASES = {
     "assign_instrument": (counts, {"latitude": 10, "station_altitude": "1 km"}, "profile"),
     "subtract_background": (counts, {}, "profile"),
     "integrate-altitude": (counts, {"altitude": "1 km"}, "profile"),
     "integrate-time": (counts, {"time": "30 min", "altitude": "1 km"}, "night"),
     "integrate-night": (counts, {"time": "night"}, "night"),
+    "subtract_background-exponential": (counts, {"model": "exponential"}, "profile"),
+    "correct_dead_time": (counts, {"dead_time": "4 ns", "model": "paralyzable"}, "profile"),
+    "estimate_dead_time": (counts, {"low": "low", "high": "high"}, "all"),
+    "despike": (counts, {}, "profile"),
+    "screen": (counts, {}, "night"),
+    "screen-recent": (counts, {"reference": 3}, "all"),
+    "glue": (counts, {"low": "low", "high": "high"}, "profile"),
+    "glue-lidar": (counts, {"low": "low", "high": other_lidar()}, "profile"),
+    "smooth-counts": (counts, {"window": "2 km"}, "profile"),
+    "smooth-density": (density, {"window": "3 km", "kernel": "hann"}, "profile"),
+    "smooth-temperature": (temperature, {"window": "3 km", "kernel": "savgol"}, "profile"),
+    "compare": (temperature, {"reference": "msis00_monthly"}, "profile"),
+    "compare-profiles": (density, {"reference": overpasses()}, "profile"),
+    "temperature-agreeing": (density, {"agree_with": overpasses()}, "profile"),
     "snr": (counts, {}, "profile"),
     "range_corrected": (counts, {}, "profile"),
     "density": (counts, {"budget": True}, "profile"),

@@ -14,8 +14,15 @@ from xlidar.plot import plot
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.temperature import temperature
 from xlidar.signal.background import subtract_background
+from xlidar.signal.dead_time import correct_dead_time
+from xlidar.signal.dead_time_fit import estimate_dead_time
+from xlidar.signal.gluing import glue
 from xlidar.signal.integration import integrate
+from xlidar.signal.screening import screen
+from xlidar.signal.smoothing import smooth
+from xlidar.signal.spikes import despike
 from xlidar.signal.strength import range_corrected, snr
+from xlidar.statistics.comparison import compare
 from xlidar.waves.perturbation import perturbation
 from xlidar.waves.spectrum import gw_spectrum
 
@@ -44,6 +51,12 @@ class LidarAccessor:
     assign_instrument = _method(assign_instrument)
     quantify = _method(quantify)
 
+    correct_dead_time = _method(correct_dead_time)
+    estimate_dead_time = _method(estimate_dead_time)
+    despike = _method(despike)
+    screen = _method(screen)
+    glue = _method(glue)
+    smooth = _method(smooth)
     subtract_background = _method(subtract_background)
     integrate = _method(integrate)
     snr = _method(snr)
@@ -51,6 +64,8 @@ class LidarAccessor:
 
     density = _method(density)
     temperature = _method(temperature)
+
+    compare = _method(compare)
 
     perturbation = _method(perturbation)
     gw_spectrum = _method(gw_spectrum)

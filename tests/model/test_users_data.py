@@ -85,7 +85,7 @@ def test_a_deep_gap_is_not_bridged():
     holed = COUNTS.where((COUNTS.altitude < 30e3) | (COUNTS.altitude > 34e3))
     result = retrieved(holed)
     assert between(result.air_temperature, 0, 34).isnull().all()
-    assert (between(result.quality_flag, 25, 34) == Flag.MISSING_DATA).all()
+    assert (between(result.quality_flag, 25, 34) & Flag.MISSING_DATA).all()
     np.testing.assert_allclose(
         between(result.air_temperature, 35, 60), between(EXPECTED, 35, 60), atol=0.01
     )
@@ -185,7 +185,7 @@ def test_fill_values_and_deep_holes_in_a_reference_are_not_used():
     filled = AIR.where(AIR.altitude < 70e3, -999)
     assert COUNTS.lidar.temperature(seed=filled).seed_altitude.max() < 70e3
     holed = COUNTS.lidar.density(ref=AIR.where(abs(AIR.altitude - 40e3) > 10e3))
-    assert (between(holed.quality_flag, 25, 60) == Flag.NO_REFERENCE).all()
+    assert (between(holed.quality_flag, 25, 60) & Flag.NO_REFERENCE).all()
 
 
 def test_a_reanalysis_column_and_a_single_level_serve_as_references():

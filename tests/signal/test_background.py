@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import xlidar
 from tests import forward
 from tests.forward import between
 from xlidar import Flag
@@ -55,3 +56,44 @@ def test_air_unlike_the_standard_stays_within_the_stated_uncertainty(kelvin, top
     miss = abs((result.background - 20) / result.counts_error_background[0]).item()
     print(f"{miss:.2f} standard uncertainties")
     assert miss < 2
+
+
+@pytest.mark.parametrize(
+    ("options", "drift"),
+    [
+        ({"model": "linear"}, lambda z: 60 - z / 5e3),
+        ({"model": "exponential"}, lambda z: 400 * np.exp(-z / 40e3)),
+        ({"model": "exponential"}, lambda z: 150 * np.exp(-z / 90e3)),
+        ({"model": "exponential", "decay_length": "40 km"}, lambda z: 400 * np.exp(-z / 40e3)),
+    ],
+)
+def test_signal_induced_noise_is_followed_down_under_the_signal(options, drift):
+    mean = forward.expected_counts(top=205e3, level=1e4)
+    induced = drift(mean.altitude.values)
+    spoiled = mean.copy(data=100 * (mean.values + induced))
+    truth = 100 * (20 + np.interp(70e3, mean.altitude, induced))
+    exact = spoiled.lidar.subtract_background(**options).sel(altitude=70e3, method="nearest")
+    assert abs(exact.background - truth) < abs(exact.counts_error_background) + 0.004 * truth
+    result = forward.drawn(spoiled, 300).lidar.subtract_background(**options)
+    at = result.sel(altitude=70e3, method="nearest")
+    assert 0.7 < at.background.std() / np.sqrt((at.counts_error_background**2).mean()) < 1.15
+    assert not (result.quality_flag & Flag.BACKGROUND_SUSPECT).any()
+    assert (
+        spoiled.lidar.subtract_background(("100 km", "205 km")).quality_flag
+        & Flag.BACKGROUND_SUSPECT
+    ).all()
+
+
+@pytest.mark.parametrize("residual_signal", [True, False])
+def test_a_window_that_holds_signal_is_flagged(residual_signal):
+    counts = forward.drawn(forward.expected_counts(level=1e4), 3)
+    result = counts.lidar.subtract_background(("60 km", "90 km"), residual_signal=residual_signal)
+    assert (result.quality_flag & Flag.BACKGROUND_SUSPECT).all()
+
+
+def test_a_window_in_the_sodium_layer_is_reported():
+    with pytest.warns(xlidar.LidarWarning, match="sodium"):
+        result = forward.expected_counts(wavelength=589).lidar.subtract_background(
+            ("100 km", "150 km")
+        )
+    assert (result.quality_flag & Flag.BACKGROUND_SUSPECT).all()

@@ -44,6 +44,7 @@ def atmosphere(
     model
         ``"msis00"`` (NRLMSISE-00), ``"msis21"`` (NRLMSIS 2.1, whose licence allows
         non-commercial use only) or ``"ussa76"`` (the 1976 standard; NaN above 120 km).
+        ``"msis00_monthly"`` and ``"msis21_monthly"`` are the means over each time's month.
     altitude
         One geometric altitude above sea level, or several.
     time

@@ -7,7 +7,11 @@ import numpy as np
 from xlidar.model.types import Array
 from xlidar.physics.constants import BOLTZMANN, MOLECULE_MASS
 
-VERSIONS = {"msis00": 0, "msis21": 2.1}
+VERSIONS = {"msis00": 0, "msis21": 2.1, "msis00_monthly": 0, "msis21_monthly": 2.1}
+
+#: A month's mean is taken over six days spread through it, at these hours, in which tides cancel.
+_DAYS_OF_MEAN = (np.arange(6) + 0.5) / 6
+_HOURS_OF_MEAN = np.arange(0, 24, 4).astype("timedelta64[h]")
 
 #: The grid on which retrievals evaluate the model. It is fixed, so that a profile's result does
 #: not depend on the profiles that are processed with it.
@@ -32,6 +36,26 @@ class Msis:
         self, altitude: Array, time: Array, latitude: Array, longitude: Array
     ) -> dict[str, Array]:
         """The model at points that broadcast against each other; NaN where one is not known."""
+        if not self.name.endswith("_monthly"):
+            return self._instant(altitude, time, latitude, longitude)
+        month = time.astype("datetime64[M]")
+        number = np.where(np.isnat(month), np.nan, month.astype(np.int64))
+        points = np.stack(np.broadcast_arrays(altitude, number, latitude, longitude))
+        # Many profiles share a month, which is then worked out once.
+        distinct, index = np.unique(points.reshape(4, -1), axis=1, return_inverse=True)
+        z, number, north, east = distinct[..., None, None]
+        first, following = (
+            (number + i).astype("datetime64[M]").astype("datetime64[D]") for i in (0, 1)
+        )
+        times = first + (following - first) * _DAYS_OF_MEAN[:, None] + _HOURS_OF_MEAN
+        return {
+            name: values.mean(axis=(1, 2))[index].reshape(points.shape[1:])
+            for name, values in self._instant(z, times, north, east).items()
+        }
+
+    def _instant(
+        self, altitude: Array, time: Array, latitude: Array, longitude: Array
+    ) -> dict[str, Array]:
         import pymsis
 
         points = np.broadcast_arrays(time, longitude, latitude, altitude / 1e3)

@@ -214,7 +214,7 @@ def _beside(data: xr.Dataset, table: xr.DataArray, argument: str) -> xr.Variable
 def levels_beside(data: xr.Dataset, table: xr.DataArray, argument: str) -> xr.Variable:
     """A table on the data's own dimensions, with its altitudes along ``_level``."""
     table = table.squeeze([dim for dim in table.dims if table.sizes[dim] == 1], drop=True)
-    table = aligned(data, table.drop_vars("altitude"), argument)
+    table = aligned(data, table, argument)
     for dim, size in table.sizes.items():
         if dim != "altitude" and data.sizes.get(dim) != size:
             raise LidarError(

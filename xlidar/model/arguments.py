@@ -39,6 +39,9 @@ LENGTH = Kind("a length", "m", "300 m", limits=(0, np.inf))
 DEPTH = Kind("a length", "m", "3 km", limits=(0, np.inf), doubtful=(0, 50))
 WAVELENGTH = Kind("a wavelength", "m", "532 nm", limits=(200e-9, 12e-6), doubtful=(1, np.inf))
 DURATION = Kind("a duration", "s", "15 min", limits=(0, np.inf))
+DEAD_TIME = Kind("a dead time", "s", "4 ns", limits=(0, 1e-5), doubtful=(1e-3, np.inf))
+COUNT_RATE = Kind("a count rate", "Hz", "2 MHz", limits=(0, np.inf), doubtful=(0, 1e3))
+DISTANCE = Kind("a distance", "m", "300 km", limits=(0, np.inf), doubtful=(0, 5e3))
 TEMPERATURE = Kind("a temperature", "K", "220 K", limits=(50, 3000))
 TEMPERATURE_DIFFERENCE = Kind(
     "a temperature difference", "K", "15 K", limits=(0, np.inf), difference=True

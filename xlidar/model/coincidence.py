@@ -1,15 +1,12 @@
 """Pair each profile with the nearest in time of another instrument's, within a distance."""
 
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xlidar.model.errors import LidarError
-from xlidar.model.types import Array, Data
-
-D = TypeVar("D", xr.DataArray, xr.Dataset)
+from xlidar.model.types import Array, D, Data
 
 _EARTH_RADIUS = 6371e3
 

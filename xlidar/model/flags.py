@@ -23,6 +23,16 @@ class Flag(enum.IntFlag):
     IMPLAUSIBLE = 128
     BACKGROUND_SUSPECT = 256
     TOO_FEW_PROFILES = 512
+    HIGH_COUNT_RATE = 1 << 10
+    SATURATED = 1 << 11
+    SPIKE_REPLACED = 1 << 12
+    BAD_SHAPE = 1 << 13
+    LOW_LEVEL = 1 << 14
+    HIGH_BACKGROUND = 1 << 15
+    DIMMED = 1 << 16
+    FILTER_EDGE = 1 << 17
+    GLUE_SUSPECT = 1 << 18
+    DISAGREES = 1 << 19
 
 
 MEANINGS = {
@@ -36,6 +46,16 @@ MEANINGS = {
     Flag.IMPLAUSIBLE: "Kept: outside what the atmosphere can be. Suspect the detector or aerosol.",
     Flag.BACKGROUND_SUSPECT: "Kept: the background window holds something besides background.",
     Flag.TOO_FEW_PROFILES: "NaN: the night has too few profiles here.",
+    Flag.HIGH_COUNT_RATE: "Kept: a high count rate with no dead time given, or a large correction.",
+    Flag.SATURATED: "NaN: the count rate is beyond what the dead time lets one correct.",
+    Flag.SPIKE_REPLACED: "Kept: a spike was replaced from the bins around it.",
+    Flag.BAD_SHAPE: "NaN: screened out, for its slope or for a layer in the window.",
+    Flag.LOW_LEVEL: "NaN: screened out, for too little signal.",
+    Flag.HIGH_BACKGROUND: "NaN: screened out, for too much background.",
+    Flag.DIMMED: "Kept: weaker than its neighbours but of the right shape, as under thin cloud.",
+    Flag.FILTER_EDGE: "NaN: the filter reaches beyond the data here.",
+    Flag.GLUE_SUSPECT: "Kept: the two signals are not proportional where they were joined.",
+    Flag.DISAGREES: "Kept: no seed altitude brought the profile to agree with the reference.",
 }
 
 #: The bits that say why a value is NaN. The others are cautions on values that are kept.

@@ -11,7 +11,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, one_of, variable_in_si
 from xlidar.model.errors import LidarError
 from xlidar.model.finding import find
-from xlidar.model.types import Array
+from xlidar.model.types import Array, D
 from xlidar.model.variables import COORDINATES, attributes
 
 
@@ -116,10 +116,10 @@ def _by_channel(data: xr.Dataset, values: Mapping[Any, Any], name: str) -> Any:
     return [values[label] for label in labels.tolist()] if labels.ndim else values[labels.item()]
 
 
-def aligned(data: xr.Dataset, value: xr.DataArray, name: str) -> xr.DataArray:
-    """An argument with its labelled dimensions in the order of the data's."""
+def aligned(data: xr.Dataset, value: D, name: str, *, but: str = "") -> D:
+    """An argument with its labelled dimensions in the order of the data's, `but` one."""
     for dim in value.dims:
-        if dim in value.indexes and dim in data.coords:
+        if dim in value.indexes and dim in data.coords and dim not in ("altitude", but):
             try:
                 value = value.sel({dim: data.variables[dim].values})
             except KeyError:

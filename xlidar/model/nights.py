@@ -27,12 +27,18 @@ class Nights:
 
     @property
     def of_profiles(self) -> Array:
-        """The date of the night that each profile belongs to."""
-        return np.repeat(self.dates, np.diff(self.edges))
+        """The number of the night that each profile belongs to."""
+        return np.repeat(np.arange(self.dates.size), np.diff(self.edges))
 
 
-def in_nights(data: xr.Dataset, purpose: str) -> tuple[xr.Dataset, Nights]:
-    """The data along a sorted `time` dimension, and its nights."""
+def in_nights(data: xr.Dataset, purpose: str | None) -> tuple[xr.Dataset, Nights]:
+    """The data along a sorted `time` dimension, and its nights.
+
+    `purpose` names the step that needs dates. Without one, undated profiles are one night.
+    """
+    if not has_dates(data) and purpose is None:
+        data = data if "time" in data.dims else data.expand_dims("time")
+        return data, Nights(np.array(["NaT"], "datetime64[ns]"), np.array([0, data.sizes["time"]]))
     if not has_dates(data):
         raise LidarError(
             f"{purpose} needs to know when the profiles were taken. Give the data a 'time' "

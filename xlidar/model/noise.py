@@ -5,9 +5,9 @@ import functools
 import numpy as np
 import xarray as xr
 
-from xlidar.model.axes import altitudes, bin_height
 from xlidar.model.blocks import Packed
 from xlidar.model.errors import warn
+from xlidar.model.filtering import Filtering
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_attributes, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.recognition import steps_of
@@ -26,8 +26,10 @@ def sources_of(data: xr.Dataset, name: str) -> list[str]:
     """The sources of error that `pack` hands to a kernel."""
     sources = sources_in(data.data_vars, name)
     both = {f"{name}_uncertainty", f"{name}_uncertainty_random"} <= set(data.data_vars)
-    # Counts list every source they have; other products may give only the total.
-    return ["systematic"] if both and not sources and name != "counts" else sources
+    # Counts list every source they have; other products may give only totals.
+    if sources or not both or name == "counts":
+        return sources
+    return ["shared_noise", "systematic"] if f"{name}_noise" in data.data_vars else ["systematic"]
 
 
 def pack(data: xr.Dataset, name: str) -> Packed:
@@ -41,7 +43,8 @@ def pack(data: xr.Dataset, name: str) -> Packed:
         if error_name(name, source) in data.data_vars:
             parts[source] = data.variables[error_name(name, source)]
         else:
-            parts["combined"] = data.variables[f"{name}_uncertainty"]
+            total, suffix = ("combined", "") if source == "systematic" else ("random", "_random")
+            parts[total] = data.variables[f"{name}_uncertainty{suffix}"]
     if _has_our_flag(data):
         flag = data.variables["quality_flag"]
         if flag.dtype.kind == "f" and flag.chunks is None and np.nan_to_num(flag.values % 1).any():
@@ -58,7 +61,9 @@ def pack(data: xr.Dataset, name: str) -> Packed:
             f"{name!r} comes without its uncertainties, so its noise is estimated from its "
             "scatter and other errors are left out. Pass the whole Dataset to keep them."
         )
-    return Packed(functools.partial(_build, correlation=noise_correlation(data, name)), parts)
+    return Packed(
+        functools.partial(_build, correlation=Filtering.of(data, name).correlation), parts
+    )
 
 
 def _has_our_flag(data: xr.Dataset) -> bool:
@@ -68,33 +73,20 @@ def _has_our_flag(data: xr.Dataset) -> bool:
     return bool(flag_attributes()["flag_meanings"].startswith(meanings))
 
 
-def noise_correlation(data: xr.Dataset, name: str) -> Array:
-    """The correlation of a variable's noise at a distance of 0, 1, 2, ... of its present bins."""
-    attrs = data.variables[name].attrs
-    if "noise_correlation" not in attrs:
-        return np.ones(1)
-    stored = np.atleast_1d(np.asarray(attrs["noise_correlation"], float))
-    # The user may have kept only every n-th bin since it was stored.
-    stride = round(bin_height(altitudes(data)) / float(attrs["noise_correlation_step"]))
-    return stored[:: max(stride, 1)]
-
-
-def correlation_attributes(correlation: Array, step: float) -> dict[str, object]:
-    """The attributes in which `noise_correlation` finds it again."""
-    return {"noise_correlation": correlation, "noise_correlation_step": step}
-
-
 def _build(
     value: Array,
     correlation: Array,
     noise: Array | None = None,
     poisson: Array | None = None,
+    random: Array | None = None,
     combined: Array | None = None,
     flag: Array | None = None,
     **errors: Array,
 ) -> Profiles:
     whole = value.dtype.kind in "iu"
-    others = [a for a in (noise, poisson, combined, flag, *errors.values()) if a is not None]
+    others = [
+        a for a in (noise, poisson, random, combined, flag, *errors.values()) if a is not None
+    ]
     shape = np.broadcast_shapes(value.shape, *(other.shape for other in others))
     value = np.broadcast_to(value.astype(float, copy=False), shape)
     if flag is None:
@@ -111,8 +103,11 @@ def _build(
         variance = scatter_variance(value, correlation)
     else:
         variance = _counting_variance(value, poisson)
-    if combined is not None:
-        errors["systematic"] = np.sqrt(np.maximum(np.square(combined, dtype=float) - variance, 0))
+    counted = variance
+    for source, total in (("shared_noise", random), ("systematic", combined)):
+        if total is not None:
+            squared = np.square(total, dtype=float)
+            errors[source], counted = np.sqrt(np.maximum(squared - counted, 0)), squared
     return Profiles(value, variance, errors, flag, correlation)
 
 

@@ -14,6 +14,7 @@ from xlidar.model.axes import (
     with_time_axis,
 )
 from xlidar.model.errors import LidarError
+from xlidar.model.filtering import FILTERING
 from xlidar.model.instrument import with_instrument
 from xlidar.model.recognition import PROCESSING, steps_of, with_known_variables
 from xlidar.model.types import Data, Physical
@@ -23,7 +24,7 @@ from xlidar.model.variables import attributes, parent_of
 P = ParamSpec("P")
 
 #: Attributes that describe how a variable was made, and pass on to what is made from it.
-CARRIED = (PROCESSING, "noise_correlation", "noise_correlation_step")
+CARRIED = (PROCESSING, *FILTERING)
 
 
 def _plain_dataset(data: Data) -> tuple[xr.Dataset, Any]:
@@ -68,6 +69,7 @@ def product(
     *,
     coords: Mapping[str, Any] | None = None,
     attrs: Mapping[str, Any] | None = None,
+    units: str | None = None,
     parameters: Mapping[str, Any],
 ) -> xr.Dataset:
     """Label the results of a step, and give them the coordinates and history of its input.
@@ -81,6 +83,8 @@ def product(
         kept unless they lie along a dimension that is replaced or gone.
     attrs
         Attributes for the values, beside the table's and those carried.
+    units
+        For the variables that take those of what they were made from.
     parameters
         The resolved arguments, in SI units, for the history.
     """
@@ -89,7 +93,7 @@ def product(
     carried[PROCESSING] = f"{carried.get(PROCESSING, '')} {step}".strip()
     variables = {}
     for name, field in fields.items():
-        labels = attributes(name)
+        labels = attributes(name, units)
         tied = [n for n in (f"{name}_uncertainty", f"{name}_uncertainty_random") if n in fields]
         if name != "quality_flag" and parent_of(name) is None:
             flag = fields.get("quality_flag")

@@ -10,6 +10,7 @@ MADE_FROM_COUNTS: dict[str, Callable[[xr.Dataset], xr.Dataset]] = {}
 
 def with_one_of(data: xr.Dataset, *names: str) -> xr.Dataset:
     """The data if they hold one of these variables; else the first, made from their counts."""
-    if "counts" in data.data_vars and not any(name in data.data_vars for name in names):
+    held = any(name in data.data_vars for name in names)
+    if "counts" in data.data_vars and not held and names[0] in MADE_FROM_COUNTS:
         return MADE_FROM_COUNTS[names[0]](data)
     return data

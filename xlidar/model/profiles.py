@@ -12,6 +12,7 @@ import numpy as np
 
 from xlidar.model.blocks import Output
 from xlidar.model.flags import FLAG_DTYPE
+from xlidar.model.running import nearest_present
 from xlidar.model.sources import COVARIANCE, error_name, is_random
 from xlidar.model.types import Array
 
@@ -48,9 +49,39 @@ class Profiles:
         flags = apply(self.flag) if flag else self.flag
         return Profiles(apply(self.value), apply(self.variance), errors, flags, self.correlation)
 
+    def broadcast_to(self, shape: tuple[int, ...]) -> "Profiles":
+        """The profiles repeated to fill a shape."""
+        return replace(self, value=np.broadcast_to(self.value, shape))
+
     def cropped(self, bins: slice) -> "Profiles":
         """The profiles in a range of bins."""
         return self.rearranged(lambda array: array[:, bins])
+
+    def bridged(self, z: Array, max_gap: float, scale_height: float = np.inf) -> "Profiles":
+        """The profiles with gaps of up to `max_gap` filled from the bins on either side.
+
+        The filling is linear, once a fall with this scale height has been taken out.
+        """
+        present = np.isfinite(self.value)
+        if present.all():
+            return self
+        below, above = nearest_present(present)
+        row, column = np.nonzero(~present & (below >= 0) & (above < z.size))
+        below, above = below[row, column], above[row, column]
+        short = z[above - 1] - z[below] <= max_gap + 1e-3
+        row, column, below, above = row[short], column[short], below[short], above[short]
+        if row.size == 0:
+            return self
+        upper = (z[column] - z[below]) / (z[above] - z[below])
+        from_below = (1 - upper) * np.exp((z[below] - z[column]) / scale_height)
+        from_above = upper * np.exp((z[above] - z[column]) / scale_height)
+
+        def fill(array: Array) -> Array:
+            filled = array.copy()
+            filled[row, column] = from_below * array[row, below] + from_above * array[row, above]
+            return filled
+
+        return self.rearranged(fill, flag=False)
 
     def covariance_with_sum(self, weights: Array, *, above_only: bool = False) -> Array:
         """The covariance of each bin's noise with the sum of ``weights * noise``.
@@ -82,14 +113,15 @@ class Profiles:
         return random, random + systematic
 
     def fields(self, name: str, *, parts: bool = True) -> dict[str, Array]:
-        """The arrays of a result called `name`; with `parts`, all that a later step needs."""
+        """The arrays of a result called `name`; with `parts`, each error profile too."""
         random, combined = self.variances()
         companions = {
             f"{name}_uncertainty": np.sqrt(combined),
             f"{name}_uncertainty_random": np.sqrt(random),
         }
-        if parts and self.errors:
+        if self.errors:
             companions[f"{name}_noise"] = np.sqrt(self.variance)
+        if parts:
             companions |= {error_name(name, source): e for source, e in self.errors.items()}
         blank = self.value * 0  # an uncertainty is NaN where its value is
         return {
@@ -100,10 +132,27 @@ class Profiles:
 
 
 def profile_outputs(
-    name: str, sources: Iterable[str] = (), dims: tuple[str, ...] = ("altitude",)
+    name: str,
+    sources: Iterable[str] = (),
+    dims: tuple[str, ...] = ("altitude",),
+    *,
+    noise: bool = False,
 ) -> dict[str, Output]:
-    """What `Profiles.fields` returns for these sources; without any, its short form."""
+    """The outputs of `Profiles.fields` with these sources; with none, `noise` is optional."""
     errors = [error_name(name, source) for source in sources]
     names = [name, f"{name}_uncertainty", f"{name}_uncertainty_random"]
-    names += [f"{name}_noise", *errors] if errors else []
+    names += [f"{name}_noise", *errors] if errors or noise else []
     return {**dict.fromkeys(names, Output(dims)), "quality_flag": Output(dims, FLAG_DTYPE)}
+
+
+def independent_sum(source: str, parts: Iterable[Mapping[str, Array]]) -> dict[str, Array]:
+    """One error profile, and its covariance, for a source that is independent in each part."""
+    parts = [part for part in parts if source in part]
+    error = np.copysign(
+        np.sqrt(sum(part[source] ** 2 for part in parts)), sum(part[source] for part in parts)
+    )
+    key = source + COVARIANCE
+    if not any(key in part for part in parts):
+        return {source: error}
+    shared = sum(part[source] * part.get(key, 0.0) for part in parts)
+    return {source: error, key: np.where(error == 0, 0.0, shared / error)}

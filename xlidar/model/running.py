@@ -72,3 +72,22 @@ def window_weights(altitude: Array, low: Array | float, high: Array | float) -> 
     edges = np.r_[2 * altitude[0] - middles[0], middles, 2 * altitude[-1] - middles[-1]]
     inside = np.minimum(edges[1:], high) - np.maximum(edges[:-1], low)
     return np.atleast_2d(np.maximum(inside, 0.0) / np.diff(edges))
+
+
+def median_of_present(values: Array) -> Array:
+    """The median along the first axis of what is not NaN; NaN, and no warning, if nothing is."""
+    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0, keepdims=True)
+    middle = [np.take_along_axis(ordered, np.maximum(count - i, 0) // 2, axis=0) for i in (0, 1)]
+    return (middle[0][0] + middle[1][0]) / 2
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """The sum of weights times values in each profile. NaN counts only where it has weight."""
+    used = np.flatnonzero(weights.any(axis=0))
+    bins = slice(used[0], used[-1] + 1) if used.size else slice(0, 0)
+    products = np.where(
+        weights[:, bins] == 0,
+        0.0,
+        weights[:, bins] * np.broadcast_to(values, weights.shape)[:, bins],
+    )
+    return products.sum(axis=1, keepdims=True)

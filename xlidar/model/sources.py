@@ -18,7 +18,10 @@ class Source:
 
 SOURCES = {
     "background": Source("the estimate of the background", random=True),
+    "low_background": Source("the background of the lower of two glued signals", random=True),
+    "glue": Source("the scale between two glued signals", random=True),
     "normalization": Source("the noise in the reference window", random=True),
+    "shared_noise": Source("photon noise that many bins share", random=True),
     "saturation": Source("the dead time"),
     "reference": Source("the reference density"),
     "ozone": Source("ozone absorption"),

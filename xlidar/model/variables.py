@@ -17,6 +17,8 @@ class Spec:
     standard_name: str | None = None
     #: True for a difference of temperatures, which converts without an offset.
     difference: bool = False
+    #: True if the units are those of whatever the variable was made from.
+    borrows_units: bool = False
 
 
 COORDINATES = {
@@ -37,6 +39,9 @@ COORDINATES = {
     "longitude": Spec("longitude of the station", "degrees_east", "longitude"),
     "station_altitude": Spec("altitude of the station", "m", "surface_altitude"),
     "zenith_angle": Spec("zenith angle of the beam", "degree", "zenith_angle"),
+    "corrected_dead_time": Spec("dead time for which the counts were corrected", "s"),
+    "vertical_resolution": Spec("full width at half maximum of the impulse response", "m"),
+    "vertical_resolution_cutoff": Spec("half the wavelength at which the gain is 0.5", "m"),
     "wavenumber": Spec("vertical wavenumber, in cycles per metre", "m-1"),
     "frequency": Spec("frequency, in cycles per second", "s-1"),
 }
@@ -44,6 +49,15 @@ COORDINATES = {
 VARIABLES = {
     "counts": Spec("counts", "count"),
     "background": Spec("background counts in a bin", "count"),
+    "dead_time": Spec("dead time of the counter", "s"),
+    "misfit": Spec("chi-square of the fit for each degree of freedom", "1"),
+    "profile_valid": Spec("whether the profile passed screening"),
+    "relative_level": Spec("signal of a shot, over that of good profiles", "1"),
+    "relative_slope": Spec("logarithmic slope of the signal, over that of good profiles", "1"),
+    "relative_background": Spec("background of a shot, over that of good profiles", "1"),
+    "glue_scale": Spec("signal of the low channel over that of the high one", "1"),
+    "glue_bottom": Spec("lower end of the glue window", "m"),
+    "glue_top": Spec("upper end of the glue window", "m"),
     "snr": Spec("signal-to-noise ratio", "1"),
     "range_corrected_signal": Spec("range-corrected signal", "count m2"),
     "air_density": Spec("air density", "kg m-3", "air_density"),
@@ -63,6 +77,22 @@ VARIABLES = {
     "frequency_noise_floor": Spec("photon noise in the mean frequency spectrum", "s"),
     "dominant_wavelength": Spec("dominant vertical wavelength", "m"),
     "dominant_period": Spec("dominant period", "s"),
+    "reference": Spec("reference", borrows_units=True),
+    "difference": Spec("lidar less reference", borrows_units=True, difference=True),
+    "ratio": Spec("lidar over reference", "1"),
+    "mean_difference": Spec("mean difference", borrows_units=True, difference=True),
+    "mean_absolute_difference": Spec(
+        "mean absolute difference", borrows_units=True, difference=True
+    ),
+    "rms_difference": Spec("root mean square difference", borrows_units=True, difference=True),
+    "max_absolute_difference": Spec(
+        "largest absolute difference", borrows_units=True, difference=True
+    ),
+    "mean_ratio": Spec("mean ratio", "1"),
+    "min_ratio": Spec("smallest ratio", "1"),
+    "max_ratio": Spec("largest ratio", "1"),
+    "distance": Spec("distance to the reference", "m"),
+    "time_offset": Spec("time by which the reference is later", "s"),
     "true_temperature": Spec("simulated true air temperature", "K"),
     "true_density": Spec("simulated true air density", "kg m-3"),
 }
@@ -105,18 +135,20 @@ def spec_of(name: str) -> Spec | None:
         spec.units,
         f"{spec.standard_name} standard_error" if standard else None,
         difference=True,
+        borrows_units=spec.borrows_units,
     )
 
 
-def attributes(name: str) -> dict[str, Any]:
+def attributes(name: str, borrowed_units: str | None = None) -> dict[str, Any]:
     """The CF attributes of one of our variables or coordinates."""
     if name == "quality_flag":
         return flag_attributes()
     spec = spec_of(name)
     if spec is None:
         raise KeyError(name)
-    attrs = {"long_name": spec.long_name, "units": spec.units, "standard_name": spec.standard_name}
-    if spec.units == "K":
+    units = borrowed_units if spec.borrows_units else spec.units
+    attrs = {"long_name": spec.long_name, "units": units, "standard_name": spec.standard_name}
+    if units == "K":
         attrs["units_metadata"] = f"temperature: {'difference' if spec.difference else 'on_scale'}"
     if name in ("time", "night"):
         attrs["units_metadata"] = "leap_seconds: none"

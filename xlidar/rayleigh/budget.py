@@ -37,6 +37,7 @@ def budget_fields(result: Profiles, name: str) -> dict[str, Array]:
     """The standard uncertainty from each source. Their squares add up to the combined one's."""
     entries = _entries(name, result.errors)
     squares = {entry: result.errors.get(entry, 0.0) ** 2 for entry in entries}
+    squares["background"] = squares["background"] + result.errors.get("low_background", 0.0) ** 2
     squares["detection"] = np.maximum(result.variances()[0] - squares["background"], 0.0)
     if "reference" not in entries:
         squares["extinction"] = squares["extinction"] + result.errors.get("reference", 0.0) ** 2

@@ -17,6 +17,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.instrument import require
 from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import operation, product
+from xlidar.model.prerequisites import MADE_FROM_COUNTS
 from xlidar.model.profiles import profile_outputs
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
@@ -169,6 +170,9 @@ def density(
     }
     attrs = {"retrieved_between": altitude[bins][[0, -1]]}
     return product(data, name, "density", fields, coords=coords, attrs=attrs, parameters=parameters)
+
+
+MADE_FROM_COUNTS["air_density"] = MADE_FROM_COUNTS["number_density"] = density
 
 
 def _reference_window(

@@ -18,7 +18,6 @@ from xlidar.model.running import (
     first_true,
     last_true,
     longest_run,
-    nearest_present,
     running_mean,
     running_sum,
     sum_from_top,
@@ -27,9 +26,6 @@ from xlidar.model.types import Array
 from xlidar.physics.gravity import gravity
 from xlidar.rayleigh.budget import budget_fields
 from xlidar.rayleigh.seeding import Seed, Settings, chosen_altitude, seed_at
-
-#: The sources of error that this step adds.
-SOURCES = ("seed", "gravity", "molar_mass")
 
 #: The depth over which the noise level and the scale height are judged.
 _SMOOTHING = 4e3
@@ -53,7 +49,7 @@ def retrieve(
     bins = _bins_needed(settings, density.value, seed_altitude)
     z = settings.altitude[bins]
     measured = np.isfinite(density.value[:, bins])
-    density = _bridged(density.cropped(bins), measured, z, settings.max_gap)
+    density = density.cropped(bins).bridged(z, settings.max_gap, _SCALE_HEIGHTS[1])
     half_width = max(1, round(_SMOOTHING / 2 / bin_height(z)))
     noise = _relative_noise(density, half_width)
     if seed_altitude is None:
@@ -109,29 +105,6 @@ def _bins_needed(settings: Settings, density: Array, seed_altitude: Array | None
     return slice(held[0], held[-1] + 1)
 
 
-def _bridged(density: Profiles, measured: Array, z: Array, max_gap: float) -> Profiles:
-    """The profiles with gaps of up to `max_gap` filled from the bins on either side."""
-    if measured.all():
-        return density
-    below, above = nearest_present(measured)
-    row, column = np.nonzero(~measured & (below >= 0) & (above < z.size))
-    below, above = below[row, column], above[row, column]
-    short = z[above - 1] - z[below] <= max_gap + 1e-3
-    row, column, below, above = row[short], column[short], below[short], above[short]
-    if row.size == 0:
-        return density
-    upper = (z[column] - z[below]) / (z[above] - z[below])
-    from_below = (1 - upper) * np.exp((z[below] - z[column]) / _SCALE_HEIGHTS[1])
-    from_above = upper * np.exp((z[above] - z[column]) / _SCALE_HEIGHTS[1])
-
-    def fill(array: Array) -> Array:
-        filled = array.copy()
-        filled[row, column] = from_below * array[row, below] + from_above * array[row, above]
-        return filled
-
-    return density.rearranged(fill, flag=False)
-
-
 def _relative_noise(density: Profiles, half_width: int) -> Array:
     """The expected relative noise of each bin, free of that bin's own luck; inf if no signal."""
     level = running_mean(density.value, half_width)
@@ -178,17 +151,24 @@ class _Load:
             _sum_above(self.for_below * density) + self.for_itself * density + self.at_seed(density)
         )
 
-    def variances(self, density: Profiles, *own_weights: Array) -> list[Array]:
-        """The variance from the density's noise, for each given weight of a bin for itself."""
+    def variances(self, density: Profiles, *own_weights: Array) -> list[tuple[Array, Array]]:
+        """For each weight of a bin for itself: the variance that is its own, and that it shares.
+
+        The shared part, which smoothing does not lower, is the covariance with bins nearby.
+        """
         variance = density.variance
         with_seed = density.covariance_with_sum(self.for_seed)
-        with_above = np.zeros((1, 1))
+        twice = 2 * with_seed
         if density.correlation.size > 1:
-            with_above = density.covariance_with_sum(self.for_below, above_only=True)
-        parts = self.for_below * (self.for_below * variance + 2 * (with_above + with_seed))
-        shared = _sum_above(parts) + self.at_seed(with_seed)
-        twice = 2 * (with_above + with_seed)
-        return [np.maximum(shared + own * (own * variance + twice), 0.0) for own in own_weights]
+            twice += 2 * density.covariance_with_sum(self.for_below, above_only=True)
+        with_below = self.for_below * variance + twice
+        from_above = _sum_above(self.for_below * with_below) + self.at_seed(with_seed)
+        results = []
+        for own in own_weights:
+            total = np.maximum(from_above + own * (own * variance + twice), 0.0)
+            shared = np.minimum(np.maximum(from_above + own * with_below, 0.0), total)
+            results.append((total - shared, shared))
+        return results
 
 
 def _sum_above(values: Array) -> Array:
@@ -215,12 +195,15 @@ def _solve(
         ("molar_mass", (pressure - at_seed) * settings.molar_mass_uncertainty),
     ):
         of_pressure[source], of_temperature[source] = error, error * inverse
-    variances = load.variances(density, load.for_itself - temperature, load.for_itself)
+    in_temperature, in_pressure = load.variances(
+        density, load.for_itself - temperature, load.for_itself
+    )
+    of_temperature["shared_noise"] = np.sqrt(in_temperature[1]) * inverse
+    of_pressure["shared_noise"] = np.sqrt(in_pressure[1])
+    variance = in_temperature[0] * inverse**2
     return (
-        replace(
-            density, value=temperature, variance=variances[0] * inverse**2, errors=of_temperature
-        ),
-        replace(density, value=pressure, variance=variances[1], errors=of_pressure),
+        replace(density, value=temperature, variance=variance, errors=of_temperature),
+        replace(density, value=pressure, variance=in_pressure[0], errors=of_pressure),
     )
 
 

@@ -12,7 +12,13 @@ from xlidar.model.axes import bin_height
 from xlidar.model.blocks import Cropped
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.profiles import Profiles
-from xlidar.model.running import cumulative_trapezoid, longest_run, running_mean, window_weights
+from xlidar.model.running import (
+    cumulative_trapezoid,
+    longest_run,
+    running_mean,
+    weighted_sum,
+    window_weights,
+)
 from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
 from xlidar.rayleigh.budget import budget_fields
@@ -79,6 +85,7 @@ def retrieve(
     if failed.any():
         density = replace(density, value=np.where(failed, np.nan, density.value))
 
+    flag &= ~Flag.DIMMED.value  # the scaling has undone it
     flag[:, : bins.start] |= Flag.OUTSIDE_RANGE.value
     flag[:, bins.stop :] |= Flag.OUTSIDE_RANGE.value
     weak = (bin_snr < settings.snr_threshold) & np.isfinite(density.value)
@@ -136,14 +143,6 @@ def _window(
     return weights, np.where(known.any(axis=1, keepdims=True), target, np.nan)
 
 
-def _weighted(weights: Array, values: Array) -> Array:
-    """The sum of weights times values in each profile. NaN counts only where it has weight."""
-    used = np.flatnonzero(weights.any(axis=0))
-    bins = slice(used[0], used[-1] + 1) if used.size else slice(0, 0)
-    products = np.where(weights[:, bins] == 0, 0.0, weights[:, bins] * values[:, bins])
-    return products.sum(axis=1, keepdims=True)
-
-
 def _iterate(
     settings: Settings,
     echo: Array,
@@ -155,7 +154,7 @@ def _iterate(
 ) -> tuple[Array, Array]:
     """The factor from echo to density, and the molecular optical depth (Chen 2015, section 2.2)."""
     depth = np.zeros((1, z.size))
-    scale = target / _weighted(weights, echo) + depth
+    scale = target / weighted_sum(weights, echo) + depth
     holes = None if np.isfinite(echo).all() else np.isnan(echo)
     moving = np.isfinite(scale[:, :1]) & (scale[:, :1] > 0) & (optics.mass_extinction > 0)
     for _ in range(_MAX_ITERATIONS):
@@ -167,7 +166,7 @@ def _iterate(
         new_depth = cumulative_trapezoid(density, distance * optics.mass_extinction)
         inverse_transmission = np.exp(2 * np.clip(new_depth, -3, 3))
         new_scale = inverse_transmission * (
-            target / _weighted(weights, echo * inverse_transmission)
+            target / weighted_sum(weights, echo * inverse_transmission)
         )
         change = np.abs(new_scale / scale - 1).max(axis=1, keepdims=True)
         # A profile that has converged is left alone, so that its neighbours cannot change it.
@@ -190,11 +189,11 @@ def _with_errors(
     weights = np.nan_to_num(weights)
 
     def normalized(error: Array) -> Array:
-        return error - value * _weighted(weights, error)
+        return error - value * weighted_sum(weights, error)
 
     covariance = density.covariance_with_sum(weights)
-    noise = np.sqrt(_weighted(weights, covariance))
-    background = _weighted(weights, density.errors.get("background", np.zeros_like(weights)))
+    noise = np.sqrt(weighted_sum(weights, covariance))
+    background = weighted_sum(weights, density.errors.get("background", np.zeros_like(weights)))
     through_air = normalized(2 * air_depth * value)
     errors = {source: normalized(error) for source, error in density.errors.items()}
     errors |= {

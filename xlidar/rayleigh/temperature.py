@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere.reference import resolve
+from xlidar.atmosphere.sampling import coincident
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, span
 from xlidar.model.axes import altitudes, bin_height
@@ -22,7 +23,7 @@ from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import parent_of
 from xlidar.physics.constants import MOLAR_MASS, MOLECULE_MASS
-from xlidar.rayleigh import hydrostatic
+from xlidar.rayleigh import agreement, hydrostatic
 from xlidar.rayleigh.budget import budget_outputs, stacked
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.seeding import Settings
@@ -49,6 +50,12 @@ def temperature(
     molar_mass_uncertainty: Physical = 2e-4,
     gravity_uncertainty: Physical = None,
     budget: bool = False,
+    agree_with: Any = None,
+    max_difference: Physical = "10 K",
+    seed_step: Physical = "1 km",
+    max_lowering: Physical = "15 km",
+    max_distance: Physical = "500 km",
+    max_time: Physical = "12 h",
     **density_options: Any,
 ) -> xr.Dataset:
     """Temperature from counts or density (Hauchecorne and Chanin 1980; Gong et al. 2023).
@@ -83,6 +90,11 @@ def temperature(
         latitude is not known.
     budget
         Also give `air_temperature_budget`, the uncertainty by source.
+    agree_with
+        Satellite profiles, a sonde or a model. The seed is lowered by `seed_step` at a time, by
+        `max_lowering` at most, until the temperature, averaged over 2 km, is everywhere within
+        `max_difference` of the profile that `compare` pairs it with by `max_distance` and
+        `max_time`. If it never is, or there is none, the first seed stays and a flag is set.
     **density_options
         Passed to `density` if the input is counts or a relative density.
 
@@ -135,15 +147,27 @@ def temperature(
         "seed": reference.column,
     }
     outputs = {
-        **profile_outputs("air_temperature"),
-        **profile_outputs("air_pressure"),
+        **profile_outputs("air_temperature", noise=True),
+        **profile_outputs("air_pressure", noise=True),
         **dict.fromkeys(("seed_altitude", "top_altitude"), Output(())),
         **(budget_outputs("air_temperature", sources_of(data, "air_density")) if budget else {}),
     }
+    kernel, lowering = functools.partial(hydrostatic.retrieve, settings), {}
+    if agree_with is not None:
+        reach = (
+            in_si(max_distance, kinds.DISTANCE, "max_distance"),
+            in_si(max_time, kinds.DURATION, "max_time"),
+        )
+        judge, _ = coincident(agree_with, data, "agree_with", "air_temperature", *reach)
+        steps = agreement.Agreement(
+            in_si(max_difference, kinds.TEMPERATURE_DIFFERENCE, "max_difference"),
+            max(in_si(seed_step, kinds.DEPTH, "seed_step"), bin_height(altitude)),
+            in_si(max_lowering, kinds.DEPTH, "max_lowering"),
+        )
+        kernel = functools.partial(agreement.retrieve, settings, steps)
+        inputs["reference"], lowering = judge.column, {"agree_with": judge.label, **vars(steps)}
     fields = map_profiles(
-        functools.partial(hydrostatic.retrieve, settings),
-        inputs if at is None else {**inputs, "seed_altitude": at},
-        outputs,
+        kernel, inputs if at is None else {**inputs, "seed_altitude": at}, outputs
     )
     coords = stacked(fields, "air_temperature")
     parameters = {
@@ -152,6 +176,7 @@ def temperature(
         "max_relative_error": limit,
         "max_seed_altitude": ceiling,
         **numbers,
+        **lowering,
     }
     return product(data, "air_density", "temperature", fields, coords=coords, parameters=parameters)
 

@@ -19,6 +19,7 @@ from xlidar.model.recognition import input_name, refuse_after, steps_of
 from xlidar.model.types import Physical, Window
 from xlidar.signal import background_fit
 from xlidar.signal.background_model import MODELS
+from xlidar.signal.counter import linear_up_to
 
 
 @operation
@@ -29,6 +30,7 @@ def subtract_background(
     model: str = "constant",
     decay_length: Physical = None,
     residual_signal: bool = True,
+    max_count_rate: Physical = "2 MHz",
 ) -> xr.Dataset:
     """Estimate each profile's background from a window of altitudes, and subtract it.
 
@@ -48,6 +50,8 @@ def subtract_background(
     residual_signal
         Allow for the molecular signal that is left in the window, by fitting it beside the
         background, in the window and up to 12 km below. If False, take the window's mean.
+    max_count_rate
+        Bins above it are flagged, unless the counts were corrected for dead time.
 
     Returns
     -------
@@ -80,6 +84,9 @@ def subtract_background(
             # Only the shape of the molecular signal depends on it, so altitude can stand in.
             "distance": data.variables.get("range", data.variables["altitude"]),
             "wavelength": coordinate_or(data, "wavelength", np.nan),
+            "linear_up_to": linear_up_to(
+                data, in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate")
+            ),
         },
         {
             **profile_outputs("counts", sources),

@@ -42,7 +42,7 @@ class Settings:
 
 
 def subtract(
-    settings: Settings, counts: Profiles, distance: Array, wavelength: Array
+    settings: Settings, counts: Profiles, distance: Array, wavelength: Array, linear_up_to: Array
 ) -> dict[str, Array]:
     """The kernel of `subtract_background`."""
     window, anchor = _windows(settings, _recorded(counts.value), wavelength)
@@ -81,6 +81,7 @@ def subtract(
             in_sodium_layer(wavelength, z) & _inside(z, settings.window), 1, keepdims=True
         )
     flag = counts.flag | flag_where(suspect, Flag.BACKGROUND_SUSPECT)
+    flag = flag | flag_where(counts.value > linear_up_to, Flag.HIGH_COUNT_RATE)
     flag = flag | flag_where(np.isnan(background) & np.isfinite(counts.value), Flag.MISSING_DATA)
     signal = replace(counts, value=counts.value - background, errors=errors, flag=flag)
     return {**signal.fields("counts"), "background": background}

@@ -12,8 +12,9 @@ from xlidar.model.arguments import in_si
 from xlidar.model.axes import altitudes, even_bin_height
 from xlidar.model.blocks import Output, Packed, map_nights, map_profiles
 from xlidar.model.errors import LidarError, warn
+from xlidar.model.filtering import Filtering
 from xlidar.model.nights import Nights, in_nights
-from xlidar.model.noise import correlation_attributes, noise_correlation, pack, sources_of
+from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import operation, product
 from xlidar.model.profiles import Profiles, profile_outputs
 from xlidar.model.recognition import input_name
@@ -86,10 +87,9 @@ def integrate(data: xr.Dataset, time: Physical = None, *, altitude: Physical = N
         coords[name] = xr.Variable(summed.dims, summed.data, attributes(name))
 
     attrs = {}
-    if step and (correlation := noise_correlation(data, "counts")).size > 1:
-        attrs = correlation_attributes(
-            sums.correlation_of_sums(correlation, factor)[1], factor * step
-        )
+    if factor > 1 and (filtering := Filtering.of(data, "counts")).is_smoothed:
+        filtering = filtering.then(np.ones(factor), keep_every=factor)
+        attrs, coords = filtering.attributes(), coords | filtering.resolution(sizes["altitude"])
     return product(
         data, "counts", "integrate", fields, coords=coords, attrs=attrs, parameters=parameters
     )
@@ -133,7 +133,7 @@ def _bins_to_sum(altitude: Array, wanted: Physical) -> tuple[int, float | None]:
 def _clock_edges(data: xr.Dataset, nights: Nights, seconds: float) -> Array:
     """The first profile of each time bin, and one past the last."""
     time = data.variables["time"].values.astype(np.int64)
-    steps = np.diff(time)[np.diff(nights.of_profiles) == np.timedelta64(0)] / 1e9
+    steps = np.diff(time)[np.diff(nights.of_profiles) == 0] / 1e9
     spacing = float(steps.min()) if steps.size else 0.0
     if seconds < max(spacing / 2, 1e-3):
         raise LidarError(

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xlidar.model.filtering import filtered_noise
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.running import running_sum
@@ -91,19 +92,11 @@ def bin_sums(values: Array, factor: int) -> Array:
     return values[..., :stop].reshape(*values.shape[:-1], -1, factor) @ np.ones(factor)
 
 
-def correlation_of_sums(correlation: Array, factor: int) -> tuple[float, Array]:
-    """How much correlation raises the variance of a sum of bins, and that between the sums."""
-    both_sides = np.r_[correlation[:0:-1], correlation]
-    covariance = np.convolve(both_sides, np.convolve(np.ones(factor), np.ones(factor)))
-    at_lags = covariance[covariance.size // 2 :: factor]
-    return float(at_lags[0] / factor), at_lags / at_lags[0]
-
-
 def summed_in_altitude(profiles: Profiles, factor: int) -> Profiles:
     """The sums of each `factor` bins. One that lacks a bin is NaN."""
     if factor == 1:
         return profiles
-    gain, correlation = correlation_of_sums(profiles.correlation, factor)
+    gain, correlation = filtered_noise(profiles.correlation, np.ones(factor), factor)
     sums = profiles.rearranged(lambda array: bin_sums(array, factor), flag=False)
     flag = profiles.flag
     if flag.shape[1] > 1:

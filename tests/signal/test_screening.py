@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import xlidar
+from tests import forward, real
+from xlidar import Flag
+from xlidar.simulate import Wave
+
+SKY = 7.0
+
+
+@pytest.fixture(scope="module")
+def nights():
+    """Five simulated nights with strong waves, and a laser that drifts by 15 %."""
+    waves = [Wave(0.02, "9 km", "5 h"), Wave(0.015, "30 km", "12 h")]
+    mean = xlidar.simulate.rayleigh(
+        nights=5, waves=waves, noise=False, background=SKY, bin_width=300
+    ).counts
+    drift = 1 + 0.15 * np.sin(np.arange(mean.sizes["time"]) / 40)
+    return mean.copy(data=(mean.values - SKY) * drift[:, None] + SKY)
+
+
+def noisy(mean):
+    return mean.copy(data=np.random.default_rng(1).poisson(mean.values))
+
+
+SPOILERS = {
+    "thick cloud": (lambda s, z, u: s * (0.02 + 0.23 * u) + SKY, Flag.LOW_LEVEL),
+    "steep": (
+        lambda s, z, u: s * np.exp(-np.maximum(z - 3e4, 0) / 3e4 * (0.7 + u)) + SKY,
+        Flag.BAD_SHAPE,
+    ),
+    "layer": (lambda s, z, u: s * (1 + (1 + u) * (abs(z - 37.5e3) < 1.5e3)) + SKY, Flag.BAD_SHAPE),
+    "stray light": (lambda s, z, u: s + SKY * (5 + 50 * u), Flag.HIGH_BACKGROUND),
+    "dead laser": (lambda s, z, u: 0 * s + SKY, Flag.LOW_LEVEL),
+}
+
+
+@pytest.mark.parametrize("kind", SPOILERS)
+def test_spoiled_profiles_are_caught_and_good_ones_kept(nights, kind):
+    rng = np.random.default_rng(0)
+    bad = rng.random(nights.sizes["time"]) < 0.25
+    spoil, reason = SPOILERS[kind]
+    mean = nights.copy()
+    mean[bad] = spoil(nights.values[bad] - SKY, nights.altitude.values, rng.random((bad.sum(), 1)))
+    result = noisy(mean).lidar.screen()
+    caught, dropped = (
+        (~result.profile_valid[bad]).mean().item(),
+        (~result.profile_valid[~bad]).mean().item(),
+    )
+    print(f"{kind}: caught {caught:.1%} of {bad.sum()}, dropped {dropped:.1%} of {(~bad).sum()}")
+    assert caught >= 0.95
+    assert dropped <= 0.01
+    assert (result.quality_flag[bad, 0] & reason > 0).mean() >= 0.95
+    assert (result.counts.isnull().all("altitude") == ~result.profile_valid).all()
+    shots = result.lidar.integrate("night").shots.sum()
+    assert shots == (result.profile_valid * nights.shots).sum()
+
+
+def test_a_night_that_is_bad_throughout_needs_other_nights(nights):
+    last = (nights.time > nights.time[-161]).values
+    mean = nights.copy()
+    mean[last] = SPOILERS["steep"][0](nights.values[last] - SKY, nights.altitude.values, 0.5)
+    counts = noisy(mean)
+    assert counts.lidar.screen().profile_valid.mean() > 0.99
+    for reference in (3, counts[:100]):
+        assert (counts.lidar.screen(reference=reference).profile_valid == ~last).mean() > 0.99
+
+
+def test_profiles_without_dates_and_a_single_one():
+    counts = forward.drawn(forward.expected_counts(), 6).drop_vars("time")
+    counts[2] = 0
+    assert list(counts.lidar.screen().profile_valid) == [True, True, False, True, True, True]
+    assert counts[0].lidar.screen().profile_valid.item() is True
+
+
+def test_gadanki_dimmed_profiles_are_marked_and_kept(real_data):
+    result = real.gadanki(real_data).sel(channel="R").lidar.screen()
+    dimmed = (result.quality_flag & Flag.DIMMED).any("altitude")
+    assert list(np.flatnonzero(dimmed) + 1) == [21, 22, *range(25, 32)]
+    assert result.profile_valid.all()
+
+
+@pytest.mark.parametrize("background", [0.3, 3, 20])
+def test_despike_removes_spikes_and_leaves_poisson_noise_alone(background):
+    mean = forward.expected_counts(level=1e4, background=background)
+    clean = forward.drawn(mean, 600)
+    untouched = clean.lidar.despike()
+    changed = (untouched.quality_flag > 0).sum().item()
+    print(f"{changed} of {clean.size} bins of noise changed")
+    assert changed <= 3
+    assert forward.between(untouched.counts, 100, 160).mean() == pytest.approx(
+        forward.between(clean, 100, 160).mean().item(), rel=2e-3
+    )
+    rng, spiked = np.random.default_rng(2), clean.copy()
+    for profile, start in enumerate(rng.integers(90, 520, 600)):
+        bins = slice(start, start + 1 + profile % 3)
+        level = mean.values[start]
+        spiked[profile, bins] += int(25 + 12 * np.sqrt(level) + 0.15 * level)
+    result = spiked.lidar.despike()
+    found = (result.quality_flag == Flag.SPIKE_REPLACED).values
+    assert found[(spiked != clean).values].mean() > 0.99
+    error = ((result.counts - mean) / np.sqrt(mean + 1)).values[found]
+    assert abs(error.mean()) < 0.6
+    assert abs(error).max() < 6
+
+
+def test_despike_spares_layers_and_analog_channels():
+    mean = forward.expected_counts(level=1e4)
+    layer = mean + xr.DataArray(500 * (abs(mean.altitude.values - 83e3) < 1e3), dims="altitude")
+    assert not layer.lidar.despike().quality_flag.any()
+    mean[300] += 1e4
+    assert not mean.lidar.assign_instrument(detection="analog").lidar.despike().quality_flag.any()

@@ -1,0 +1,78 @@
+"""A reference as the lidar would see it: coincident with each profile, at its resolution."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.atmosphere.columns import Column, TableColumn
+from xlidar.atmosphere.reference import (
+    Quantity,
+    Reference,
+    levels_beside,
+    plausible,
+    resolve,
+    standardized_argument,
+)
+from xlidar.model.axes import altitudes
+from xlidar.model.blocks import Packed
+from xlidar.model.coincidence import Match, nearest
+from xlidar.model.filtering import Filtering
+from xlidar.model.types import Array
+
+#: The finest structure of a reference that is followed when it is averaged over a bin.
+_FINEST = 30.0
+
+
+def coincident(
+    value: Any,
+    data: xr.Dataset,
+    argument: str,
+    quantity: Quantity,
+    max_distance: float,
+    max_time: float,
+) -> tuple[Reference, Match | None]:
+    """A model, or of some profiles the partner of each of the data's; NaN where it has none."""
+    if not isinstance(value, xr.Dataset | xr.DataArray):
+        return resolve(value, data, argument, quantity), None
+    profiles = standardized_argument(value, argument)
+    match = nearest(data, profiles, argument, max_distance=max_distance, max_time=max_time)
+    table = levels_beside(data, match.picked(plausible(profiles, quantity, argument)), argument)
+    parts = {"levels": xr.Variable("_level", altitudes(profiles)), quantity: table}
+    label = str(profiles.attrs.get("title", "profiles"))
+    return Reference(label, Packed(TableColumn, parts)), match
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Averages a column over the lidar's bins, and applies the filters that its data had."""
+
+    altitude: Array
+    filtering: Filtering
+
+    @functools.cached_property
+    def _kernel(self) -> tuple[Array, Array]:
+        """Offsets from a bin's middle, and their weights."""
+        step, response = self.filtering.fine_step, self.filtering.response
+        within = max(round(step / _FINEST), 1)
+        weights = np.repeat(response, within) / within
+        return (np.arange(weights.size) - (weights.size - 1) / 2) * step / within, weights
+
+    def temperature(self, column: Column) -> Array:
+        """Temperature on ``(profiles, bins)``; NaN where the kernel reaches beyond the column."""
+        offsets, weights = self._kernel
+        step = offsets[1] - offsets[0] if offsets.size > 1 else self.filtering.step
+        fine = np.arange(
+            self.altitude[0] + offsets[0], self.altitude[-1] + offsets[-1] + 1.5 * step, step
+        )
+        values = np.lib.stride_tricks.sliding_window_view(
+            column.temperature(fine[None]), weights.size, axis=1
+        )
+        start = np.rint((self.altitude - self.altitude[0]) / step).astype(int)
+        return np.array([row[start] @ weights for row in values])
+
+    def density(self, column: Column) -> Array:
+        """Mass density at the middle of each bin, which smoothing is made not to change."""
+        return column.density(self.altitude[None])

@@ -1,0 +1,68 @@
+"""Lower the seed step by step until the temperature agrees with a reference (Gong et al. 2023)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from xlidar.atmosphere.columns import Column
+from xlidar.model.axes import bin_height
+from xlidar.model.flags import Flag, flag_where
+from xlidar.model.profiles import Profiles
+from xlidar.model.running import running_mean
+from xlidar.model.types import Array
+from xlidar.rayleigh import hydrostatic
+from xlidar.rayleigh.seeding import Settings
+
+#: Differences are averaged over this depth, about what a limb sounder resolves.
+_DEPTH = 2e3
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The arguments of `temperature` that steer the lowering, in SI units."""
+
+    max_difference: float
+    seed_step: float
+    max_lowering: float
+
+
+def retrieve(
+    settings: Settings,
+    agreement: Agreement,
+    density: Profiles,
+    reference: Column,
+    seed_altitude: Array | None = None,
+    **others: Any,
+) -> dict[str, Any]:
+    """`hydrostatic.retrieve`, from the highest seed that agrees; failing one, from the first."""
+    trial = replace(settings, budget=False)
+    result = hydrostatic.retrieve(trial, density, seed_altitude=seed_altitude, **others)
+    first = result["seed_altitude"] if seed_altitude is None else seed_altitude
+    z = settings.altitude
+    expected = reference.temperature(z[None])
+    half_width = round(_DEPTH / 2 / bin_height(z))
+
+    def disagrees(result: dict[str, Any]) -> tuple[Array, Array]:
+        found = result["air_temperature"]
+        difference = found.values - expected[:, found.bins]
+        apart = np.abs(running_mean(difference, half_width)) > agreement.max_difference
+        compared = np.isfinite(difference)
+        return np.any(apart & compared, 1, keepdims=True), np.any(compared, 1, keepdims=True)
+
+    waiting, _ = disagrees(result)
+    chosen = first + np.zeros(waiting.shape)
+    for step in range(1, int(agreement.max_lowering / agreement.seed_step + 1e-9) + 1):
+        if not waiting.any():
+            break
+        lower = first - step * agreement.seed_step
+        apart, compared = disagrees(
+            hydrostatic.retrieve(trial, density, seed_altitude=lower, **others)
+        )
+        agrees = waiting & compared & ~apart
+        chosen, waiting = np.where(agrees, lower, chosen), waiting & ~agrees
+    result = hydrostatic.retrieve(settings, density, seed_altitude=chosen, **others)
+    found = result["air_temperature"]
+    unconfirmed = (waiting | ~disagrees(result)[1]) & np.isfinite(found.values)
+    result["quality_flag"][:, found.bins] |= flag_where(unconfirmed, Flag.DISAGREES)
+    return result

@@ -1,0 +1,53 @@
+"""From counts to count rates, and the channels of a recorder."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.axes import altitudes
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import coordinate_or, knows
+from xlidar.model.recognition import steps_of
+from xlidar.physics.constants import SPEED_OF_LIGHT
+
+
+def exposure(data: xr.Dataset) -> xr.Variable:
+    """The seconds for which a bin counted photons; NaN if analog, or if the shots are unknown."""
+    distance = data.variables.get("range", data.variables["altitude"]).to_base_variable()
+    middle = altitudes(data).size // 2
+    length = distance.isel(altitude=middle) - distance.isel(altitude=middle - 1)
+    counting = coordinate_or(data, "detection", "photon") != "analog"
+    seconds = coordinate_or(data, "shots", np.nan) * (2 * length / SPEED_OF_LIGHT)
+    return seconds.where(counting)
+
+
+def is_corrected(data: xr.Dataset) -> xr.Variable:
+    """Whether each channel has been corrected for dead time."""
+    return coordinate_or(data, "corrected_dead_time", 0.0) > 0
+
+
+def linear_up_to(data: xr.Dataset, count_rate: float) -> xr.Variable:
+    """The counts in a bin at this rate; NaN where no dead time is left to worry about."""
+    if not knows(data, "shots") or "glue" in steps_of(data, "counts"):
+        return xr.Variable((), np.nan)
+    return (exposure(data) * count_rate).where(~is_corrected(data))
+
+
+def channel_of(data: xr.Dataset, label: Any, argument: str) -> xr.Dataset:
+    """The channel that an argument names."""
+    labels = np.atleast_1d(data["channel"].values).tolist() if "channel" in data.coords else []
+    if not np.isscalar(label) or labels.count(label) != 1:
+        raise LidarError(
+            f"{argument}={label!r} names none of the data's channels, which are "
+            f"{', '.join(map(repr, labels)) or 'none'}. Give one of their labels."
+        )
+    return data.isel(channel=labels.index(label)) if "channel" in data.dims else data
+
+
+def two_channels(data: xr.Dataset, low: Any, high: Any) -> tuple[xr.Dataset, xr.Dataset]:
+    """The channels that `low` and `high` name."""
+    pair = channel_of(data, low, "low"), channel_of(data, high, "high")
+    if low == high:
+        raise LidarError(f"low and high are both {low!r}. Name two different channels.")
+    return pair

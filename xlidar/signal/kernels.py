@@ -1,0 +1,81 @@
+"""Smoothing kernels, and their application to profiles with noise and errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xlidar.model.filtering import filtered_noise
+from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
+from xlidar.model.profiles import Profiles
+from xlidar.model.types import Array
+
+KERNELS = ("boxcar", "hann", "savgol", "lowpass")
+
+#: The steepest exponential that is smoothed without bias. Anything steeper is noise or a layer.
+_STEEPEST = 2e3
+#: Gaps up to this share of the kernel's length are bridged.
+_BRIDGED = 0.25
+
+
+def weights_of(kernel: str, bins: float, order: int) -> Array:
+    """The symmetric weights, with a sum of 1, of a kernel whose window is so many bins."""
+    if abs(bins - round(bins)) < 0.02 * min(bins, 5):  # 299.79 m bins are 300 m bins
+        bins = round(bins)
+    x = np.arange(-np.ceil(1.5 * bins), np.ceil(1.5 * bins) + 1)
+    if kernel == "boxcar":
+        # Part weights at the ends keep an even or a fractional number of bins centred.
+        weights = np.clip(bins / 2 + 0.5 - np.abs(x), 0, 1)
+    elif kernel == "hann":
+        weights = np.where(np.abs(x) < bins / 2, np.cos(np.pi * x / bins) ** 2, 0.0)
+    else:
+        import scipy.signal
+
+        if kernel == "savgol":
+            length = int(bins) // 2 * 2 + 1
+            return scipy.signal.savgol_coeffs(length, min(order, length - 1))
+        weights = scipy.signal.firwin(x.size, min(2 / bins, 0.999), window="hann")
+    weights = np.trim_zeros(np.where(np.abs(weights) > 1e-14, weights, 0.0))
+    return weights / weights.sum()
+
+
+def filtered(values: Array, weights: Array) -> Array:
+    """Each profile under the kernel; NaN where that covers a NaN or runs off the end."""
+    import scipy.ndimage
+
+    return scipy.ndimage.correlate1d(values, weights, mode="constant", cval=np.nan)
+
+
+def smoothed(profiles: Profiles, weights: Array, step: float, *, exponential: bool) -> Profiles:
+    """The profiles under the kernel. Short gaps are bridged for their neighbours, and stay."""
+    import scipy.ndimage
+
+    present = np.isfinite(profiles.value)
+    z = step * np.arange(present.shape[1])
+    whole = profiles.bridged(z, _BRIDGED * weights.size * step, 7e3 if exponential else np.inf)
+    result = whole.rearranged(lambda array: filtered(array, weights), flag=False)
+    inflation, correlation = filtered_noise(profiles.correlation, weights)
+    gain = _exponential_gain(whole.value, weights, step) if exponential else 1.0
+    result = result.scaled(1 / gain)
+    # Noise that falls with the signal makes up for the gain, which therefore stays out of it.
+    variance = filtered(np.broadcast_to(whole.variance, present.shape), weights**2) * inflation
+    lost = present & np.isnan(result.value)
+
+    flag = profiles.flag | flag_where(lost, Flag.FILTER_EDGE)
+    cautions = np.broadcast_to(profiles.flag & ~EXPLAINS_NAN, present.shape)
+    held = int(np.bitwise_or.reduce(cautions, axis=None))
+    for bit in Flag(held):
+        reached = scipy.ndimage.maximum_filter1d(cautions & bit.value, weights.size)
+        flag = flag | reached * present
+    value = np.where(present, result.value, np.nan)
+    return replace(result, value=value, variance=variance, flag=flag, correlation=correlation)
+
+
+def _exponential_gain(values: Array, weights: Array, step: float) -> Array:
+    """The factor by which the kernel raises an exponential that has the local slope."""
+    x = step * (np.arange(weights.size) - weights.size // 2)
+    size = np.abs(weights)
+    level = filtered(values, size)
+    lean = np.where(level > 0, np.abs(filtered(values, size * x)) / level, 0.0)
+    rates = np.linspace(0, min(1 / _STEEPEST, 3 / x[-1]), 400)[:, None]
+    curves = np.exp(rates * x)
+    return np.interp(lean, curves @ (size * x) / (curves @ size), curves @ weights)

@@ -1,0 +1,152 @@
+"""Set temperature or density against a model, a sonde or satellite profiles."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.atmosphere.columns import Column
+from xlidar.atmosphere.reference import Quantity
+from xlidar.atmosphere.sampling import Sampler, coincident
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
+from xlidar.model.axes import altitudes
+from xlidar.model.blocks import Output, map_profiles
+from xlidar.model.filtering import Filtering
+from xlidar.model.flags import Flag, flag_where
+from xlidar.model.noise import pack
+from xlidar.model.operation import operation, product
+from xlidar.model.prerequisites import with_one_of
+from xlidar.model.profiles import Profiles, profile_outputs
+from xlidar.model.recognition import input_name
+from xlidar.model.types import Array, Physical, Window
+from xlidar.model.variables import VARIABLES
+from xlidar.physics.constants import MOLECULE_MASS
+
+_COMPARED = ("air_temperature", "air_density", "number_density")
+_SUMMARY = (
+    "mean_difference",
+    "mean_absolute_difference",
+    "rms_difference",
+    "max_absolute_difference",
+    "mean_ratio",
+    "min_ratio",
+    "max_ratio",
+)
+
+
+@operation
+def compare(
+    data: xr.Dataset,
+    reference: Any = None,
+    *,
+    max_distance: Physical = "500 km",
+    max_time: Physical = "12 h",
+    altitude: Window | None = None,
+    variable: str | None = None,
+) -> xr.Dataset:
+    """The difference from a reference and the ratio to it, with their summary figures.
+
+    A reference temperature is first brought to the lidar's vertical resolution. The stated
+    uncertainties are the lidar's alone.
+
+    Parameters
+    ----------
+    reference
+        A model's name, such as ``"ussa76"`` or ``"msis00_monthly"``, a sonde, or satellite
+        profiles. Of these each lidar profile gets the nearest in time within both limits, or NaN.
+    max_distance, max_time
+        The limits. One is not applied if either side lacks a position or a time. If no profile
+        has a partner, the error says how near the nearest came.
+    altitude
+        The altitudes that the summary figures cover. By default all that both have, less the
+        bins flagged as weak.
+    variable
+        ``"air_temperature"``, ``"air_density"`` or ``"number_density"``. By default the first
+        of them that the data hold.
+
+    Returns
+    -------
+    xarray.Dataset
+        `difference` and `ratio`, with uncertainties and flag, and the `reference`. For each
+        profile `mean_difference`, `mean_absolute_difference`, `rms_difference`,
+        `max_absolute_difference`, `mean_ratio`, `min_ratio` and `max_ratio`; and, unless the
+        reference is a model, its `distance` and `time_offset`.
+    """
+    accepted = _COMPARED if variable is None else (one_of(variable, _COMPARED, "variable"),)
+    data = with_one_of(data, *accepted)
+    name = input_name(data, "compare", *accepted)
+    z = altitudes(data)
+    limits = None if altitude is None else window_in_si(altitude, kinds.ALTITUDE, "altitude")
+    summarized = np.zeros(z.size, bool)
+    summarized[slice(None) if limits is None else bins_in(limits, z, "altitude")] = True
+    reach = {
+        "max_distance": in_si(max_distance, kinds.DISTANCE, "max_distance"),
+        "max_time": in_si(max_time, kinds.DURATION, "max_time"),
+    }
+    quantity: Quantity = "air_temperature" if name == "air_temperature" else "air_density"
+    resolved, match = coincident(reference, data, "reference", quantity, **reach)
+    sampler = Sampler(z, Filtering.of(data, name))
+    fields = map_profiles(
+        functools.partial(_compare, name, sampler, summarized, limits is None),
+        {"lidar": pack(data, name), "column": resolved.column},
+        {
+            **profile_outputs("difference"),
+            **profile_outputs("ratio"),
+            "reference": Output(),
+            **dict.fromkeys(_SUMMARY, Output(())),
+        },
+    )
+    if match is not None:
+        like = xr.zeros_like(fields["mean_ratio"])
+        fields |= {"distance": like + match.distance, "time_offset": like + match.time_offset}
+    parameters = {"variable": name, "reference": resolved.label, **reach, "altitude": limits}
+    units = VARIABLES[name].units
+    return product(data, None, "compare", fields, units=units, parameters=parameters)
+
+
+def _compare(
+    name: str, sampler: Sampler, summarized: Array, skip_weak: bool, lidar: Profiles, column: Column
+) -> dict[str, Array]:
+    held = np.flatnonzero(np.isfinite(lidar.value).any(axis=0))
+    reference = np.full(lidar.value.shape, np.nan)
+    if held.size:  # a model is costly, so it is asked only where the lidar has values
+        bins = slice(held[0], held[-1] + 1)
+        part = replace(sampler, altitude=sampler.altitude[bins])
+        reference[:, bins] = (
+            part.temperature(column) if name == "air_temperature" else part.density(column)
+        )
+    reference[np.isnan(lidar.value)] = np.nan
+    if name == "number_density":
+        reference /= MOLECULE_MASS
+    flag = lidar.flag | flag_where(
+        np.isnan(reference) & np.isfinite(lidar.value), Flag.NO_REFERENCE
+    )
+    difference = replace(lidar, value=lidar.value - reference, flag=flag)
+    ratio = replace(lidar.scaled(1 / reference), flag=flag)
+    used = summarized & np.isfinite(difference.value)
+    if skip_weak:
+        used &= flag & Flag.WEAK_SIGNAL.value == 0
+
+    def mean(values: Array) -> Array:
+        return np.where(used, values, 0.0).sum(axis=1, keepdims=True) / used.sum(
+            axis=1, keepdims=True
+        )
+
+    def largest(values: Array) -> Array:
+        return np.fmax.reduce(np.where(used, values, np.nan), axis=1, keepdims=True)
+
+    return {
+        **difference.fields("difference", parts=False),
+        **ratio.fields("ratio", parts=False),
+        "reference": reference,
+        "mean_difference": mean(difference.value),
+        "mean_absolute_difference": mean(np.abs(difference.value)),
+        "rms_difference": np.sqrt(mean(difference.value**2)),
+        "max_absolute_difference": largest(np.abs(difference.value)),
+        "mean_ratio": mean(ratio.value),
+        "min_ratio": -largest(-ratio.value),
+        "max_ratio": largest(ratio.value),
+    }
