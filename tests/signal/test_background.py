@@ -30,7 +30,8 @@ def test_the_plain_mean_of_a_window():
 def test_each_channel_uses_the_far_end_of_its_own_record():
     counts = forward.expected_counts(top=200e3)
     short = counts.where(counts.altitude < 150e3)
-    assert short.lidar.subtract_background().background == pytest.approx(20, abs=0.01)
+    alone = between(counts, 0, 150).lidar.subtract_background().background
+    assert short.lidar.subtract_background().background == pytest.approx(alone.item(), rel=1e-9)
 
 
 def test_snr_and_range_correction():
@@ -97,3 +98,14 @@ def test_a_window_in_the_sodium_layer_is_reported():
             ("100 km", "150 km")
         )
     assert (result.quality_flag & Flag.BACKGROUND_SUSPECT).all()
+
+
+@pytest.mark.parametrize("size", [60, 6000])
+def test_signal_induced_noise_does_not_pass_for_air(size):
+    mean = forward.expected_counts(top=150e3, level=3e4)
+    spoiled = mean.copy(data=mean.values + size * np.exp(-(mean.altitude.values - 60e3) / 40e3))
+    assert spoiled.lidar.subtract_background().quality_flag[300] & Flag.BACKGROUND_SUSPECT
+    result = spoiled.lidar.subtract_background(model="exponential").sel(
+        altitude=60e3, method="nearest"
+    )
+    assert result.background == pytest.approx(20 + size, rel=0.01)

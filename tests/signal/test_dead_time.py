@@ -102,3 +102,20 @@ def test_gadanki_channels_agree_after_the_correction_and_glue(real_data):
     assert between(glued.air_temperature, 30, 76).notnull().all()
     uncorrected = raw.sel(channel="R").lidar.integrate("night").lidar.temperature()
     assert (between(uncorrected.quality_flag, 25, 35) & Flag.HIGH_COUNT_RATE).all()
+
+
+def test_manaus_dead_time_is_one_that_its_peak_rate_allows(real_data):
+    raw = xlidar.open_raw(real_data / "licel/manaus-night", channels=["BT0", "BC0"]).isel(
+        time=slice(30)
+    )
+    found = raw.lidar.estimate_dead_time(low="BT0", high="BC0").dead_time.compute().item()
+    peak_rate = (raw.counts.sel(channel="BC0").max() / 600 / 50e-9).compute().item()
+    print(found, peak_rate)
+    assert 0.5 < found * peak_rate < 1
+
+
+def test_the_order_of_two_counting_channels_does_not_matter():
+    found = pair("paralyzable").lidar.estimate_dead_time(
+        low="high", high="low", model="paralyzable"
+    )
+    assert found.dead_time == pytest.approx(7e-9, rel=0.05)

@@ -68,6 +68,33 @@ def test_a_night_that_is_bad_throughout_needs_other_nights(nights):
         assert (counts.lidar.screen(reference=reference).profile_valid == ~last).mean() > 0.99
 
 
+def test_bad_nights_stay_out_of_the_reference(nights):
+    bad = np.isin(np.arange(nights.sizes["time"]) // 160, [1, 2, 3])
+    mean = nights.copy()
+    mean[bad] = SPOILERS["steep"][0](nights.values[bad] - SKY, nights.altitude.values, 0.5)
+    assert (noisy(mean).lidar.screen(reference=2).profile_valid == ~bad).mean() > 0.99
+
+
+@pytest.mark.parametrize("kind", ["thick cloud", "stray light", "dead laser"])
+def test_a_night_that_is_mostly_spoiled_is_judged_by_its_good_part(nights, kind):
+    bad, mean = np.arange(160) % 10 < 7, nights[:160].copy()
+    mean[bad] = SPOILERS[kind][0](mean.values[bad] - SKY, nights.altitude.values, 0.8)
+    assert (noisy(mean).lidar.screen().profile_valid == ~bad).all()
+
+
+def test_channels_that_do_not_reach_the_window_are_kept(real_data):
+    raw = xlidar.open_raw(real_data / "licel/manaus-night", channels=["BT0"]).isel(time=slice(10))
+    result = raw.lidar.screen().compute()
+    assert result.profile_valid.all()
+    assert (result.quality_flag & Flag.UNSCREENED).all()
+
+
+def test_wider_spikes_on_request():
+    counts = forward.drawn(forward.expected_counts(), 1)[0]
+    counts[400:405] += 500
+    assert counts.lidar.despike(max_width=5).counts[400:405].max() < 30
+
+
 def test_profiles_without_dates_and_a_single_one():
     counts = forward.drawn(forward.expected_counts(), 6).drop_vars("time")
     counts[2] = 0

@@ -76,9 +76,28 @@ def test_the_seed_is_lowered_until_the_profile_agrees():
     assert spoiled.lidar.temperature(**options).lidar.compare(AIR).max_absolute_difference[0] > 30
     result = spoiled.lidar.temperature(agree_with=AIR, **options)
     assert 72e3 < result.seed_altitude[0] < 77e3
+    assert (result.seed_altitude - result.top_altitude).min() > 1.5e3
     assert result.seed_altitude[1] == pytest.approx(82e3, abs=150)
     assert result.lidar.compare(AIR).max_absolute_difference.max() < 11
     assert not (result.quality_flag & Flag.DISAGREES).any()
     never = spoiled.lidar.temperature(agree_with=AIR.air_temperature + 30, **options)
     assert (between(never.quality_flag, 30, 60) & Flag.DISAGREES).all()
     np.testing.assert_allclose(never.seed_altitude, 82e3, atol=150)
+
+
+def test_noise_alone_seldom_lowers_the_seed():
+    draws = forward.drawn(forward.expected_counts(level=1e4), 100)
+    plain, agreeing = (draws.lidar.temperature(seed=AIR, agree_with=a) for a in (None, AIR))
+    assert (agreeing.seed_altitude < plain.seed_altitude).mean() < 0.03
+
+
+def test_a_reference_as_coarse_as_the_lidar_is_not_smoothed_again():
+    for data in (TEMPERATURE, TEMPERATURE.lidar.smooth("3 km")):
+        assert data.lidar.compare(data).max_absolute_difference.max() < 1e-9
+
+
+def test_a_drifting_sonde_far_away_is_no_partner():
+    drifting = AIR.assign_coords(latitude=-70 + 0 * AIR.altitude.variable, longitude=110.0)
+    drifting.latitude.attrs.clear()
+    with pytest.raises(LidarError, match="10008 km"):
+        TEMPERATURE.lidar.compare(drifting)

@@ -44,6 +44,8 @@ class Reference:
     covers: tuple[float, float] = (-np.inf, np.inf)
     #: Whether it is one value that holds at one altitude.
     is_point: bool = False
+    #: The depth of the finest structure that it holds, where that is known.
+    resolution: float = 0.0
 
     def check_covers(self, low: float, high: float, argument: str, asked_by: str) -> None:
         """Refuse altitudes that lie wholly outside the reference."""

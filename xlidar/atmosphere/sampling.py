@@ -1,13 +1,14 @@
 """A reference as the lidar would see it: coincident with each profile, at its resolution."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere.columns import Column, TableColumn
+from xlidar.atmosphere.model import MODELS
 from xlidar.atmosphere.reference import (
     Quantity,
     Reference,
@@ -16,6 +17,7 @@ from xlidar.atmosphere.reference import (
     resolve,
     standardized_argument,
 )
+from xlidar.model.arguments import one_of
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Packed
 from xlidar.model.coincidence import Match, nearest
@@ -36,13 +38,17 @@ def coincident(
 ) -> tuple[Reference, Match | None]:
     """A model, or of some profiles the partner of each of the data's; NaN where it has none."""
     if not isinstance(value, xr.Dataset | xr.DataArray):
+        if value is not None:
+            one_of(value, MODELS, f"{argument}, unless it is an xarray profile,")
         return resolve(value, data, argument, quantity), None
     profiles = standardized_argument(value, argument)
     match = nearest(data, profiles, argument, max_distance=max_distance, max_time=max_time)
     table = levels_beside(data, match.picked(plausible(profiles, quantity, argument)), argument)
     parts = {"levels": xr.Variable("_level", altitudes(profiles)), quantity: table}
     label = str(profiles.attrs.get("title", "profiles"))
-    return Reference(label, Packed(TableColumn, parts)), match
+    own = Filtering.of(profiles, quantity if quantity in profiles else str(next(iter(profiles))))
+    depth = own.width
+    return Reference(label, Packed(TableColumn, parts), resolution=depth), match
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,14 @@ class Sampler:
 
     altitude: Array
     filtering: Filtering
+
+    @classmethod
+    def of(cls, data: xr.Dataset, name: str, reference: Reference) -> "Sampler":
+        """For a variable of the data. A reference that is as coarse as it is taken as it is."""
+        filtering = Filtering.of(data, name)
+        if reference.resolution > 0.75 * filtering.width:
+            filtering = replace(filtering, response=np.ones(1), fine_step=0.0)
+        return cls(altitudes(data), filtering)
 
     @functools.cached_property
     def _kernel(self) -> tuple[Array, Array]:
@@ -63,7 +77,9 @@ class Sampler:
     def temperature(self, column: Column) -> Array:
         """Temperature on ``(profiles, bins)``; NaN where the kernel reaches beyond the column."""
         offsets, weights = self._kernel
-        step = offsets[1] - offsets[0] if offsets.size > 1 else self.filtering.step
+        if offsets.size == 1:
+            return column.temperature(self.altitude[None])
+        step = offsets[1] - offsets[0]
         fine = np.arange(
             self.altitude[0] + offsets[0], self.altitude[-1] + offsets[-1] + 1.5 * step, step
         )

@@ -39,6 +39,7 @@ LENGTH = Kind("a length", "m", "300 m", limits=(0, np.inf))
 DEPTH = Kind("a length", "m", "3 km", limits=(0, np.inf), doubtful=(0, 50))
 WAVELENGTH = Kind("a wavelength", "m", "532 nm", limits=(200e-9, 12e-6), doubtful=(1, np.inf))
 DURATION = Kind("a duration", "s", "15 min", limits=(0, np.inf))
+PERIOD = Kind("a duration", "s", "8 h", limits=(0, np.inf), doubtful=(0, 60))
 DEAD_TIME = Kind("a dead time", "s", "4 ns", limits=(0, 1e-5), doubtful=(1e-3, np.inf))
 COUNT_RATE = Kind("a count rate", "Hz", "2 MHz", limits=(0, np.inf), doubtful=(0, 1e3))
 DISTANCE = Kind("a distance", "m", "300 km", limits=(0, np.inf), doubtful=(0, 5e3))
@@ -129,6 +130,18 @@ def in_si(value: Physical, kind: Kind, name: str) -> float:
     if variable.size != 1 or np.isnan(variable.values).any():
         raise LidarError(f"{name} must be one value: {kind.noun}, such as {kind.example!r}.")
     return float(variable.values.item())
+
+
+def whole_number(value: Any, name: str, *, least: int = 1, most: float = np.inf) -> int:
+    """A count, within limits."""
+    if (
+        isinstance(value, numbers.Real)
+        and float(value).is_integer()
+        and least <= float(value) <= most
+    ):
+        return int(float(value))
+    limit = "up" if np.isinf(most) else f"to {most:g}"
+    raise LidarError(f"{name}={value!r} cannot be used. Give a whole number from {least} {limit}.")
 
 
 def is_window(value: Any) -> bool:

@@ -50,10 +50,7 @@ def nearest(
     if count > 1 and (ours[0].isnull().all() or theirs[0].isnull().all()):
         unknown = xr.Variable((), np.nan)
         return Match(None, xr.Variable((), True), unknown, unknown)
-    # A position that varies otherwise than in time, as a drifting sonde's does, is not used.
-    time, latitude, longitude = (
-        np.broadcast_to(v.values if set(v.dims) <= {"time"} else np.nan, count) for v in theirs
-    )
+    time, latitude, longitude = (np.broadcast_to(_by_time(v), count) for v in theirs)
     grid = xr.broadcast(*map(xr.DataArray, ours))
     when, *place = (array.values.ravel() for array in grid)
     index, distance = np.zeros(when.size, int), np.full(when.size, np.nan)
@@ -86,6 +83,13 @@ def nearest(
 
     distance, offset = np.where(found, [distance, offset], np.nan)
     return Match(shaped(index), shaped(found), shaped(distance), shaped(offset))
+
+
+def _by_time(variable: xr.Variable) -> Array:
+    """One value for each time: of a position that drifts, as a sonde's does, the first known."""
+    rows = variable.transpose("time", ..., missing_dims="ignore").values
+    rows = rows.reshape(variable.sizes.get("time", 1), -1)
+    return rows[np.arange(len(rows)), np.isfinite(rows).argmax(axis=1)]
 
 
 def _seconds(data: Data) -> xr.Variable:

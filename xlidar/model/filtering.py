@@ -74,16 +74,23 @@ class Filtering:
         values = (self.correlation, self.step, self.response, self.fine_step)
         return dict(zip(FILTERING, values, strict=True))
 
-    def resolution(self, bins: int) -> dict[str, xr.Variable]:
-        """Coordinates with the resolution by both NDACC definitions (Leblanc et al. 2016)."""
+    @property
+    def width(self) -> float:
+        """The full width at half maximum of the impulse response, in metres."""
         response = np.r_[0.0, self.response, 0.0]
         peak = int(response.argmax())
-        width = _half_way(response[peak:]) + _half_way(response[peak::-1])
-        points = 64 * response.size
+        return (_half_way(response[peak:]) + _half_way(response[peak::-1])) * self.fine_step
+
+    def resolution(self, bins: int) -> dict[str, xr.Variable]:
+        """Coordinates with the resolution by both NDACC definitions (Leblanc et al. 2016)."""
+        points = 64 * (self.response.size + 2)
         cutoff = min(_half_way(np.abs(np.fft.rfft(self.response, points))) / points, 0.5)
-        widths = {"vertical_resolution": width, "vertical_resolution_cutoff": 1 / (2 * cutoff)}
+        widths = {
+            "vertical_resolution": self.width,
+            "vertical_resolution_cutoff": self.fine_step / (2 * cutoff),
+        }
         return {
-            name: xr.Variable("altitude", np.full(bins, value * self.fine_step), attributes(name))
+            name: xr.Variable("altitude", np.full(bins, value), attributes(name))
             for name, value in widths.items()
         }
 

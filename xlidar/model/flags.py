@@ -33,6 +33,12 @@ class Flag(enum.IntFlag):
     FILTER_EDGE = 1 << 17
     GLUE_SUSPECT = 1 << 18
     DISAGREES = 1 << 19
+    NO_WAVE = 1 << 20
+    UNRESOLVED = 1 << 21
+    LONG_GAPS = 1 << 22
+    UNSTABLE = 1 << 23
+    POOR_FIT = 1 << 24
+    UNSCREENED = 1 << 25
 
 
 MEANINGS = {
@@ -56,6 +62,12 @@ MEANINGS = {
     Flag.FILTER_EDGE: "NaN: the filter reaches beyond the data here.",
     Flag.GLUE_SUSPECT: "Kept: the two signals are not proportional where they were joined.",
     Flag.DISAGREES: "Kept: no seed altitude brought the profile to agree with the reference.",
+    Flag.NO_WAVE: "NaN: no wave, or no further one, stands out from the noise.",
+    Flag.UNRESOLVED: "Kept: the period or wavelength is as long as the record, or longer.",
+    Flag.LONG_GAPS: "Kept: over a quarter of the night is missing, so aliases are possible.",
+    Flag.UNSTABLE: "NaN: the background is close to convective instability, or beyond it.",
+    Flag.POOR_FIT: "Kept: the fit misses the data by far more than their noise.",
+    Flag.UNSCREENED: "Kept: the channel does not reach the window of `screen`.",
 }
 
 #: The bits that say why a value is NaN. The others are cautions on values that are kept.

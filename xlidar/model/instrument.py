@@ -33,7 +33,7 @@ PROPERTIES = {
     "longitude": Property(kinds.LONGITUDE, ("lon", "station_longitude")),
     "station_altitude": Property(kinds.ELEVATION, ("station_height", "site_altitude")),
     "zenith_angle": Property(kinds.ZENITH_ANGLE, ("zenith",)),
-    "shots": Property(kinds.NUMBER, ("laser_shots",)),
+    "shots": Property(Kind("a number", "1", "5000", limits=(0, np.inf)), ("laser_shots",)),
     "duration": Property(kinds.DURATION),
     "pulse_energy": Property(kinds.ENERGY),
 }

@@ -42,6 +42,9 @@ COORDINATES = {
     "corrected_dead_time": Spec("dead time for which the counts were corrected", "s"),
     "vertical_resolution": Spec("full width at half maximum of the impulse response", "m"),
     "vertical_resolution_cutoff": Spec("half the wavelength at which the gain is 0.5", "m"),
+    "wave": Spec("rank of the wave in its night, from 0"),
+    "wavelength_bin": Spec("middle of a class of vertical wavelength", "m"),
+    "period_bin": Spec("middle of a class of period", "s"),
     "wavenumber": Spec("vertical wavenumber, in cycles per metre", "m-1"),
     "frequency": Spec("frequency, in cycles per second", "s-1"),
 }
@@ -67,7 +70,7 @@ VARIABLES = {
     "air_temperature": Spec("air temperature", "K", "air_temperature"),
     "air_pressure": Spec("air pressure", "Pa", "air_pressure"),
     "seed_altitude": Spec("altitude at which the integration starts", "m"),
-    "top_altitude": Spec("highest altitude with a temperature", "m"),
+    "top_altitude": Spec("highest altitude of the profile or wave", "m"),
     "perturbation": Spec("relative perturbation", "1"),
     "vertical_spectrum": Spec("vertical wavenumber spectrum", "m"),
     "mean_vertical_spectrum": Spec("nightly mean vertical wavenumber spectrum", "m"),
@@ -77,6 +80,36 @@ VARIABLES = {
     "frequency_noise_floor": Spec("photon noise in the mean frequency spectrum", "s"),
     "dominant_wavelength": Spec("dominant vertical wavelength", "m"),
     "dominant_period": Spec("dominant period", "s"),
+    "background_profile": Spec("background of the perturbation", borrows_units=True),
+    "is_gravity_wave": Spec("whether the slot holds a gravity wave"),
+    "is_tide": Spec("whether the slot holds a wave that is too deep for a gravity wave"),
+    "vertical_wavelength": Spec("vertical wavelength", "m"),
+    "period": Spec("observed period", "s"),
+    "period_resolved": Spec("whether the wave was seen for a whole period"),
+    "amplitude": Spec("relative amplitude", "1"),
+    "amplitude_growth": Spec("relative growth of the amplitude with altitude", "m-1"),
+    "vertical_phase_speed": Spec("vertical phase speed, positive upward", "m s-1"),
+    "false_alarm_probability": Spec("chance of a wave as strong in noise alone", "1"),
+    "start_time": Spec("time from which the wave is seen, UTC"),
+    "end_time": Spec("time up to which the wave is seen, UTC"),
+    "bottom_altitude": Spec("lowest altitude of the wave", "m"),
+    "hours_analysed": Spec("time analysed", "h"),
+    "nights_analysed": Spec("number of nights analysed", "1"),
+    "event_count": Spec("number of gravity waves", "1"),
+    "occurrence_rate": Spec("share of the nights with a gravity wave", "1"),
+    "events_per_hour": Spec("gravity waves for each hour analysed", "h-1"),
+    "mean_vertical_wavelength": Spec("mean vertical wavelength", "m"),
+    "mean_period": Spec("mean observed period", "s"),
+    "mean_amplitude": Spec("mean relative amplitude", "1"),
+    "wavelength_histogram": Spec("gravity waves by vertical wavelength", "1"),
+    "period_histogram": Spec("gravity waves by period", "1"),
+    "resolved_period_histogram": Spec("gravity waves with a resolved period, by period", "1"),
+    "buoyancy_frequency_squared": Spec(
+        "square of the buoyancy frequency", "s-2", "square_of_brunt_vaisala_frequency_in_air"
+    ),
+    "potential_energy": Spec("potential energy of the waves, per mass", "J kg-1"),
+    "mean_potential_energy": Spec("potential energy, averaged over altitude", "J kg-1"),
+    "noise_energy": Spec("potential energy that photon noise mimics", "J kg-1"),
     "reference": Spec("reference", borrows_units=True),
     "difference": Spec("lidar less reference", borrows_units=True, difference=True),
     "ratio": Spec("lidar over reference", "1"),
@@ -150,7 +183,7 @@ def attributes(name: str, borrowed_units: str | None = None) -> dict[str, Any]:
     attrs = {"long_name": spec.long_name, "units": units, "standard_name": spec.standard_name}
     if units == "K":
         attrs["units_metadata"] = f"temperature: {'difference' if spec.difference else 'on_scale'}"
-    if name in ("time", "night"):
+    if name in ("time", "night", "start_time", "end_time"):
         attrs["units_metadata"] = "leap_seconds: none"
     if name == "altitude":
         attrs |= {"positive": "up", "axis": "Z"}

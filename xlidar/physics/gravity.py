@@ -12,6 +12,9 @@ _SOMIGLIANA = 1.93185265241e-3
 #: Centrifugal over gravitational acceleration at the equator.
 _ROTATION = 3.44978650684e-3
 
+#: Where gravity at sea level has its standard value.
+STANDARD_LATITUDE = 45.5
+
 
 def gravity(latitude_degrees: npt.ArrayLike, altitude: npt.ArrayLike) -> npt.NDArray[Any]:
     """The acceleration of gravity in m s-2, at a geometric altitude in metres."""

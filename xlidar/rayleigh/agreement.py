@@ -16,6 +16,8 @@ from xlidar.rayleigh.seeding import Settings
 
 #: Differences are averaged over this depth, about what a limb sounder resolves.
 _DEPTH = 2e3
+#: Standard deviations of photon noise that are allowed on top, so that noise is not trimmed.
+_SIGNIFICANT = 2.0
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,24 @@ def retrieve(
     trial = replace(settings, budget=False)
     result = hydrostatic.retrieve(trial, density, seed_altitude=seed_altitude, **others)
     first = result["seed_altitude"] if seed_altitude is None else seed_altitude
-    z = settings.altitude
+    z, margin = settings.altitude, first - result["top_altitude"]
+
+    def seeded_at(settings: Settings, altitude: Array) -> dict[str, Any]:
+        # The top keeps its distance, or the seed's own value would pass for a measurement.
+        return hydrostatic.retrieve(
+            settings, density, seed_altitude=altitude, highest=altitude - margin, **others
+        )
+
     expected = reference.temperature(z[None])
     half_width = round(_DEPTH / 2 / bin_height(z))
 
     def disagrees(result: dict[str, Any]) -> tuple[Array, Array]:
         found = result["air_temperature"]
         difference = found.values - expected[:, found.bins]
-        apart = np.abs(running_mean(difference, half_width)) > agreement.max_difference
+        noise = running_mean(result["air_temperature_uncertainty_random"].values ** 2, half_width)
+        noise *= min((2 * density.correlation.sum() - 1) / (2 * half_width + 1), 1)
+        allowed = agreement.max_difference + _SIGNIFICANT * np.sqrt(noise)
+        apart = np.abs(running_mean(difference, half_width)) > allowed
         compared = np.isfinite(difference)
         return np.any(apart & compared, 1, keepdims=True), np.any(compared, 1, keepdims=True)
 
@@ -56,12 +68,10 @@ def retrieve(
         if not waiting.any():
             break
         lower = first - step * agreement.seed_step
-        apart, compared = disagrees(
-            hydrostatic.retrieve(trial, density, seed_altitude=lower, **others)
-        )
+        apart, compared = disagrees(seeded_at(trial, lower))
         agrees = waiting & compared & ~apart
         chosen, waiting = np.where(agrees, lower, chosen), waiting & ~agrees
-    result = hydrostatic.retrieve(settings, density, seed_altitude=chosen, **others)
+    result = seeded_at(settings, chosen)
     found = result["air_temperature"]
     unconfirmed = (waiting | ~disagrees(result)[1]) & np.isfinite(found.values)
     result["quality_flag"][:, found.bins] |= flag_where(unconfirmed, Flag.DISAGREES)

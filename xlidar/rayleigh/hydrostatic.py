@@ -43,8 +43,9 @@ def retrieve(
     latitude: Array,
     seed: Column,
     seed_altitude: Array | None = None,
+    highest: Array | None = None,
 ) -> dict[str, Any]:
-    """Temperature and pressure from mass density."""
+    """Temperature and pressure from mass density; if `highest` is given, up to there at most."""
     flag = np.zeros(density.value.shape, FLAG_DTYPE) | density.flag
     bins = _bins_needed(settings, density.value, seed_altitude)
     z = settings.altitude[bins]
@@ -64,6 +65,8 @@ def retrieve(
     temperature, pressure = _solve(settings, density, load, start)
 
     lowest, stop = _trusted(settings, density, temperature, noise, start)
+    if highest is not None:
+        stop = np.minimum(stop, np.searchsorted(z, highest + 1e-3))
     index = np.arange(z.size)
     valid = measured & (index >= lowest) & (index < stop)
     seeded, found = start.lowest <= start.index, stop > lowest

@@ -23,14 +23,14 @@ from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import parent_of
 from xlidar.physics.constants import MOLAR_MASS, MOLECULE_MASS
+from xlidar.physics.gravity import STANDARD_LATITUDE
 from xlidar.rayleigh import agreement, hydrostatic
 from xlidar.rayleigh.budget import budget_outputs, stacked
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.seeding import Settings
 
-#: Without a latitude: where gravity has its standard value, and its spread over the globe.
-_MIDDLE_LATITUDE, _GRAVITY_SPREAD = 45.5, 0.0019
-_GRAVITY_UNCERTAINTY = 2e-4
+#: The relative uncertainty of gravity at a known latitude, and its spread over the globe.
+_GRAVITY_UNCERTAINTY, _GRAVITY_SPREAD = 2e-4, 0.0019
 
 
 @operation
@@ -93,8 +93,9 @@ def temperature(
     agree_with
         Satellite profiles, a sonde or a model. The seed is lowered by `seed_step` at a time, by
         `max_lowering` at most, until the temperature, averaged over 2 km, is everywhere within
-        `max_difference` of the profile that `compare` pairs it with by `max_distance` and
-        `max_time`. If it never is, or there is none, the first seed stays and a flag is set.
+        `max_difference`, and twice its noise, of the profile that `compare` pairs it with by
+        `max_distance` and `max_time`. The top comes down with it. If it never agrees, or has no
+        partner, the first seed stays and a flag is set.
     **density_options
         Passed to `density` if the input is counts or a relative density.
 
@@ -143,7 +144,7 @@ def temperature(
     )
     inputs: dict[str, xr.Variable | Packed] = {
         "density": pack(data, "air_density"),
-        "latitude": data.variables["latitude"] if placed else xr.Variable((), _MIDDLE_LATITUDE),
+        "latitude": data.variables["latitude"] if placed else xr.Variable((), STANDARD_LATITUDE),
         "seed": reference.column,
     }
     outputs = {

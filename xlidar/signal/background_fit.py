@@ -19,6 +19,10 @@ _NO_AIR = 130e3
 #: Where the window of a background that changes with altitude starts by default.
 _DRIFT_FROM = 100e3
 _LEAST_PADDING = 10
+#: The signal between these tells what echo to expect in a window far above, within this factor.
+_STRATOPAUSE, _MOST_ECHO = (45e3, 55e3), 8.0
+#: How signal-induced noise usually decays, where the data do not tell.
+_USUAL_DECAY = 40e3
 #: The scale height with which air is continued above the standard atmosphere.
 _THERMOSPHERE = 12e3
 #: The most that the fit reaches below the window, to learn how strong the molecular signal is.
@@ -51,12 +55,15 @@ def subtract(
     z = settings.altitude
     start = z[np.minimum(first_true(window), z.size - 1)]
     length = np.maximum(z[last_true(window)] - start, z[1] - z[0]) / 4
+    length = np.where(start > _STRATOPAUSE[1], np.maximum(length, _USUAL_DECAY), length)
     if settings.decay_length is not None:
         length = np.full(length.shape, settings.decay_length)
     model = FarEnd(settings.model, length, float(settings.decay_length is None))
     part, window, anchor = counts.cropped(bins), window[:, bins], anchor[:, bins]
     air = _molecular_shape(z[bins], distance[:, bins], wavelength)
-    fit = _Fit.of(model, part, window, anchor, air, z[bins] - start)
+    implied = _implied_echo(counts, _mean(part.value, window), z, distance, wavelength)
+    implied = np.where(start > _STRATOPAUSE[1] + _ANCHOR_DEPTH, implied, np.nan)
+    fit = _Fit.of(model, part, window, anchor, air, z[bins] - start, implied)
 
     x = start if settings.model == "constant" else z - start
     background, slopes = model.background(fit.solution.parameters, x, slice(None))
@@ -72,7 +79,7 @@ def subtract(
     uncertainty = np.sqrt(np.abs((spread * slopes).sum(axis=1)))
     errors["background"] = -np.copysign(uncertainty, (spread * at_start).sum(axis=1))
 
-    suspect = fit.misfits(part, window)
+    suspect = fit.misfits(part, window) | fit.is_not_air
     if settings.window is not None:
         under = _mean(np.broadcast_to(background, counts.value.shape)[:, bins], window)
         echo = _mean(fit.solution.fitted, window) - under
@@ -141,6 +148,19 @@ def _molecular_shape(altitude: Array, distance: Array, wavelength: Array) -> Arr
     return np.where(distance > 0, density * np.exp(2 * depth_above) / distance**2, 0.0)
 
 
+def _implied_echo(
+    counts: Profiles, sky: Array, z: Array, distance: Array, wavelength: Array
+) -> Array:
+    """The signal at the stratopause over `_molecular_shape` there; NaN if it has none."""
+    bins = slice(*np.searchsorted(z, _STRATOPAUSE))
+    part = counts.cropped(bins)
+    present = np.isfinite(part.value)
+    signal = _mean(part.value, present) - sky
+    noise = np.sqrt(_mean(part.variance, present) / present.sum(axis=1, keepdims=True))
+    shape = _mean(_molecular_shape(z[bins], distance[:, bins], wavelength), present)
+    return np.where(signal > 5 * noise, signal / shape, np.nan)
+
+
 def _mean(values: Array, where: Array) -> Array:
     return np.where(where, values, 0.0).sum(axis=1, keepdims=True) / where.sum(
         axis=1, keepdims=True
@@ -155,10 +175,19 @@ class _Fit:
     noise: Array
     #: The variance by which a bin may miss the fit because the echo is not smooth.
     slack: Array
+    #: Whether what was fitted as the echo is far more than air can give.
+    is_not_air: Array
 
     @classmethod
     def of(
-        cls, model: FarEnd, part: Profiles, window: Array, anchor: Array, air: Array, x: Array
+        cls,
+        model: FarEnd,
+        part: Profiles,
+        window: Array,
+        anchor: Array,
+        air: Array,
+        x: Array,
+        implied: Array,
     ) -> "_Fit":
         # A first guess from two means sets the weights, so that noise in a bin cannot set its own.
         contrast = _mean(air, anchor) - _mean(air, window)
@@ -171,11 +200,18 @@ class _Fit:
         )
         noise = np.maximum(far_variance + excess * (air - inside), far_variance / 4)
         noise = np.where(far_variance > 0, noise, excess * (air + 1e-3) + (excess == 0))
+        expected = np.where(fitted, implied * contrast, np.nan)
+        first_guess, echo = echo, np.fmin(echo, _MOST_ECHO * expected)
         slack = (_SHAPE_ERROR * echo * air) ** 2
         weights = np.where(window | (anchor & fitted), 1 / (noise + slack), 0.0)
         weights = np.nan_to_num(weights, posinf=0.0)
-        solution = solve(model, np.nan_to_num(part.value), weights, x, air, echo, inside)
-        return cls(solution, noise, slack)
+        solution = solve(model, np.nan_to_num(part.value), weights, x, air, echo, inside, expected)
+        spread = np.sqrt(
+            sum(_mean(part.variance, w) / w.sum(axis=1, keepdims=True) for w in (anchor, window))
+        )
+        spread = spread * np.sqrt(2 * part.correlation.sum() - 1)
+        is_not_air = (first_guess - 5 * spread > _MOST_ECHO * expected) & (model.kind == "constant")
+        return cls(solution, noise, slack, is_not_air)
 
     def covariance(self, part: Profiles) -> Array:
         """Of the parameters: the fit's own, with the real noise in place of the one assumed."""

@@ -11,6 +11,8 @@ MODELS = ("constant", "linear", "exponential")
 #: How far the logarithm of real air's echo departs from the standard atmosphere's: its slope and
 #: curvature over `_AIR_SCALE`. The slope allows for a mesopause between 130 and 240 K.
 _AIR_SCALE, _AIR_SLOPE, _AIR_CURVATURE = 10e3, 0.3, 0.06
+#: And the level of the echo, relative to what the stratopause implies.
+_AIR_LEVEL = 2.0
 _MAX_ITERATIONS = 12
 
 # The parameters. Those that are not amplitudes are scaled so that 0 +- 1 is expected of them.
@@ -79,14 +81,28 @@ class Solution:
 
 
 def solve(
-    model: FarEnd, values: Array, weights: Array, x: Array, air: Array, echo: Array, inside: Array
+    model: FarEnd,
+    values: Array,
+    weights: Array,
+    x: Array,
+    air: Array,
+    echo: Array,
+    inside: Array,
+    expected: Array,
 ) -> Solution:
     """Fit by Gauss-Newton steps, from a guess of the `echo`'s amplitude.
 
     `inside` is the mean of `air` in the window, and tells how much the echo's shape matters.
+    `expected` is the amplitude that the signal further down implies, or NaN.
     """
     count, size = len(values), model.size
     bound = np.isin(np.arange(size), (_SLOPE, _CURVATURE, _DECAY)).astype(float)
+    stiffness, centre = np.tile(bound, (count, 1)), np.zeros((count, size))
+    tied = expected[:, 0] > 0
+    stiffness[tied, _AIR], centre[tied, _AIR] = (
+        (_AIR_LEVEL * expected[tied, 0]) ** -2,
+        expected[tied, 0],
+    )
     result = Solution(
         np.zeros((count, size)),
         np.zeros((count, size, size)),
@@ -100,22 +116,23 @@ def solve(
     rows: Array | slice = slice(None)
     for iteration in range(_MAX_ITERATIONS):
         now = result.parameters[rows]
-        expected, slopes = model.total(now, x[rows], air[rows], rows)
+        modelled, slopes = model.total(now, x[rows], air[rows], rows)
         weighted = slopes * weights[rows, None]
-        normal = weighted @ slopes.transpose(0, 2, 1) + np.diag(bound)
+        normal = weighted @ slopes.transpose(0, 2, 1) + stiffness[rows, None] * np.eye(size)
         # To a unit diagonal, with a trace more so that an unused or degenerate term is harmless.
         scale = 1 / np.sqrt(normal.diagonal(axis1=1, axis2=2))
         scale = np.where(np.isfinite(scale), scale, 0.0)
         outer = scale[:, :, None] * scale[:, None]
         covariance = np.linalg.inv(np.nan_to_num(normal * outer) + 1e-12 * np.eye(size)) * outer
         solver = covariance @ weighted
-        step = solver @ (values[rows] - expected)[..., None] - covariance @ (bound * now)[..., None]
+        pull = stiffness[rows] * (centre[rows] - now)
+        step = solver @ (values[rows] - modelled)[..., None] + covariance @ pull[..., None]
         step = np.nan_to_num(step[..., 0])
         bend = np.abs(step * bound).max(axis=1, keepdims=True)
         step /= np.maximum(bend, 1.0)
         result.parameters[rows] = now + step
         result.covariance[rows], result.solver[rows] = covariance, solver
-        result.fitted[rows] = expected + (step[:, None] @ slopes)[:, 0]
+        result.fitted[rows] = modelled + (step[:, None] @ slopes)[:, 0]
         # Only profiles in which another step could move the background go on, each by itself.
         left = (
             np.abs(result.parameters[rows, _AIR] * inside[rows, 0]) * (_AIR_SLOPE * bend[:, 0]) ** 2

@@ -29,6 +29,7 @@ from xlidar.signal.counter import exposure, two_channels
 #: starts under this count rate and this far, in height, above the strong channel's peak.
 _LEAST_SNR, _HIGHEST_RATE, _ABOVE_PEAK = 15.0, 20e6, 1.2
 _LEAST_BINS = 5
+_POOR_MISFIT = 5.0
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ def estimate_dead_time(
     window
         The altitudes to fit. They should reach from a high count rate to a low one. By default
         from where the strong channel, well above its peak, falls under 20 MHz, up to where
-        either becomes noisy.
+        either becomes noisy; against an analog channel, from 70 % of the peak rate to an eighth
+        of that.
     model
         ``"nonparalyzable"`` or ``"paralyzable"``. Compare the `misfit` of the two.
     low_dead_time
@@ -117,6 +119,7 @@ def estimate_dead_time(
     }
     unclear = fields["dead_time"] < 3 * fields["dead_time_uncertainty"]
     flag = ~found * Flag.NO_SIGNAL.value + unclear * Flag.WEAK_SIGNAL.value
+    flag = flag + (misfit > _POOR_MISFIT) * Flag.POOR_FIT.value
     fields["quality_flag"] = flag.astype(FLAG_DTYPE)
     parameters = {
         "low": low,
@@ -151,6 +154,9 @@ def _fit_night(settings: _Settings, low: _Channel, high: _Channel) -> dict[str, 
     import scipy.optimize
 
     nothing = dict.fromkeys(("weighted", "weight", "chi_square", "freedom"), 0.0)
+    counting_too = bool((low.exposure > 0).any())
+    if counting_too and settings.low_dead_time is None and _fills_more(low, high):
+        low, high = high, low
     both = np.isfinite(low.counts.value - low.background + high.counts.value - high.background)
     bins = settings.bins or _usual_bins(settings.altitude, low, high, both)
 
@@ -205,13 +211,22 @@ def _fit_night(settings: _Settings, low: _Channel, high: _Channel) -> dict[str, 
     }
 
 
+def _fills_more(one: _Channel, other: _Channel) -> bool:
+    """Whether a channel's signal is the stronger in most of the bins in which both have one."""
+    a, b = (np.nansum(c.counts.value - c.background, axis=0) for c in (one, other))
+    clear = np.minimum(a, b) > _LEAST_SNR * np.sqrt(np.nansum(one.counts.variance, axis=0))
+    return bool(np.count_nonzero(clear & (a > b)) > np.count_nonzero(clear) / 2)
+
+
 def _usual_bins(z: Array, low: _Channel, high: _Channel, both: Array) -> slice:
     rate = np.where(both & (high.exposure > 0), high.counts.value / high.exposure, 0.0).max(axis=0)
     # From the last bin near the peak, since a saturated counter's is flat.
     peak = z[last_true(rate[None] >= 0.95 * rate.max()).item()]
     above = z > z[0] + _ABOVE_PEAK * (peak - z[0])
-    start = int(np.argmax(above & (rate < _HIGHEST_RATE)))
-    noisy = np.zeros(z.size, bool)
+    # An analog signal is good where it is strong: at low rates its baseline would be fitted.
+    analog = not (low.exposure > 0).any()
+    start = int(np.argmax(above & (rate < (0.7 * rate.max() if analog else _HIGHEST_RATE))))
+    noisy = rate < analog * rate[start] / 8
     for channel in (low, high):
         signal = np.where(both, channel.counts.value - channel.background, 0.0).sum(axis=0)
         variance = np.where(both, channel.counts.variance, 0.0).sum(axis=0)

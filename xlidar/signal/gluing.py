@@ -12,12 +12,11 @@ from xlidar.model.arguments import bins_in, in_si, one_of, span, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
 from xlidar.model.errors import LidarError
-from xlidar.model.filtering import FILTERING
 from xlidar.model.instrument import coordinate_or, knows, peek, require
 from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import operation, product, standardize
 from xlidar.model.profiles import profile_outputs
-from xlidar.model.recognition import input_name
+from xlidar.model.recognition import input_name, steps_of
 from xlidar.model.types import Physical, Window
 from xlidar.signal import joining
 from xlidar.signal.background import without_background
@@ -127,6 +126,8 @@ def _with_other_lidar(
     other = other.squeeze("channel") if "channel" in other.dims else other
     require(data, "glue", "range")
     require(other, "glue (in high)", "range")
+    if any("smooth" in steps_of(one, input_name(one, "glue", "counts")) for one in (data, other)):
+        raise LidarError("Two lidars are glued before they are smoothed. Call smooth after glue.")
     ours, theirs = altitudes(data), altitudes(other)
     shared = max(ours[0], theirs[0]), min(ours[-1], theirs[-1])
     if shared[0] >= shared[1] or (window and (window[0] > shared[1] or window[1] < shared[0])):
@@ -137,9 +138,6 @@ def _with_other_lidar(
     lower = extended(without_background(data, "glue"), theirs[-1])
     upper = without_background(other, "glue (in high)")
     upper = brought_to(lower, upper, in_si(max_time, kinds.DURATION, "max_time"))
-    filtering = {k: v for k, v in lower["counts"].attrs.items() if k in FILTERING}
-    attrs = {k: v for k, v in upper["counts"].attrs.items() if k not in FILTERING} | filtering
-    upper["counts"].attrs = attrs
     return lower, upper
 
 

@@ -10,7 +10,6 @@ from xlidar.model.axes import altitudes, bin_height
 from xlidar.model.blocks import map_profiles
 from xlidar.model.coincidence import nearest
 from xlidar.model.errors import LidarError
-from xlidar.model.filtering import Filtering
 from xlidar.model.instrument import aligned
 from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import product
@@ -41,9 +40,6 @@ def brought_to(data: xr.Dataset, other: xr.Dataset, max_time: float) -> xr.Datas
     The noise is restated so that sums over many bins have the right variance.
     """
     target, source = altitudes(data), altitudes(other)
-    noise_growth = (2 * Filtering.of(other, "counts").correlation.sum() - 1) / (
-        2 * Filtering.of(data, "counts").correlation.sum() - 1
-    )
     match = nearest(data, other, "high", max_time=max_time)
     # As data variables, so that they follow the profiles to their new times.
     moved = [
@@ -57,7 +53,7 @@ def brought_to(data: xr.Dataset, other: xr.Dataset, max_time: float) -> xr.Datas
         raise LidarError(f"high has dimensions that do not match the data's: {extra}. Select one.")
     new_range = data.variables["range"]
     fields = map_profiles(
-        functools.partial(_regrid, source, target, noise_growth),
+        functools.partial(_regrid, source, target),
         {
             "signal": pack(other, "counts"),
             "old_range": other.variables["range"],
@@ -79,7 +75,6 @@ def brought_to(data: xr.Dataset, other: xr.Dataset, max_time: float) -> xr.Datas
 def _regrid(
     source: Array,
     target: Array,
-    noise_growth: float,
     signal: Profiles,
     old_range: Array,
     new_range: Array,
@@ -107,6 +102,4 @@ def _regrid(
     level = level.scaled(1 / flattening(new_range, target))
     flags = np.broadcast_to(signal.flag, signal.value.shape)
     flag = np.bitwise_or.reduce(flags[:, below] | flags[:, below + 1], axis=-1)
-    return replace(level, variance=level.variance * noise_growth / ratio, flag=flag).fields(
-        "counts"
-    )
+    return replace(level, variance=level.variance / ratio, flag=flag).fields("counts")

@@ -74,6 +74,9 @@ def smooth(
             f"Give a length from {step:g} m to {longest:g} m, with its units."
         )
     weights = weights_of(kernel, length / step, degree)
+    if weights.max() > 1 - 1e-9 and length > 1.02 * step:
+        least = (degree // 2 * 2 + 3 if kernel == "savgol" else 3) * step
+        raise LidarError(f"A {kernel} of {length:g} m smooths nothing. Give {least:g} m or more.")
 
     names = [name for name in _EXPONENTIAL if name in data.data_vars]
     twin = {"air_density", "number_density"} <= set(names)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import in_si
+from xlidar.model.arguments import in_si, whole_number
 from xlidar.model.blocks import map_profiles
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.instrument import coordinate_or
@@ -18,9 +18,6 @@ from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.running import nearest_present
 from xlidar.model.types import Array, Physical
 
-#: A bin is compared with this many pairs of bins, one on either side. Most must be free of spikes.
-_PAIRS = 5
-
 
 @operation
 def despike(
@@ -29,7 +26,7 @@ def despike(
     """Replace spikes in photon counts by what the bins around them lead one to expect.
 
     Each profile is judged by itself, so a real layer no thicker than `max_width` bins is taken
-    for a spike. Analog channels, and the five bins at either end, are left as they are.
+    for a spike. Analog channels, and a few bins at either end, are left as they are.
 
     Parameters
     ----------
@@ -51,7 +48,7 @@ def despike(
     parameters: dict[str, Any] = {
         "threshold": in_si(threshold, kinds.NUMBER, "threshold"),
         "min_excess": in_si(min_excess, kinds.FRACTION, "min_excess"),
-        "max_width": in_si(max_width, kinds.NUMBER, "max_width"),
+        "max_width": whole_number(max_width, "max_width", most=15),
     }
     fields = map_profiles(
         functools.partial(_despike, **parameters),
@@ -65,21 +62,23 @@ def despike(
 
 
 def _despike(
-    counts: Profiles, analog: Array, threshold: float, min_excess: float, max_width: float
+    counts: Profiles, analog: Array, threshold: float, min_excess: float, max_width: int
 ) -> dict[str, Array]:
-    padded = np.pad(counts.value, ((0, 0), (_PAIRS, _PAIRS)), constant_values=np.nan)
-    around = np.lib.stride_tricks.sliding_window_view(padded, 2 * _PAIRS + 1, axis=1)
-    # A spike stands out from the bin two further on, on one side at least. Few others do.
-    nearby = np.minimum(around[..., _PAIRS - 2], around[..., _PAIRS + 2])
+    # A bin is compared with pairs of bins, one on either side. Most must be free of the spike.
+    reach, past = max(2 * max_width - 1, 5), max((max_width + 1) // 2, 2)
+    padded = np.pad(counts.value, ((0, 0), (reach, reach)), constant_values=np.nan)
+    around = np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=1)
+    # A spike stands out from the bin past its width, on one side at least. Few others do.
+    nearby = np.minimum(around[..., reach - past], around[..., reach + past])
     row, column = np.nonzero((_excess(counts.value, nearby) > threshold / 2) & ~analog)
     around, value = around[row, column], counts.value[row, column]
-    below, above = around[:, _PAIRS - 1 :: -1], around[:, _PAIRS + 1 :]
+    below, above = around[:, reach - 1 :: -1], around[:, reach + 1 :]
     # The geometric mean is right for an exponential, but too low for a few photons.
     pairs = np.where(np.minimum(below, above) > 30, np.sqrt(below * above), (below + above) / 2)
     pairs.sort(axis=1)
-    expected = np.where(np.isnan(around).any(axis=1), np.nan, pairs[:, _PAIRS // 2])
+    expected = np.where(np.isnan(around).any(axis=1), np.nan, pairs[:, reach // 2])
     # Where the signal curves the pairs disagree, and at the edge of a gate the sides do.
-    curvature = 3 * (pairs[:, _PAIRS // 2] - pairs[:, 0]) - 4 * np.sqrt(expected + 1)
+    curvature = 3 * (pairs[:, reach // 2] - pairs[:, 0]) - 4 * np.sqrt(expected + 1)
     sides = np.median(below, axis=1), np.median(above, axis=1)
     at_edge = _excess(np.maximum(*sides), 3 * np.minimum(*sides)) > 0
     level = np.where(at_edge, 2 * np.maximum(*sides), expected)

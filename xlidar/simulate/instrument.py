@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import Kind, in_si
+from xlidar.model.arguments import Kind, in_si, whole_number
 from xlidar.model.types import Array
-from xlidar.simulate.schedule import whole_number
 
 
 @dataclass(frozen=True)

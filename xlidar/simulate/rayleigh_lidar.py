@@ -9,7 +9,7 @@ import xarray as xr
 
 from xlidar.atmosphere.standard import standard_density
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import Kind, in_si, one_of
+from xlidar.model.arguments import Kind, in_si, one_of, whole_number
 from xlidar.model.errors import LidarError
 from xlidar.model.operation import with_history
 from xlidar.model.types import Array, Data, Physical
@@ -19,7 +19,7 @@ from xlidar.physics.scattering import rayleigh_cross_section
 from xlidar.simulate.air import ANCHOR, Air, Grid, cumulative, single_profile
 from xlidar.simulate.instrument import PRESETS, Instrument
 from xlidar.simulate.recorder import Recorder, by_channel
-from xlidar.simulate.schedule import Night, Waves, schedule, whole_number
+from xlidar.simulate.schedule import Night, Waves, schedule
 
 _DEAD_TIME = Kind("a duration", "s", "4 ns", limits=(0, 1e-5), doubtful=(1e-5, np.inf))
 _TREND = Kind("a change in a decade", "K", "-1.5 K", difference=True)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xlidar.model.arguments import utc
+from xlidar.model.arguments import utc, whole_number
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 from xlidar.simulate.wave import Wave
@@ -38,13 +38,6 @@ class Night:
     def seconds(self) -> Array:
         """The same, in seconds since the start."""
         return np.asarray(self.offsets / np.timedelta64(1, "s"))
-
-
-def whole_number(value: Any, name: str, *, least: int = 1) -> int:
-    """Check an argument that counts things."""
-    if not isinstance(value, numbers.Real) or not float(value).is_integer() or value < least:
-        raise LidarError(f"{name}={value!r} cannot be used. Give a whole number from {least} up.")
-    return int(float(value))
 
 
 def schedule(

@@ -14,7 +14,6 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
-from xlidar.model.filtering import Filtering
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
@@ -88,7 +87,7 @@ def compare(
     }
     quantity: Quantity = "air_temperature" if name == "air_temperature" else "air_density"
     resolved, match = coincident(reference, data, "reference", quantity, **reach)
-    sampler = Sampler(z, Filtering.of(data, name))
+    sampler = Sampler.of(data, name, resolved)
     fields = map_profiles(
         functools.partial(_compare, name, sampler, summarized, limits is None),
         {"lidar": pack(data, name), "column": resolved.column},
