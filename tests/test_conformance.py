@@ -44,6 +44,11 @@ def temperature():
     return density().lidar.temperature(budget=True)
 
 
+@functools.cache
+def events():
+    return temperature().lidar.gw_events()
+
+
 def other_lidar():
     return simulate.rayleigh("chen2015", start="2011-07-03T20:00", night_length="2 h")[["counts"]]
 
@@ -82,9 +87,17 @@ CASES = {
     "temperature": (density, {"budget": True}, "profile"),
     "temperature-counts": (counts, {"seed": "220 K", "seed_altitude": "70 km"}, "profile"),
     "perturbation": (temperature, {}, "night"),
+    "perturbation-exponential": (density, {"background": "exponential"}, "night"),
+    "perturbation-polynomial": (density, {"background": "polynomial"}, "night"),
+    "perturbation-butterworth": (temperature, {"background": "butterworth"}, "night"),
+    "perturbation-time": (temperature, {"background": "butterworth", "cutoff": "3 h"}, "night"),
     "gw_spectrum": (temperature, {}, "night"),
+    "gw_spectrum-gong": (density, {"denoise": "gong"}, "night"),
+    "gw_events": (temperature, {}, "night"),
+    "gw_energy": (temperature, {}, "night"),
+    "gw_statistics": (events, {}, "all"),
 }
-NOT_OPERATIONS = {"plot", "quantify", "save"}
+NOT_OPERATIONS = {"gw_table", "plot", "quantify", "save"}
 
 
 @pytest.fixture(params=CASES)
@@ -163,7 +176,6 @@ def test_extra_dimensions_broadcast_in_any_order(case):
 def test_quantified_equals_plain(case):
     registry = pint_xarray.setup_registry(pint.UnitRegistry(force_ndarray_like=True))
     data = given(case).lidar.quantify(registry)
-    data = data.assign_coords(altitude=data.altitude.assign_attrs(units="m"))
     data = data.pint.quantify(
         {name: None for name in data.coords if name != "altitude"}, unit_registry=registry
     )

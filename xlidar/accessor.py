@@ -23,8 +23,11 @@ from xlidar.signal.smoothing import smooth
 from xlidar.signal.spikes import despike
 from xlidar.signal.strength import range_corrected, snr
 from xlidar.statistics.comparison import compare
+from xlidar.waves.energy import gw_energy
+from xlidar.waves.events import gw_events
 from xlidar.waves.perturbation import perturbation
 from xlidar.waves.spectrum import gw_spectrum
+from xlidar.waves.summary import gw_statistics, gw_table
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -69,6 +72,10 @@ class LidarAccessor:
 
     perturbation = _method(perturbation)
     gw_spectrum = _method(gw_spectrum)
+    gw_events = _method(gw_events)
+    gw_energy = _method(gw_energy)
+    gw_statistics = _method(gw_statistics)
+    gw_table = _method(gw_table)
 
     plot = _method(plot)
     save = _method(save)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xlidar
 from tests import forward
 from xlidar import Flag
 
@@ -33,7 +34,7 @@ def test_perturbation_is_relative_to_each_nights_own_mean():
 
 
 def test_peaks_and_variance_of_a_known_wave():
-    spectrum = night().lidar.gw_spectrum().squeeze("night")
+    spectrum = night().lidar.gw_spectrum(denoise=False).squeeze("night")
     assert spectrum.dominant_wavelength == pytest.approx(6e3, rel=0.01)
     assert spectrum.dominant_period == pytest.approx(7200, rel=0.01)
     variance = 0.015**2 / 2
@@ -56,3 +57,51 @@ def test_a_night_too_short_is_flagged():
     spectrum = night(profiles=2).lidar.gw_spectrum()
     assert spectrum.dominant_period.isnull().all()
     assert spectrum.quality_flag == Flag.TOO_FEW_PROFILES
+
+
+@pytest.mark.parametrize("background", ["nightly_mean", "butterworth"])
+def test_spectra_integrate_to_the_variance_of_a_noisy_night_with_gaps(background):
+    raw = xlidar.simulate.rayleigh(waves=[xlidar.simulate.Wave(0.015, "7.3 km", "3.1 h")])
+    counts = raw.counts.lidar.integrate("15 min", altitude="300 m").counts
+    counts = counts.where(np.arange(32)[:, None] % 7 != 3).drop_isel(time=[20, 21])
+    found = forward.between(counts.lidar.perturbation(background), 30, 60)
+    spectrum = found.lidar.gw_spectrum(denoise=False).squeeze("night")
+    ratios = np.r_[
+        spectrum.vertical_spectrum.integrate("wavenumber") / found.perturbation.var("altitude"),
+        spectrum.frequency_spectrum.integrate("frequency") / found.perturbation.var("time"),
+    ]
+    print(f"within {np.nanmax(abs(ratios - 1)):.2%}")
+    assert np.isfinite(ratios).sum() == 25 + 100
+    assert np.nanmax(abs(ratios - 1)) < 0.02
+
+
+@pytest.mark.parametrize("denoise", [True, "gong"])
+def test_wavelets_keep_the_wave_and_lower_the_noise(denoise):
+    data = night(noise=0.005)
+    plain, clean = (data.lidar.gw_spectrum(denoise=d).squeeze("night") for d in (False, denoise))
+    assert clean.dominant_wavelength == pytest.approx(6e3, rel=0.02)
+    assert clean.dominant_period == pytest.approx(7200, rel=0.02)
+    assert clean.mean_vertical_spectrum.max() > 0.8 * plain.mean_vertical_spectrum.max()
+    fine = {"wavenumber": slice(1 / 2e3, None)}
+    left = (
+        clean.mean_vertical_spectrum.sel(fine).sum() / plain.mean_vertical_spectrum.sel(fine).sum()
+    )
+    # Ranked by size alone, as in the paper, a component that is only noise can be among the three.
+    assert left < (0.6 if denoise is True else 1)
+    everything = data.lidar.gw_spectrum(denoise=denoise, keep=6).squeeze("night")
+    np.testing.assert_allclose(everything.vertical_spectrum, plain.vertical_spectrum, atol=1e-9)
+
+
+def test_nights_of_any_length_share_one_grid():
+    short = night(profiles=12)
+    short = short.assign_coords(time=short.time + np.timedelta64(1, "D"))
+    both = xr.concat([night(), short], "time").lidar.gw_spectrum()
+    np.testing.assert_array_equal(both.frequency, short.lidar.gw_spectrum().frequency)
+    np.testing.assert_allclose(both.dominant_period, 7200, rtol=0.1)
+
+
+def test_peaks_of_noise_and_of_a_slow_wave_are_flagged():
+    for seed in range(5):
+        assert night(0, noise=0.01, seed=seed).lidar.gw_spectrum().quality_flag & Flag.WEAK_SIGNAL
+    assert night(hours=17.9, noise=0.002).lidar.gw_spectrum().quality_flag == Flag.UNRESOLVED
+    assert night(noise=0.01).lidar.gw_spectrum().quality_flag == 0

@@ -12,104 +12,156 @@ import numpy as np
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
+from xlidar.waves.sampling import (
+    has_long_gaps,
+    noise_colour,
+    record_length,
+    sampling_step,
+    seconds_of,
+)
+from xlidar.waves.wavelets import Denoising
 
 #: The wavenumber grid is this much finer than the record resolves, to place the peaks.
 OVERSAMPLING = 4
 #: One cycle in 48 h: fine enough for the longest night, and the same for all, so that they stack.
 FREQUENCY_STEP = 1 / (48 * 3600)
+#: A peak is flagged as weak if noise alone would reach it at one frequency with this chance.
+_CHANCE = 2e-5
 
 
 @dataclass(frozen=True)
 class Settings:
     """The arguments of `gw_spectrum`, in SI units, and the grids that follow from them."""
 
-    bin_height: float
+    altitude: Array
     wavenumber: Array
     frequency: Array
+    denoising: Denoising | None
     min_profiles: int
     min_coverage: float
+    is_density: bool
+    mean_removed: bool
+
+
+@dataclass(frozen=True)
+class _Spectra:
+    """The spectra of the series along one axis, NaN for those left out, and their noise."""
+
+    power: Array
+    mean: Array
+    floor: Array
+    #: How many independent spectra of noise the mean is worth.
+    count: float
 
 
 def spectra(settings: Settings, perturbation: Profiles, time: Array) -> dict[str, Array]:
     """Both spectra of one night, their means and noise floors, and their peaks."""
-    seconds = (time[:, 0] - time[0, 0]) / np.timedelta64(1, "s")
+    import scipy.special
+
+    seconds, z = seconds_of(time), settings.altitude
     present = np.isfinite(perturbation.value)
-    variance = np.where(present, perturbation.variance, 0.0)
     rows = present.sum(axis=1) >= max(4, settings.min_coverage * present.sum(axis=1).max())
     columns = present.sum(axis=0) >= max(settings.min_profiles, settings.min_coverage * rows.sum())
-
-    vertical, vertical_floor = _vertical(settings, perturbation, present, variance)
-    temporal, temporal_floor = _temporal(settings, perturbation.value, present, variance, seconds)
-    fields = {
-        "vertical_spectrum": np.where(rows[:, None], vertical, np.nan),
-        "mean_vertical_spectrum": _mean(vertical, rows),
-        "vertical_noise_floor": _mean(vertical_floor, rows),
-        "frequency_spectrum": np.where(columns[:, None], temporal, np.nan),
-        "mean_frequency_spectrum": _mean(temporal, columns),
-        "frequency_noise_floor": _mean(temporal_floor, columns),
-    }
-    for name, grid, count, axis in (
-        ("dominant_wavelength", settings.wavenumber, rows.sum(), "vertical"),
-        ("dominant_period", settings.frequency, columns.sum(), "frequency"),
+    length = record_length(seconds[rows])
+    fields: dict[str, Array] = {}
+    flag = flag_where(has_long_gaps(seconds[rows]), Flag.LONG_GAPS)
+    for axis, name, grid, found, longest in (
+        (
+            "vertical",
+            "dominant_wavelength",
+            settings.wavenumber,
+            _vertical(settings, perturbation, rows),
+            np.ptp(z),
+        ),
+        (
+            "frequency",
+            "dominant_period",
+            settings.frequency,
+            _temporal(settings, perturbation, columns, seconds),
+            length,
+        ),
     ):
-        power, floor = fields[f"mean_{axis}_spectrum"], fields[f"{axis}_noise_floor"]
-        # The scatter of a mean of periodograms that each hold this signal beside their own noise.
-        scatter = np.sqrt(floor * (floor + 2 * np.maximum(power - floor, 0)) / count)
-        fields[f"mean_{axis}_spectrum_uncertainty"] = scatter
-        fields[name], fields[f"{name}_uncertainty"] = _peak(grid, power - floor)
-    failed = np.isnan(fields["dominant_wavelength"]) | np.isnan(fields["dominant_period"])
-    return {**fields, "quality_flag": flag_where(failed, Flag.TOO_FEW_PROFILES)}
+        excess = found.mean - found.floor
+        peak, width, top = _peak(grid, excess)
+        fields |= {
+            f"{axis}_spectrum": found.power,
+            f"mean_{axis}_spectrum": found.mean,
+            # The scatter of a mean of periodograms that each hold this signal and their own noise.
+            f"mean_{axis}_spectrum_uncertainty": np.sqrt(
+                found.floor * (found.floor + 2 * np.maximum(excess, 0)) / found.count
+            ),
+            f"{axis}_noise_floor": found.floor,
+            name: np.array(peak),
+            f"{name}_uncertainty": np.array(width),
+        }
+        chance = scipy.special.gammaincc(
+            found.count, found.count * found.mean[top] / found.floor[top]
+        )
+        flag = flag | flag_where(np.isnan(peak), Flag.TOO_FEW_PROFILES)
+        flag = flag | flag_where(chance > _CHANCE, Flag.WEAK_SIGNAL)
+        flag = flag | flag_where(peak > 0.9 * longest, Flag.UNRESOLVED)
+    return {**fields, "quality_flag": flag}
 
 
-def _mean(spectra: Array, chosen: Array) -> Array:
-    return spectra[chosen].sum(axis=0) / chosen.sum()
-
-
-def _centred(values: Array, present: Array, axis: int) -> Array:
-    values = np.where(present, values, 0.0)
-    mean = values.sum(axis, keepdims=True) / np.maximum(present.sum(axis, keepdims=True), 1)
-    return (values - mean) * present
-
-
-def _vertical(
-    settings: Settings, perturbation: Profiles, present: Array, variance: Array
-) -> tuple[Array, Array]:
-    """The spectrum and the noise floor on ``(profiles, wavenumbers)``."""
-    points = 2 * (settings.wavenumber.size - 1)
-    scale = 2 * settings.bin_height / present.sum(axis=1, keepdims=True)
-    transform = np.fft.rfft(_centred(perturbation.value, present, 1), points)
-    lags = np.arange(1, perturbation.correlation.size)
-    phase = 2 * np.pi * settings.bin_height * np.outer(settings.wavenumber, lags)
-    colour = np.maximum(1 + 2 * np.cos(phase) @ perturbation.correlation[1:], 0)
-    return scale * np.abs(transform) ** 2, scale * variance.sum(axis=1, keepdims=True) * colour
+def _vertical(settings: Settings, perturbation: Profiles, rows: Array) -> _Spectra:
+    z, k = settings.altitude, settings.wavenumber
+    step = 0.5 / k[-1]
+    colour = noise_colour(perturbation, np.ones(z.size), z, k, is_density=settings.is_density)
+    slots = np.arange(z.size)
+    return _along(
+        settings, perturbation.value, perturbation.variance, rows, slots * step, step, k, colour
+    )
 
 
 def _temporal(
-    settings: Settings, values: Array, present: Array, variance: Array, seconds: Array
-) -> tuple[Array, Array]:
-    """The spectrum and the noise floor on ``(altitudes, frequencies)``, at the true times."""
-    step = sampling_step(seconds)
-    resolved = np.where(settings.frequency <= 0.5 / step * (1 + 1e-9), 1.0, np.nan)
-    scale = 2 * step * resolved / present.sum(axis=0)[:, None]
-    waves = np.exp(-2j * np.pi * np.outer(seconds, settings.frequency))
-    power = np.abs(_centred(values, present, 0).T @ waves) ** 2
-    return scale * power, scale * variance.sum(axis=0)[:, None]
+    settings: Settings, perturbation: Profiles, columns: Array, seconds: Array
+) -> _Spectra:
+    step, f = sampling_step(seconds), settings.frequency
+    variance = perturbation.variances()[0]
+    if settings.mean_removed:  # which lowered the noise at zero frequency only
+        variance = variance / (1 - 1 / np.isfinite(perturbation.value).sum(axis=0))
+    colour = np.where(f <= 0.5 / step * (1 + 1e-9), 1.0, np.nan)
+    found = _along(settings, perturbation.value.T, variance.T, columns, seconds, step, f, colour)
+    count = max(found.count / (2 * np.sum(perturbation.correlation**2) - 1), 1.0)
+    return _Spectra(found.power, found.mean, found.floor, count)
 
 
-def sampling_step(seconds: Array) -> float:
-    """The mean time between profiles, gaps aside; NaN if there are not two."""
-    steps = np.diff(seconds)
-    steps = steps[steps > 0]
-    if steps.size == 0:
-        return np.nan
-    return float(steps[steps < 1.5 * np.median(steps)].mean())
+def _along(
+    settings: Settings,
+    values: Array,
+    variance: Array,
+    chosen: Array,
+    x: Array,
+    step: float,
+    grid: Array,
+    colour: Array,
+) -> _Spectra:
+    """The spectra of the `chosen` rows, sampled at `x`. NaN in `colour` marks the unresolved."""
+    power = np.full((len(values), grid.size), np.nan)
+    if not chosen.any() or np.isnan(step):
+        return _Spectra(power, power[0], power[0], 1.0)
+    present = np.isfinite(values[chosen])
+    count = present.sum(axis=1, keepdims=True)
+    noise = np.where(present, np.nan_to_num(variance[chosen]), 0.0)
+    series = np.where(present, values[chosen], 0.0)
+    series = (series - series.sum(axis=1, keepdims=True) / count) * present
+    waves, gain = np.exp(-2j * np.pi * np.outer(x, grid)), np.ones((1, 1))
+    if settings.denoising is not None:
+        slots = np.r_[0, np.cumsum(np.maximum(np.rint(np.diff(x) / step), 1))].astype(int)
+        series, gain = settings.denoising(series, noise, slots, waves)
+    scale = 2 * step / count + 0 * colour
+    power[chosen] = scale * np.abs((series * present) @ waves) ** 2
+    level = noise.sum(axis=1, keepdims=True)
+    floor = (scale * level * gain * colour).mean(axis=0)
+    effective = np.nan_to_num(level.sum() ** 2 / (level**2).sum(), nan=1.0)
+    return _Spectra(power, power[chosen].mean(axis=0), floor, float(effective))
 
 
-def _peak(grid: Array, power: Array) -> tuple[Array, Array]:
-    """The wavelength or period of the highest point, and the peak's half width in those terms."""
+def _peak(grid: Array, power: Array) -> tuple[float, float, int]:
+    """The wavelength or period of the highest point, the peak's width in those terms, its index."""
     power = np.where(grid > 0, power, np.nan)
-    if not (np.nan_to_num(power) > 0).any():
-        return np.array(np.nan), np.array(np.nan)
+    if np.isnan(power).all():
+        return np.nan, np.nan, 0
     top = int(np.nanargmax(power))
     left, middle, right = np.r_[np.nan, power, np.nan][top : top + 3]
     shift = np.nan_to_num((left - right) / (2 * (left - 2 * middle + right)))
@@ -117,4 +169,4 @@ def _peak(grid: Array, power: Array) -> tuple[Array, Array]:
     low = np.flatnonzero(~(power > middle / 2))
     width = np.min(low[low > top], initial=grid.size) - np.max(low[low < top], initial=0) - 1
     # The standard deviation of a Gaussian of this full width at half maximum.
-    return np.array(1 / place), np.array(width * grid[1] / 2.355 / place**2)
+    return 1 / place, width * grid[1] / 2.355 / place**2, top

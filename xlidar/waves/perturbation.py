@@ -1,47 +1,175 @@
 """Relative departures of temperature or density from their background."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xlidar.model.arguments import one_of
-from xlidar.model.blocks import map_nights
-from xlidar.model.flags import Flag, flag_where
-from xlidar.model.nights import in_nights
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import as_variable, bins_in, in_si, one_of, whole_number, window_in_si
+from xlidar.model.axes import altitudes
+from xlidar.model.blocks import Output, map_nights
+from xlidar.model.errors import LidarError
+from xlidar.model.nights import Nights, in_nights
 from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
 from xlidar.model.prerequisites import with_one_of
-from xlidar.model.profiles import Profiles, profile_outputs
+from xlidar.model.profiles import profile_outputs
 from xlidar.model.recognition import input_name
-from xlidar.model.types import Array
+from xlidar.model.types import Physical, Window
+from xlidar.model.units import conversion
+from xlidar.model.variables import VARIABLES
+from xlidar.waves import backgrounds
+
+_PERTURBED = ("air_temperature", "air_density", "number_density", "relative_density")
+_ORDERS = {"polynomial": 4, "butterworth": 5}
+_USUAL_ALTITUDES = (30e3, 60e3)
+_LEAST_BINS = 8
 
 
 @operation
 def perturbation(
-    data: xr.Dataset, background: str = "nightly_mean", *, min_profiles: int = 3
+    data: xr.Dataset,
+    background: str = "nightly_mean",
+    *,
+    cutoff: Physical = "15 km",
+    order: int | None = None,
+    altitude: Window | None = None,
+    min_profiles: int = 3,
 ) -> xr.Dataset:
-    """The relative perturbation of temperature, else of density: ``x / background - 1``."""
-    accepted = ("air_temperature", "air_density", "number_density", "relative_density")
-    data = with_one_of(data, *accepted)
-    name = input_name(data, "perturbation", *accepted)
-    one_of(background, ["nightly_mean"], "background")
-    data, nights = in_nights(data, "perturbation")
-    fields = map_nights(
-        functools.partial(_departures, min_profiles),
-        nights,
-        {"profiles": pack(data, name)},
-        profile_outputs("perturbation", dims=("time", "altitude")),
+    """The relative perturbation of temperature, else of density: ``x / background - 1``.
+
+    A profile is used up to where its noise reaches 20 %. Counts are taken to temperature first.
+
+    Parameters
+    ----------
+    background
+        ``"nightly_mean"`` at each altitude (Gong et al. 2023), which removes stationary waves;
+        ``"exponential"``, fitted to the night's mean density (Deng et al. 2017);
+        ``"polynomial"`` in altitude, fitted to each profile; or ``"butterworth"``.
+    cutoff
+        Of the Butterworth filter: a length to filter in altitude, or a duration to filter in
+        time. The filter has no phase shift, and a gain of 0.5 there.
+    order
+        Of the polynomial (by default 4) or of the filter (5).
+    altitude
+        The altitudes to use; by default all.
+    min_profiles
+        A background along time needs this many profiles, and half the night's, at an altitude.
+
+    Returns
+    -------
+    xarray.Dataset
+        `perturbation`, with the uncertainty from photon noise and a flag; `background_profile`.
+    """
+    data = with_one_of(data, *_PERTURBED)
+    name = input_name(data, "perturbation", *_PERTURBED)
+    one_of(background, backgrounds.BACKGROUNDS, "background")
+    if background == "exponential" and name == "air_temperature":
+        raise LidarError(
+            "background='exponential' is for density. Use 'polynomial' for temperature."
+        )
+    units = as_variable(cutoff, "cutoff").attrs.get("units", "m")
+    in_time = background == "butterworth" and conversion(str(units), "s") is not None
+    in_time |= background == "nightly_mean"
+    single = "time" not in data.dims and not in_time
+    data, nights = in_nights(data, f"perturbation(background={background!r})" if in_time else None)
+    z = altitudes(data)
+    limits = None if altitude is None else window_in_si(altitude, kinds.ALTITUDE, "altitude")
+    settings = backgrounds.Settings(
+        altitude=z,
+        bins=slice(None) if limits is None else bins_in(limits, z, "altitude", least=3),
+        background=background,
+        is_density=name != "air_temperature",
+        order=whole_number(
+            _ORDERS.get(background, 1) if order is None else order, "order", most=12
+        ),
+        cutoff=in_si(
+            cutoff, kinds.DURATION if conversion(str(units), "s") else kinds.ALTITUDE, "cutoff"
+        ),
+        in_time=in_time,
+        min_profiles=whole_number(min_profiles, "min_profiles"),
     )
-    parameters = {"of": name, "background": background, "min_profiles": min_profiles}
-    return product(data, name, "perturbation", fields, parameters=parameters)
+    if settings.cutoff <= 0:
+        raise LidarError("cutoff must be above zero. Give one such as '15 km' or '8 h'.")
+    dims = ("time", "altitude")
+    fields = map_nights(
+        functools.partial(backgrounds.departures, settings),
+        nights,
+        {"profiles": pack(data, name), "time": data.variables.get("time", xr.Variable((), 0))},
+        {
+            **profile_outputs("perturbation", dims=dims, noise=True),
+            "background_profile": Output(dims),
+        },
+    )
+    parameters: dict[str, Any] = {"of": name, "background": background, "altitude": limits}
+    if background in _ORDERS:
+        parameters["order"] = settings.order
+    if background == "butterworth":
+        parameters["cutoff"] = f"{settings.cutoff:g} {'s' if in_time else 'm'}"
+    result = product(
+        data,
+        name,
+        "perturbation",
+        fields,
+        attrs={
+            "perturbation_of": name,
+            "background": background,
+            "background_along": dims[not in_time],
+        },
+        units=VARIABLES[name].units,
+        parameters={**parameters, "min_profiles": settings.min_profiles},
+    )
+    return result.isel(time=0) if single else result
 
 
-def _departures(min_profiles: int, profiles: Profiles) -> dict[str, Array]:
-    present = np.isfinite(profiles.value)
-    count = present.sum(axis=0)
-    enough = count >= max(min_profiles, present.any(axis=1).sum() / 2)
-    mean = np.where(enough, np.nansum(profiles.value, axis=0) / count, np.nan)
-    flag = profiles.flag | flag_where(present & ~enough, Flag.TOO_FEW_PROFILES)
-    variance = profiles.variances()[0] / mean**2
-    return Profiles(profiles.value / mean - 1, variance, {}, flag).fields("perturbation")
+def perturbed(
+    data: xr.Dataset, purpose: str, background: str | None, options: dict[str, Any]
+) -> tuple[xr.Dataset, Nights]:
+    """The perturbation that an analysis starts from, in nights: as given, or made now."""
+    if "perturbation" not in data.data_vars:
+        data = perturbation(data, background or "nightly_mean", **options)
+    elif options or background not in (None, data["perturbation"].attrs.get("background")):
+        raise LidarError(
+            f"The input of {purpose} is already a perturbation. Leave background and "
+            "its options out, or give them to perturbation()."
+        )
+    return in_nights(data, purpose)
+
+
+def analysed_bins(window: Window | None, data: xr.Dataset) -> slice:
+    """The bins that an analysis covers: by default 30 to 60 km, or all if none lie there."""
+    z = altitudes(data)
+    if window is not None:
+        limits = window_in_si(window, kinds.ALTITUDE, "altitude")
+    elif np.count_nonzero((z >= _USUAL_ALTITUDES[0]) & (z <= _USUAL_ALTITUDES[1])) >= _LEAST_BINS:
+        limits = _USUAL_ALTITUDES
+    else:
+        limits = (z[0], z[-1])
+    return bins_in(limits, z, "altitude", least=_LEAST_BINS)
+
+
+def in_region(
+    data: xr.Dataset,
+    purpose: str,
+    window: Window | None,
+    background: str | None,
+    options: dict[str, Any],
+) -> tuple[xr.Dataset, Nights]:
+    """`perturbed`, in the `analysed_bins`."""
+    bins = analysed_bins(window, data)
+    if background == "exponential" and "perturbation" not in data.data_vars:
+        # One exponential follows the density only over a short range.
+        options = {**options, "altitude": tuple(altitudes(data)[bins][[0, -1]])}
+    data, nights = perturbed(data, purpose, background, options)
+    return data.isel(altitude=bins), nights
+
+
+def origin(data: xr.Dataset) -> dict[str, Any]:
+    """Whether a perturbation is that of density, and whether its mean in time was taken out."""
+    attrs = data["perturbation"].attrs
+    return {
+        "is_density": attrs.get("perturbation_of", "air_temperature") != "air_temperature",
+        "mean_removed": attrs.get("background_along", "time") == "time",
+    }

@@ -2,24 +2,25 @@
 
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import bins_in, in_si, window_in_si
+from xlidar.model.arguments import in_si, one_of, whole_number
 from xlidar.model.axes import altitudes, even_bin_height
 from xlidar.model.blocks import Output, map_nights
+from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE
-from xlidar.model.nights import Nights, in_nights
+from xlidar.model.nights import Nights
 from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical, Window
 from xlidar.waves import fourier
-from xlidar.waves.perturbation import perturbation
-
-_USUAL_ALTITUDES = (30e3, 60e3)
-_LEAST_BINS = 8
+from xlidar.waves.perturbation import in_region, origin
+from xlidar.waves.sampling import sampling_step, seconds_of
+from xlidar.waves.wavelets import Denoising
 
 _OUTPUTS = {
     "vertical_spectrum": Output(("time", "wavenumber")),
@@ -41,23 +42,36 @@ _OUTPUTS = {
 @operation
 def gw_spectrum(
     data: xr.Dataset,
+    /,
     altitude: Window | None = None,
     *,
-    background: str = "nightly_mean",
+    background: str | None = None,
+    denoise: bool | str | None = True,
+    wavelet: str = "db4",
+    levels: int = 5,
+    keep: int = 3,
     min_profiles: int = 4,
     min_coverage: Physical = 0.5,
+    **background_options: Any,
 ) -> xr.Dataset:
     """The vertical wavenumber and frequency spectra of each night (Gong et al. 2023).
 
     The spectra are one-sided densities of the relative perturbation, per cycle per metre and per
-    cycle per second, and integrate to its variance.
+    cycle per second, and without `denoise` they integrate to its variance.
 
     Parameters
     ----------
     altitude
         The altitudes to analyse: by default 30 to 60 km, or all if the data lie elsewhere.
-    background
-        As in `perturbation`, which is run first if it has not been.
+    background, **background_options
+        For `perturbation`, which is run first if it has not been; by default the nightly mean.
+    denoise
+        Rebuild the series along each axis from their strongest wavelet components first. True
+        keeps those in which the night has most above its noise, by a stationary transform.
+        ``"gong"`` keeps the largest of each series, by a decimated one. False leaves it out.
+    wavelet, levels, keep
+        The PyWavelets name, the levels of detail, and how many components are kept of those and
+        the approximation.
     min_profiles
         An altitude with fewer profiles has no frequency spectrum.
     min_coverage
@@ -72,18 +86,17 @@ def gw_spectrum(
         `dominant_wavelength` and `dominant_period` at which they rise highest above the floors.
         The uncertainty of the last two is the width of the peak.
     """
-    if "perturbation" not in data.data_vars:
-        data = perturbation(data, background)
-    data, nights = in_nights(data, "gw_spectrum")
-    data = data.isel(altitude=_bins(altitude, altitudes(data)))
+    data, nights = in_region(data, "gw_spectrum", altitude, background, background_options)
     z = altitudes(data)
     step = even_bin_height(z, "gw_spectrum")
     settings = fourier.Settings(
-        bin_height=step,
+        altitude=z,
         wavenumber=np.fft.rfftfreq(fourier.OVERSAMPLING * z.size, step),
         frequency=_frequencies(data.variables["time"].values, nights),
-        min_profiles=round(in_si(min_profiles, kinds.NUMBER, "min_profiles")),
+        denoising=_denoising(denoise, wavelet, levels, keep),
+        min_profiles=whole_number(min_profiles, "min_profiles"),
         min_coverage=in_si(min_coverage, kinds.FRACTION, "min_coverage"),
+        **origin(data),
     )
     grids = {"wavenumber": settings.wavenumber, "frequency": settings.frequency}
     fields = map_nights(
@@ -95,6 +108,8 @@ def gw_spectrum(
     )
     parameters = {
         "altitude": (float(z[0]), float(z[-1])),
+        "denoise": denoise,
+        **({"wavelet": wavelet, "levels": levels, "keep": keep} if denoise else {}),
         "min_profiles": settings.min_profiles,
         "min_coverage": settings.min_coverage,
     }
@@ -102,20 +117,25 @@ def gw_spectrum(
     return product(data, None, "gw_spectrum", fields, coords=coords, parameters=parameters)
 
 
-def _bins(window: Window | None, z: Array) -> slice:
-    if window is not None:
-        limits = window_in_si(window, kinds.ALTITUDE, "altitude")
-    elif ((z >= _USUAL_ALTITUDES[0]) & (z <= _USUAL_ALTITUDES[1])).sum() >= _LEAST_BINS:
-        limits = _USUAL_ALTITUDES
-    else:
-        limits = (z[0], z[-1])
-    return bins_in(limits, z, "altitude", least=_LEAST_BINS)
+def _denoising(
+    denoise: bool | str | None, wavelet: str, levels: int, keep: int
+) -> Denoising | None:
+    if not denoise:
+        return None
+    import pywt
+
+    if isinstance(denoise, str):
+        one_of(denoise, ["gong"], "denoise")
+    if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
+        raise LidarError(f"wavelet={wavelet!r} is no orthogonal wavelet. Try 'db4' or 'sym8'.")
+    depth = whole_number(levels, "levels", most=8)
+    return Denoising(wavelet, depth, whole_number(keep, "keep"), denoise == "gong")
 
 
 def _frequencies(time: Array, nights: Nights) -> Array:
     """The common grid, up to the Nyquist frequency of the most finely sampled night."""
-    seconds = (time - time[0]) / np.timedelta64(1, "s")
-    steps = [fourier.sampling_step(seconds[a:b]) for a, b in itertools.pairwise(nights.edges)]
+    seconds = seconds_of(time)
+    steps = [sampling_step(seconds[a:b]) for a, b in itertools.pairwise(nights.edges)]
     finest = np.fmin.reduce([*steps, 6 * 3600])
     return (
         np.arange(int(0.5 / finest / fourier.FREQUENCY_STEP * (1 + 1e-9)) + 1)

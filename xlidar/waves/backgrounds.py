@@ -1,0 +1,171 @@
+"""The kernel of `perturbation`: the backgrounds from which waves are told apart.
+
+Each is a least-squares fit along one axis, so gaps and uneven sampling need no special care.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
+from xlidar.model.profiles import Profiles
+from xlidar.model.running import longest_run, running_mean
+from xlidar.model.types import Array
+
+BACKGROUNDS = ("nightly_mean", "exponential", "polynomial", "butterworth")
+
+#: About how large waves are. Fits weigh bins alike until their noise exceeds it.
+_WAVE_SIZE = 0.01
+#: A profile ends where its relative noise, judged over this depth, reaches this.
+_MOST_NOISE, _NOISE_DEPTH = 0.2, 4e3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `perturbation`, in SI units."""
+
+    altitude: Array
+    bins: slice
+    background: str
+    is_density: bool
+    order: int
+    cutoff: float
+    #: Whether the background is fitted along time, at each altitude by itself.
+    in_time: bool
+    min_profiles: int
+
+
+def departures(settings: Settings, profiles: Profiles, time: Array) -> dict[str, Array]:
+    """The relative perturbation of one night, and its background."""
+    z, value = settings.altitude, profiles.value
+    random = np.broadcast_to(profiles.variances()[0], value.shape)
+    measured = np.isfinite(value)
+    asked = np.zeros(z.size, bool)
+    asked[settings.bins] = True
+    present = measured & asked & _has_signal(value, random, z)
+    count = present.sum(axis=0)
+    mean = np.where(present, value, 0.0).sum(axis=0) / count
+    # What the fit is relative to: a level, or for density an exponential, which no filter follows.
+    scale = np.full(z.size, np.nanmax(np.r_[mean, 0.0]))
+    if settings.is_density or settings.background == "exponential":
+        scale = _exponential(mean, np.where(present, random, 0).sum(axis=0) / count**2, z)
+    if settings.in_time:
+        enough = count >= max(settings.min_profiles, present.any(axis=1).sum() / 2)
+        seconds = (time[:, 0] - time[0, 0]) / np.timedelta64(1, "s")
+        fit, kept = (
+            a.T for a in _fitted(settings, (value / scale).T, (present & enough).T, seconds)
+        )
+    elif settings.background == "exponential":
+        fit, kept = np.where(present, 1.0, np.nan), np.ones((1, 1))
+    else:
+        weights = present * 1.0
+        if settings.background == "polynomial":
+            weights = np.where(
+                present, 1 / (1 + np.nan_to_num(random / mean**2) / _WAVE_SIZE**2), 0
+            )
+        noise = np.where(present, profiles.variance, 0).sum(axis=0) / count / scale**2
+        fit, kept = _fitted(settings, value / scale, weights, z, noise)
+        kept = np.maximum(1 - (1 - kept) * (2 * profiles.correlation.sum() - 1), kept / 4)
+    background = np.where(fit > 0, fit * scale, np.nan)
+
+    flag = profiles.flag | flag_where(measured & ~asked, Flag.OUTSIDE_RANGE)
+    flag = flag | flag_where(measured & asked & ~present, Flag.ABOVE_TOP)
+    flag |= flag_where(np.isnan(background) & (flag & EXPLAINS_NAN == 0), Flag.TOO_FEW_PROFILES)
+    # Noise that many bins share goes with a background that is fitted along altitude.
+    shares = settings.in_time or settings.background == "exponential"
+    shared = np.sqrt(np.maximum(random - profiles.variance, 0) * kept * shares) / background
+    own = np.minimum(profiles.variance, random) * kept / background**2
+    result = Profiles(value / background - 1, own, {"shared_noise": shared}, flag)
+    return {**result.fields("perturbation", parts=False), "background_profile": background}
+
+
+def _has_signal(value: Array, variance: Array, z: Array) -> Array:
+    half_width = max(round(_NOISE_DEPTH / 2 / (z[1] - z[0])), 1)
+    level, noise = running_mean(value, half_width), np.sqrt(running_mean(variance, half_width))
+    start, stop = longest_run((level > 0) & ~(noise > _MOST_NOISE * level))
+    return (np.arange(z.size) >= start) & (np.arange(z.size) < stop)
+
+
+def _exponential(mean: Array, variance: Array, z: Array) -> Array:
+    used = mean > 0
+    if used.sum() < 3:
+        return np.full(z.size, np.nan)
+    weights = (np.nan_to_num(variance / mean**2)[used] + _WAVE_SIZE**2) ** -0.5
+    return np.exp(np.polynomial.Polynomial.fit(z[used], np.log(mean[used]), 1, w=weights)(z))
+
+
+def _fitted(
+    settings: Settings, values: Array, weights: Array, x: Array, noise: Array | None = None
+) -> tuple[Array, Array]:
+    """The background of each row, and the share of the noise variance that it leaves.
+
+    `noise` is how that variance changes along the rows, if it does.
+    """
+    if settings.background == "nightly_mean":
+        count = weights.sum(axis=1, keepdims=True)
+        mean = np.where(weights, values, 0.0).sum(axis=1, keepdims=True) / count
+        return np.where(weights, mean, np.nan), 1 - 1 / count
+    is_polynomial = settings.background == "polynomial"
+    basis = (
+        _Polynomial(settings.order)
+        if is_polynomial
+        else _Butterworth(settings.order, settings.cutoff)
+    )
+    return _least_squares(values, weights, x, basis, noise)
+
+
+def low_pass(values: Array, x: Array, cutoff: float, order: int) -> Array:
+    """A series with gaps under the Butterworth filter."""
+    present = np.isfinite(values[None])
+    return _least_squares(values[None], present, x, _Butterworth(order, cutoff), None)[0][0]
+
+
+@dataclass(frozen=True)
+class _Polynomial:
+    order: int
+
+    def terms(self, x: Array) -> tuple[Array, Array]:
+        scaled = 2 * (x - x[0]) / (x[-1] - x[0]) - 1
+        return np.polynomial.legendre.legvander(scaled, self.order), np.zeros(self.order + 1)
+
+
+@dataclass(frozen=True)
+class _Butterworth:
+    """Sines and cosines, each held back by a penalty that gives it the filter's gain.
+
+    That is ``1 / (1 + (cutoff / wavelength) ** (2 * order))``, with no shift of phase.
+    """
+
+    order: int
+    cutoff: float
+
+    def terms(self, x: Array) -> tuple[Array, Array]:
+        step, period = np.median(np.diff(x)), x[-1] - x[0] + 3 * self.cutoff
+        highest = min(1e3 ** (1 / (2 * self.order)) / self.cutoff, 0.5 / step)
+        k = np.arange(1, int(highest * period) + 1) / period
+        phase = 2 * np.pi * np.outer(x - x[0], k)
+        penalty = period / step / 2 * (k * self.cutoff) ** (2 * self.order)
+        line = _Polynomial(1).terms(x)[0]
+        return np.c_[line, np.cos(phase), np.sin(phase)], np.r_[0, 0, penalty, penalty]
+
+
+def _least_squares(
+    values: Array, weights: Array, x: Array, basis: _Polynomial | _Butterworth, noise: Array | None
+) -> tuple[Array, Array]:
+    fit, kept = np.full(values.shape, np.nan), np.full(values.shape, np.nan)
+    weights = np.asarray(weights, float)
+    # Rows with the same weights, as most are, share one solution.
+    patterns, of_row = np.unique(weights, axis=0, return_inverse=True)
+    for number, pattern in enumerate(patterns):
+        used = pattern > 0
+        if used.sum() < basis.order + 3 or np.median(np.diff(x[used])) <= 0:
+            continue
+        terms, penalty = basis.terms(x[used])
+        root = np.sqrt(pattern[used])
+        # By QR, since the penalties span too many powers of ten for normal equations.
+        q = np.linalg.qr(np.r_[terms * root[:, None], np.diag(np.sqrt(penalty))])[0][: root.size]
+        cells = np.ix_(of_row.ravel() == number, used)
+        fit[cells] = (values[cells] * root) @ q @ q.T / root
+        v = pattern[used] * (1 if noise is None else np.nan_to_num(noise[used]) + 1e-30)
+        kept[cells] = 1 - 2 * (q * q).sum(axis=1) + ((q @ (q.T * v @ q)) * q).sum(axis=1) / v
+    return fit, kept
