@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import xlidar
 from tests import forward
@@ -187,3 +188,48 @@ def test_statistics_and_table():
     assert list(summary.wavelength_histogram.sel(wavelength_bin=[5.5e3, 8.5e3])) == [2, 1]
     assert (summary.period_histogram.sum(), summary.resolved_period_histogram.sum()) == (3, 2)
     assert found.isel(night=1).lidar.gw_statistics().quality_flag == Flag.NO_WAVE
+
+
+def plain(*waves, noise=0.003, step=300, envelope=1.0):
+    """Analytic temperatures at 30-60 km. Each wave is (amplitude, km, hours), going down."""
+    z, hours = np.arange(30e3, 60e3, step), np.arange(32)[:, None] / 4
+    relative = sum(
+        a * envelope * np.cos(2 * np.pi * (z / 1e3 / km + hours / h) + 1.5) for a, km, h in waves
+    )
+    values = 250 * (1 + relative + np.random.default_rng(0).normal(0, noise, (32, z.size)))
+    coords = {"time": forward.START + np.arange(32) * np.timedelta64(15, "m"), "altitude": z}
+    return xr.DataArray(values, coords, name="air_temperature")
+
+
+@pytest.mark.parametrize("width", [0.85, 1, 1.5])
+def test_a_smooth_burst_is_one_wave(width):
+    envelope = np.exp(-0.5 * ((np.arange(32)[:, None] / 4 - 4) / width) ** 2)
+    table = plain((0.015, 5.1, 10), envelope=envelope).lidar.gw_events().lidar.gw_table()
+    assert list(table.period / 3600) == pytest.approx([10], rel=0.1)
+    assert (table.end_time - table.start_time)[0] / HOUR == pytest.approx(2.355 * width, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "km", "hours"),
+    [
+        ({"background": "butterworth"}, 10, 3),
+        ({"background": "butterworth"}, 8, np.inf),
+        ({"background": "polynomial"}, 6, 3),
+        ({"background": "butterworth", "cutoff": "8 h"}, 6, 4),
+    ],
+)
+def test_what_a_background_takes_does_not_bend_the_wave(options, km, hours):
+    found = plain((0.015, km, hours)).lidar.gw_events(**options)
+    table = found.lidar.gw_table(tides=True)
+    assert list(table.vertical_wavelength / 1e3) == pytest.approx([km], rel=0.03)
+    assert (table.period[0] / 3600, table.amplitude[0]) == pytest.approx((hours, 0.015), rel=0.1)
+
+
+def test_a_strong_tide_leaves_a_weak_wave_in_sight():
+    table = plain((0.05, 30, 12), (0.006, 6, 3)).lidar.gw_events().lidar.gw_table()
+    assert list(table.amplitude) == pytest.approx([0.006], rel=0.05)
+
+
+def test_waves_in_coarse_bins_are_not_taken_for_noise():
+    found = plain((0.015, 3.4, 3), noise=0, step=1000).lidar.gw_energy().mean_potential_energy
+    assert found == pytest.approx(1004.7 * 250 * 0.015**2 / 4, rel=0.1)

@@ -26,9 +26,9 @@ def test_gadanki_has_sinking_bands_16_km_apart(real_data):
 
 @pytest.mark.parametrize("what", ["temperature", "density"])
 def test_poker_flat_has_sinking_bands_6_km_apart(real_data, what):
-    wave, _ = main_wave(real.poker_flat(real_data, what), ("40 km", "70 km"))
-    assert wave.vertical_wavelength == pytest.approx(6e3, rel=0.1)
-    assert wave.vertical_phase_speed < 0
+    _, events = main_wave(real.poker_flat(real_data, what), ("40 km", "70 km"))
+    bands = abs(events.vertical_wavelength / 6e3 - 1) < 0.1
+    assert list(events.vertical_phase_speed[bands] < 0) == [True]
 
 
 def test_corals_long_gaps_are_flagged(real_data):

@@ -47,7 +47,7 @@ def test_peaks_and_variance_of_a_known_wave():
 
 
 def test_noise_alone_lies_on_the_floor():
-    spectrum = night(0, noise=0.01).lidar.gw_spectrum().squeeze("night")
+    spectrum = night(0, noise=0.01).lidar.gw_spectrum(denoise=False).squeeze("night")
     for axis in ("vertical", "frequency"):
         ratio = spectrum[f"mean_{axis}_spectrum"] / spectrum[f"{axis}_noise_floor"]
         assert ratio[8:].mean() == pytest.approx(1, abs=0.06)

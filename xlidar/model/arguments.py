@@ -2,9 +2,10 @@
 
 import datetime
 import difflib
+import inspect
 import numbers
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -184,6 +185,12 @@ def one_of(value: Any, options: Collection[str], name: str) -> str:
     close = difflib.get_close_matches(str(value).lower(), list(options), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise LidarError(f"{name}={value!r} is not one of {', '.join(map(repr, options))}.{hint}")
+
+
+def refuse_unknown(options: Collection[str], callee: Callable[..., Any], caller: str) -> None:
+    """Refuse keywords that the function they are passed on to lacks, in the caller's own name."""
+    for name in sorted(set(options) - set(inspect.signature(callee).parameters)):
+        raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
 
 
 def utc(value: Any, name: str) -> Array:

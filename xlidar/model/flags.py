@@ -39,6 +39,9 @@ class Flag(enum.IntFlag):
     UNSTABLE = 1 << 23
     POOR_FIT = 1 << 24
     UNSCREENED = 1 << 25
+    INCOMPLETE_OVERLAP = 1 << 26
+    CHANNELS_SWAPPED = 1 << 27
+    FAR_REFERENCE = 1 << 28
 
 
 MEANINGS = {
@@ -68,6 +71,9 @@ MEANINGS = {
     Flag.UNSTABLE: "NaN: the background is close to convective instability, or beyond it.",
     Flag.POOR_FIT: "Kept: the fit misses the data by far more than their noise.",
     Flag.UNSCREENED: "Kept: the channel does not reach the window of `screen`.",
+    Flag.INCOMPLETE_OVERLAP: "Kept: so near the lidar that the overlap may be incomplete.",
+    Flag.CHANNELS_SWAPPED: "NaN: the ratio rises with temperature; swap `low` and `high`.",
+    Flag.FAR_REFERENCE: "Kept: the sonde is far off in time or place.",
 }
 
 #: The bits that say why a value is NaN. The others are cautions on values that are kept.

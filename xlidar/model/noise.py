@@ -11,12 +11,15 @@ from xlidar.model.filtering import Filtering
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_attributes, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.recognition import steps_of
-from xlidar.model.running import running_mean
+from xlidar.model.running import median_of_present, running_mean
 from xlidar.model.sources import error_name, sources_in
 from xlidar.model.types import Array
 
 #: Bins on either side from whose scatter the noise of a bin is estimated.
 _SCATTER_HALF_WIDTH = 20
+
+#: In bins up to this fine, analog noise is also judged on sums of this many.
+_FINE_BIN, _BLOCK = 31.0, 8
 
 #: After these steps counts are still sums of photons, and so their own variance.
 _KEEP_POISSON = {"integrate", "screen", "despike"}
@@ -61,9 +64,9 @@ def pack(data: xr.Dataset, name: str) -> Packed:
             f"{name!r} comes without its uncertainties, so its noise is estimated from its "
             "scatter and other errors are left out. Pass the whole Dataset to keep them."
         )
-    return Packed(
-        functools.partial(_build, correlation=Filtering.of(data, name).correlation), parts
-    )
+    filtering = Filtering.of(data, name)
+    fine = filtering.step <= _FINE_BIN
+    return Packed(functools.partial(_build, correlation=filtering.correlation, fine=fine), parts)
 
 
 def _has_our_flag(data: xr.Dataset) -> bool:
@@ -76,6 +79,7 @@ def _has_our_flag(data: xr.Dataset) -> bool:
 def _build(
     value: Array,
     correlation: Array,
+    fine: bool,
     noise: Array | None = None,
     poisson: Array | None = None,
     random: Array | None = None,
@@ -102,7 +106,7 @@ def _build(
     elif poisson is None:
         variance = scatter_variance(value, correlation)
     else:
-        variance = _counting_variance(value, poisson)
+        variance = _counting_variance(value, poisson, fine)
     counted = variance
     for source, total in (("shared_noise", random), ("systematic", combined)):
         if total is not None:
@@ -111,13 +115,31 @@ def _build(
     return Profiles(value, variance, errors, flag, correlation)
 
 
-def _counting_variance(counts: Array, poisson: Array) -> Array:
+def _counting_variance(counts: Array, poisson: Array, fine: bool) -> Array:
     # Photon counts that go negative have had a background taken off, and its noise is still in.
     raw = poisson & ~(np.fmin.reduce(counts, axis=1, keepdims=True) < 0)
     if raw.all():
         return counts
     scatter = scatter_variance(counts, np.ones(1))
+    if fine:
+        scatter = scatter * _bandwidth_factor(counts, scatter)
     return np.where(raw, counts, np.where(poisson, np.maximum(counts, scatter), scatter))
+
+
+def _bandwidth_factor(values: Array, variance: Array) -> Array:
+    """How much more sums of bins scatter than their bin-to-bin noise implies.
+
+    An amplifier smooths the noise of neighbouring bins, and it is the sums that retrievals use.
+    """
+    if values.shape[1] < 30 * _BLOCK:
+        return np.ones((1, 1))
+    sums = np.lib.stride_tricks.sliding_window_view(values, _BLOCK, axis=1).sum(axis=2)
+    for _ in range(4):
+        sums = sums[:, _BLOCK:] - sums[:, :-_BLOCK]
+    ratios = sums**2 / (70 * _BLOCK * variance[:, 5 * _BLOCK // 2 :][:, : sums.shape[1]])
+    # By the median, which layers in the signal hardly move; that of chi-square is 0.455.
+    factor = median_of_present(np.where(np.isfinite(ratios), ratios, np.nan).T)[:, None] / 0.455
+    return np.where(factor > 1 + 10 / np.sqrt(values.shape[1] / _BLOCK), factor, 1.0)
 
 
 def scatter_variance(values: Array, correlation: Array) -> Array:

@@ -95,7 +95,7 @@ def _claim(name: str, variable: xr.Variable, *, alone: bool) -> tuple[str, int] 
     standard_name = variable.attrs.get("standard_name")
     usual = [ours for ours, rule in _USUAL_NAMES.items() if re.fullmatch(rule, name.lower())]
     by_units = [ours for ours in _TOLD_BY_UNITS if _has_units(variable, str(VARIABLES[ours].units))]
-    if spec_of(name) is not None:
+    if spec_of(name) is not None and len(name) > 1:  # a profile called "a" is no Raman constant
         ours, rank = name, 0
     elif standard_name in _TOLD_BY_UNITS:
         ours, rank = standard_name, 1

@@ -26,6 +26,7 @@ SOURCES = {
     "reference": Source("the reference density"),
     "ozone": Source("ozone absorption"),
     "extinction": Source("molecular extinction"),
+    "calibration": Source("the calibration"),
     "seed": Source("the seed temperature"),
     "gravity": Source("gravity"),
     "molar_mass": Source("the molar mass of air"),

@@ -1,7 +1,6 @@
 """Temperature from density, by hydrostatic integration."""
 
 import functools
-import inspect
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 from xlidar.atmosphere.reference import resolve
 from xlidar.atmosphere.sampling import coincident
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import in_si, span
+from xlidar.model.arguments import in_si, refuse_unknown, span
 from xlidar.model.axes import altitudes, bin_height
 from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.errors import LidarError, warn
@@ -190,8 +189,7 @@ def _as_mass_density(data: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
         refuse_after(data, "air_temperature", "temperature")
     accepted = ("air_density", "number_density", "relative_density", "counts")
     name = input_name(data, "temperature", *accepted)
-    if unknown := sorted(options.keys() - inspect.signature(density).parameters.keys()):
-        raise TypeError(f"temperature() got an unexpected keyword argument {unknown[0]!r}")
+    refuse_unknown(options, density, "temperature")
     if name == "counts":
         return density(data, **options)
     if name == "relative_density":

@@ -3,11 +3,12 @@
 Each is a least-squares fit along one axis, so gaps and uneven sampling need no special care.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
+from xlidar.model.noise import scatter_variance
 from xlidar.model.profiles import Profiles
 from xlidar.model.running import longest_run, running_mean
 from xlidar.model.types import Array
@@ -32,12 +33,19 @@ class Settings:
     cutoff: float
     #: Whether the background is fitted along time, at each altitude by itself.
     in_time: bool
+    noise_is_stated: bool
     min_profiles: int
 
 
 def departures(settings: Settings, profiles: Profiles, time: Array) -> dict[str, Array]:
     """The relative perturbation of one night, and its background."""
     z, value = settings.altitude, profiles.value
+    if not settings.noise_is_stated:
+        # In coarse bins waves scatter as noise does; along time they may not.
+        along_time = scatter_variance(value.T, np.ones(1)).T
+        smoother = np.nansum(along_time, axis=0) < np.nansum(profiles.variance, axis=0) / 2
+        variance = np.where(smoother & np.isfinite(along_time), along_time, profiles.variance)
+        profiles = replace(profiles, variance=variance)
     random = np.broadcast_to(profiles.variances()[0], value.shape)
     measured = np.isfinite(value)
     asked = np.zeros(z.size, bool)

@@ -21,12 +21,16 @@ from xlidar.model.types import Array, Physical, Window
 from xlidar.physics.constants import SPECIFIC_GAS_CONSTANT
 from xlidar.physics.gravity import STANDARD_LATITUDE, gravity
 from xlidar.waves.backgrounds import low_pass
-from xlidar.waves.perturbation import analysed_bins, origin, perturbed
+from xlidar.waves.origin import Origin
+from xlidar.waves.perturbation import analysed_bins, perturbed
+from xlidar.waves.sampling import record_length, seconds_of
 
 _HEAT_CAPACITY = 3.5 * SPECIFIC_GAS_CONSTANT
 #: Air less stable than this is taken as unstable: the energy would be all uncertainty.
 _LEAST_STABLE = 2e-5
 _LEAST_PROFILES = 3
+#: The mean of a shorter night takes most waves with it.
+_SHORT_NIGHT = 3 * 3600
 
 
 @operation
@@ -66,7 +70,7 @@ def gw_energy(
     if not {"perturbation", "air_temperature"} & set(data.data_vars):
         data = MADE_FROM_COUNTS["air_temperature"](data)
     data, nights = perturbed(data, "gw_energy", background, background_options)
-    if origin(data)["is_density"] or "background_profile" not in data.data_vars:
+    if Origin.of(data).is_density or "background_profile" not in data.data_vars:
         raise LidarError(
             "gw_energy needs the background temperature. Give it temperature, or the whole result "
             "of perturbation() on temperature."
@@ -75,11 +79,12 @@ def gw_energy(
     cutoff = in_si(stability_cutoff, kinds.ALTITUDE, "stability_cutoff")
     dims = ("night", "altitude")
     fields = map_nights(
-        functools.partial(_energy, z, bins, cutoff, remove_noise),
+        functools.partial(_energy, z, bins, cutoff, remove_noise, Origin.of(data).mean_removed),
         nights,
         {
             "perturbation": pack(data, "perturbation"),
             "background": data.variables["background_profile"],
+            "time": data.variables["time"],
             "latitude": coordinate_or(data, "latitude", STANDARD_LATITUDE),
         },
         {
@@ -104,8 +109,10 @@ def _energy(
     bins: slice,
     cutoff: float,
     remove_noise: bool,
+    mean_removed: bool,
     perturbation: Profiles,
     background: Array,
+    time: Array,
     latitude: Array,
 ) -> dict[str, Array]:
     present = np.isfinite(perturbation.value)
@@ -141,6 +148,8 @@ def _energy(
     flag = np.where(count > 0, flag & ~EXPLAINS_NAN, flag)
     flag |= flag_where((count > 0) & ~known, Flag.TOO_FEW_PROFILES)
     flag |= flag_where(known & np.isnan(factor), Flag.UNSTABLE)
+    brief = record_length(seconds_of(time)[present.any(axis=1)]) < _SHORT_NIGHT
+    flag |= flag_where(known & brief & mean_removed, Flag.UNRESOLVED)
     used = np.isfinite(energy[bins])
     inflation = 2 * np.sum(perturbation.correlation**2) - 1
     return {

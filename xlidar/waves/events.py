@@ -16,7 +16,8 @@ from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Physical, Window
 from xlidar.waves import measuring
-from xlidar.waves.perturbation import in_region, origin
+from xlidar.waves.origin import Origin
+from xlidar.waves.perturbation import in_region
 
 _EACH = ("night", "wave")
 _OUTPUTS = {
@@ -80,7 +81,7 @@ def gw_events(
     Returns
     -------
     xarray.Dataset
-        On ``(night, wave)``, the largest amplitude first and empty slots NaN: `is_gravity_wave`,
+        On ``(night, wave)``, by the variance that they explain, empty slots NaN: `is_gravity_wave`,
         `is_tide`; `vertical_wavelength`, `period`, relative `amplitude` and
         `vertical_phase_speed` (negative is downward), with uncertainties; `period_resolved`,
         false if the period is longer than the wave was seen; `start_time`, `end_time`,
@@ -105,7 +106,7 @@ def gw_events(
     if numbers["max_period"] < 2 * numbers["min_period"] or numbers["max_period"] == 0:
         raise LidarError("max_period must be at least twice min_period. Widen the search.")
     slots = whole_number(max_waves, "max_waves")
-    settings = measuring.Settings(altitude=z, max_waves=slots, **numbers, **origin(data))
+    settings = measuring.Settings(altitude=z, max_waves=slots, **numbers, origin=Origin.of(data))
     fields = map_nights(
         functools.partial(measuring.events, settings),
         nights,

@@ -6,12 +6,14 @@ import numpy as np
 
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
+from xlidar.waves.origin import Origin
 from xlidar.waves.sampling import noise_colour, sampling_step
 
 #: The search grid is this much finer than the record resolves.
 _OVERSAMPLING = 4
 #: Data are never taken to be better than this, so that noise-free ones have weights.
 _LEAST_NOISE = 1e-4
+_LONGEST_WAVELENGTH = 500e3
 #: The noise level is checked against the periodogram within this many resolutions of a wave.
 _NEAR = 4
 
@@ -38,15 +40,13 @@ class Field:
         seconds: Array,
         z: Array,
         limits: tuple[float, float, float],
-        *,
-        is_density: bool,
-        mean_removed: bool,
+        origin: Origin,
     ) -> None:
         """`limits` are the shortest wavelength, and the shortest and the longest period."""
         self.t, self.z = seconds, z
         self.dt, self.dz = sampling_step(seconds), float(np.median(np.diff(z)))
         self.duration, self.depth = np.ptp(seconds) + self.dt, np.ptp(z) + self.dz
-        self.mean_removed, self._is_density = mean_removed, is_density
+        is_density, self.mean_removed = origin.is_density, origin.mean_removed
         present = np.isfinite(perturbation.value)
         values = np.where(present, perturbation.value, 0.0)
         own = np.where(present, np.nan_to_num(perturbation.variance), 0.0)
@@ -59,19 +59,28 @@ class Field:
         level = own.sum(axis=0) / present.sum(axis=0)
         by_profile = np.nan_to_num(own.sum(axis=1) / (present @ level), nan=1.0)
         self.weights = present / (np.outer(by_profile, level) + activity + _LEAST_NOISE**2)
-        self._by_altitude = self.weights.sum(axis=0)
-        if is_density:
-            coupling = self.weights / self._by_altitude @ self.weights.T * mean_removed
-            self._offsets = np.linalg.pinv(np.diag(self.weights.sum(axis=1)) - coupling, 1e-10)
+        along = (self.t, self.weights.T) if origin.mean_removed else (z, self.weights)
+        self._order = origin.order_over(self.duration if origin.mean_removed else self.depth)
+        self._background = _polynomials(*along, self._order)
+        self._offsets = None
+        if is_density and origin.mean_removed:
+            levels = self._without_background(np.eye(seconds.size)[..., None] + 0 * values)
+            self._offsets = np.linalg.pinv((self.weights * levels).sum(axis=-1), 1e-10)
         self.values = self.projected(values)
         self.middle = self._moments(self.weights)[0]
 
         shortest, quickest, slowest = limits
-        self.slowest = 1 / slowest if mean_removed else 0.0
+        # A wave that the background could all but stand for has no amplitude that the data fix.
+        self.least_frequency = (
+            max(1 / slowest, self._order / (4 * self.duration)) * origin.mean_removed
+        )
+        self.least_wavenumber = max(
+            1 / _LONGEST_WAVELENGTH, self._order / (4 * self.depth) * (not origin.mean_removed)
+        )
         self.k = np.arange(1, max(self.depth / max(shortest, 2.5 * self.dz), 2) * _OVERSAMPLING)
-        self.k = self.k / (_OVERSAMPLING * self.depth)
+        self.k = np.maximum(self.k / (_OVERSAMPLING * self.depth), self.least_wavenumber * 1.01)
         f = np.arange(0.5, self.duration / max(quickest, 2 * self.dt) * _OVERSAMPLING)
-        f = np.maximum(f / (_OVERSAMPLING * self.duration), self.slowest * 1.01)
+        f = np.maximum(f / (_OVERSAMPLING * self.duration), self.least_frequency * 1.01)
         self.f = np.r_[-f[::-1], f]
         self.in_time = np.exp(-2j * np.pi * np.outer(self.f, self.t))
         self._in_altitude = np.exp(-2j * np.pi * np.outer(z, self.k))
@@ -84,29 +93,34 @@ class Field:
         )
 
     def projected(self, values: Array) -> Array:
-        """Fields without their weighted mean at each altitude and, for density, in each profile.
+        """Fields without what the background could have taken, and without a density's levels.
 
         Each density profile was scaled by itself, so its level holds no information.
         """
-
-        def without_mean(fields: Array) -> Array:
-            if not self.mean_removed:
-                return fields
-            return fields - (self.weights * fields).sum(axis=-2, keepdims=True) / self._by_altitude
-
-        values = without_mean(values)
-        if self._is_density:
+        values = self._without_background(values)
+        if self._offsets is not None:
             offsets = (self.weights * values).sum(axis=-1) @ self._offsets
-            values = values - without_mean(offsets[..., None])
+            values = values - self._without_background(offsets[..., None] + 0 * self.weights)
         return values
 
+    def _without_background(self, fields: Array) -> Array:
+        axis = -2 if self.mean_removed else -1
+        for term in self._background:
+            term = term.T if self.mean_removed else term
+            fields = fields - term * (self.weights * term * fields).sum(axis=axis, keepdims=True)
+        return fields
+
     def _energy(self, weights: Array) -> Array:
-        """By frequency: the weighted square of a complex wave, once its mean is out."""
+        """By frequency: the weighted square of a complex wave, once the background is out."""
+        total = np.full(self.f.size, weights.sum())
         if not self.mean_removed:
-            return np.full(self.f.size, weights.sum())
-        mean = self.in_time @ self.weights / self._by_altitude
-        cross = (mean.conj() * (self.in_time @ weights)).real.sum(axis=1)
-        return weights.sum() - 2 * cross + np.abs(mean) ** 2 @ weights.sum(axis=0)
+            return total
+        terms = self._background.transpose(0, 2, 1)
+        taken = self.in_time @ (self.weights * terms)
+        total -= 2 * (taken.conj() * (self.in_time @ (weights * terms))).real.sum(axis=(0, 2))
+        overlaps = np.einsum("itz,jtz,tz->ijz", terms, terms, weights)
+        total += np.einsum("ifz,jfz,ijz->f", taken, taken.conj(), overlaps).real
+        return np.maximum(total, 1e-6 * weights.sum())
 
     def _moments(self, weights: Array) -> tuple[Array, Array]:
         """The weighted mean and standard deviation of time and of altitude."""
@@ -155,3 +169,11 @@ class Field:
         u = max(2 * strength, 3.0)
         places = sides.prod() * (u - 1) / (2 * np.pi) + sides.sum() * np.sqrt(u / (2 * np.pi)) + 1
         return float(-np.expm1(-places * np.exp(-u / 2)))
+
+
+def _polynomials(x: Array, weights: Array, order: int) -> Array:
+    """On ``(order + 1, rows, x)``: polynomials that are orthonormal under each row's weights."""
+    plain = np.polynomial.legendre.legvander(2 * (x - x[0]) / np.ptp(x) - 1, order)
+    values, vectors = np.linalg.eigh(plain.T * weights[:, None] @ plain)
+    scale = np.where(values > 1e-9 * values[:, -1:], values**-0.5, 0.0)
+    return (plain @ (vectors * scale[:, None])).transpose(2, 0, 1)

@@ -12,6 +12,7 @@ import numpy as np
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
+from xlidar.waves.origin import Origin
 from xlidar.waves.sampling import (
     has_long_gaps,
     noise_colour,
@@ -39,8 +40,7 @@ class Settings:
     denoising: Denoising | None
     min_profiles: int
     min_coverage: float
-    is_density: bool
-    mean_removed: bool
+    origin: Origin
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,9 @@ def spectra(settings: Settings, perturbation: Profiles, time: Array) -> dict[str
 def _vertical(settings: Settings, perturbation: Profiles, rows: Array) -> _Spectra:
     z, k = settings.altitude, settings.wavenumber
     step = 0.5 / k[-1]
-    colour = noise_colour(perturbation, np.ones(z.size), z, k, is_density=settings.is_density)
+    colour = noise_colour(
+        perturbation, np.ones(z.size), z, k, is_density=settings.origin.is_density
+    )
     slots = np.arange(z.size)
     return _along(
         settings, perturbation.value, perturbation.variance, rows, slots * step, step, k, colour
@@ -118,7 +120,7 @@ def _temporal(
 ) -> _Spectra:
     step, f = sampling_step(seconds), settings.frequency
     variance = perturbation.variances()[0]
-    if settings.mean_removed:  # which lowered the noise at zero frequency only
+    if settings.origin.background_along == "time":  # which lowered the noise at zero frequency only
         variance = variance / (1 - 1 / np.isfinite(perturbation.value).sum(axis=0))
     colour = np.where(f <= 0.5 / step * (1 + 1e-9), 1.0, np.nan)
     found = _along(settings, perturbation.value.T, variance.T, columns, seconds, step, f, colour)

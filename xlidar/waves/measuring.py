@@ -10,6 +10,7 @@ from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
 from xlidar.signal.sums import bin_sums, summed_in_altitude
 from xlidar.waves.field import Field
+from xlidar.waves.origin import Origin
 from xlidar.waves.packets import ALTITUDE, TIME, Packet, covariances, residual_of
 from xlidar.waves.sampling import has_long_gaps, record_length, seconds_of
 from xlidar.waves.search import explained, search
@@ -37,8 +38,7 @@ class Settings:
     min_amplitude: float
     min_ratio: float
     min_duration: float
-    is_density: bool
-    mean_removed: bool
+    origin: Origin
 
 
 def events(settings: Settings, perturbation: Profiles, time: Array) -> dict[str, Any]:
@@ -69,8 +69,7 @@ def events(settings: Settings, perturbation: Profiles, time: Array) -> dict[str,
         seconds,
         z[columns],
         (settings.min_wavelength, settings.min_period, settings.max_period),
-        is_density=settings.is_density,
-        mean_removed=settings.mean_removed,
+        settings.origin,
     )
     flag = np.full(slots, Flag.NO_WAVE.value, FLAG_DTYPE)
     for slot, wave in enumerate(_waves(settings, field)):
@@ -78,7 +77,8 @@ def events(settings: Settings, perturbation: Profiles, time: Array) -> dict[str,
         for name, offset in (("start_time", start), ("end_time", end)):
             wave[name] = time[0, 0] + np.timedelta64(round(offset), "s")
         wave["period_resolved"] = wave["period"] <= end - start
-        wave["is_tide"] = wave["vertical_wavelength"] > settings.max_wavelength
+        if wave["period"] > 1.001 * settings.max_period:  # stationary, as far as can be told
+            wave["period"] = wave["period_uncertainty"] = np.inf
         wave["is_gravity_wave"] = not wave["is_tide"]
         for name, value in wave.items():
             result[name][slot] = value
@@ -89,8 +89,14 @@ def events(settings: Settings, perturbation: Profiles, time: Array) -> dict[str,
 
 
 def _waves(settings: Settings, field: Field) -> list[dict[str, Any]]:
-    """The packets that explain most, without the slight and the repeated; the strongest first."""
-    found = search(field, settings.max_waves + _SPARE, settings.false_alarm, settings.min_ratio)
+    """The packets that explain most, in that order, without the slight and the repeated."""
+    found = search(
+        field,
+        settings.max_waves + _SPARE,
+        settings.false_alarm,
+        settings.min_ratio,
+        settings.max_wavelength,
+    )
     if not found:
         return []
     found.sort(key=lambda one: -explained(field, one.packet))
@@ -104,13 +110,16 @@ def _waves(settings: Settings, field: Field) -> list[dict[str, Any]]:
         # Refitted beside later packets, one may have shrunk to less than it was found with.
         now = field.false_alarm(explained(field, packet) / one.noise_gain)
         wave["false_alarm_probability"] = max(one.false_alarm, now)
-        least = max(
-            settings.min_amplitude, settings.min_ratio * kept[0][1]["amplitude"] if kept else 0
-        )
+        wave["is_tide"] = wave["vertical_wavelength"] > settings.max_wavelength
+        # A tide leaves little at other wavelengths, and must not hide the waves beside it.
+        beside = [
+            o["amplitude"] / (3 if o["is_tide"] and not wave["is_tide"] else 1) for _, o in kept[:1]
+        ]
+        least = max(settings.min_amplitude, settings.min_ratio * max(beside, default=0))
         distinct = not any(_is_part_of(packet, wave, *other) for other in kept)
         if distinct and wave["amplitude"] >= least and now <= settings.false_alarm:
             kept.append((packet, wave))
-    return sorted((wave for _, wave in kept[: settings.max_waves]), key=lambda w: -w["amplitude"])
+    return [wave for _, wave in kept[: settings.max_waves]]
 
 
 def _is_part_of(
@@ -121,7 +130,7 @@ def _is_part_of(
     depth = extent["top_altitude"] - extent["bottom_altitude"]
     return bool(
         overlaps
-        and abs(packet.wavenumber - other.wavenumber) * depth < 0.7
+        and abs(packet.wavenumber - other.wavenumber) * depth < (1.2 if extent["is_tide"] else 0.7)
         and abs(packet.frequency - other.frequency) * (extent["end"] - extent["start"]) < 0.7
     )
 

@@ -15,7 +15,6 @@ TIME, ALTITUDE = 0, 1
 
 #: The growth rate of the amplitude that is expected at most, for each metre.
 _GROWTH = 1 / 8e3
-_LONGEST_WAVELENGTH = 500e3
 
 
 @dataclass(frozen=True)
@@ -84,13 +83,15 @@ class Packet:
         """The least and the greatest of each parameter, and the size of a step that matters."""
         fastest = field.f[-1] + 0.5 / field.duration
         frequency = (-fastest, fastest)
-        if field.slowest and not self.boxes[TIME]:
+        if field.least_frequency and not self.boxes[TIME]:
             # Without its mean, a wave of a longer period is a drift of any amplitude.
             frequency = (
-                (field.slowest, fastest) if self.frequency > 0 else (-fastest, -field.slowest)
+                (field.least_frequency, fastest)
+                if self.frequency > 0
+                else (-fastest, -field.least_frequency)
             )
         rows = [(-1, 1, 0.01), (-1, 1, 0.01), (*frequency, 0.2 / field.duration)]
-        rows += [(1 / _LONGEST_WAVELENGTH, 0.5 / field.dz, 0.2 / field.depth)]
+        rows += [(field.least_wavenumber, 0.5 / field.dz, 0.2 / field.depth)]
         rows += [(-3 * _GROWTH, 3 * _GROWTH, 1 / field.depth)]
         for box, x, step in zip(self.boxes, (field.t, field.z), (field.dt, field.dz), strict=True):
             if box:

@@ -7,7 +7,15 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import as_variable, bins_in, in_si, one_of, whole_number, window_in_si
+from xlidar.model.arguments import (
+    as_variable,
+    bins_in,
+    in_si,
+    one_of,
+    refuse_unknown,
+    whole_number,
+    window_in_si,
+)
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_nights
 from xlidar.model.errors import LidarError
@@ -21,6 +29,7 @@ from xlidar.model.types import Physical, Window
 from xlidar.model.units import conversion
 from xlidar.model.variables import VARIABLES
 from xlidar.waves import backgrounds
+from xlidar.waves.origin import Origin
 
 _PERTURBED = ("air_temperature", "air_density", "number_density", "relative_density")
 _ORDERS = {"polynomial": 4, "butterworth": 5}
@@ -33,7 +42,7 @@ def perturbation(
     data: xr.Dataset,
     background: str = "nightly_mean",
     *,
-    cutoff: Physical = "15 km",
+    cutoff: Physical = None,
     order: int | None = None,
     altitude: Window | None = None,
     min_profiles: int = 3,
@@ -49,8 +58,8 @@ def perturbation(
         ``"exponential"``, fitted to the night's mean density (Deng et al. 2017);
         ``"polynomial"`` in altitude, fitted to each profile; or ``"butterworth"``.
     cutoff
-        Of the Butterworth filter: a length to filter in altitude, or a duration to filter in
-        time. The filter has no phase shift, and a gain of 0.5 there.
+        Of the Butterworth filter: a length to filter in altitude, by default 15 km, or a
+        duration to filter in time. The filter has no phase shift, and a gain of 0.5 there.
     order
         Of the polynomial (by default 4) or of the filter (5).
     altitude
@@ -70,6 +79,13 @@ def perturbation(
         raise LidarError(
             "background='exponential' is for density. Use 'polynomial' for temperature."
         )
+    if (cutoff is not None and background != "butterworth") or (
+        order and background not in _ORDERS
+    ):
+        raise LidarError(
+            f"background={background!r} has no cutoff or order. Did you mean 'butterworth'?"
+        )
+    cutoff = "15 km" if cutoff is None else cutoff
     units = as_variable(cutoff, "cutoff").attrs.get("units", "m")
     in_time = background == "butterworth" and conversion(str(units), "s") is not None
     in_time |= background == "nightly_mean"
@@ -77,6 +93,7 @@ def perturbation(
     data, nights = in_nights(data, f"perturbation(background={background!r})" if in_time else None)
     z = altitudes(data)
     limits = None if altitude is None else window_in_si(altitude, kinds.ALTITUDE, "altitude")
+    packed = pack(data, name)
     settings = backgrounds.Settings(
         altitude=z,
         bins=slice(None) if limits is None else bins_in(limits, z, "altitude", least=3),
@@ -89,6 +106,7 @@ def perturbation(
             cutoff, kinds.DURATION if conversion(str(units), "s") else kinds.ALTITUDE, "cutoff"
         ),
         in_time=in_time,
+        noise_is_stated="noise" in packed.parts,
         min_profiles=whole_number(min_profiles, "min_profiles"),
     )
     if settings.cutoff <= 0:
@@ -97,7 +115,7 @@ def perturbation(
     fields = map_nights(
         functools.partial(backgrounds.departures, settings),
         nights,
-        {"profiles": pack(data, name), "time": data.variables.get("time", xr.Variable((), 0))},
+        {"profiles": packed, "time": data.variables.get("time", xr.Variable((), 0))},
         {
             **profile_outputs("perturbation", dims=dims, noise=True),
             "background_profile": Output(dims),
@@ -113,11 +131,9 @@ def perturbation(
         name,
         "perturbation",
         fields,
-        attrs={
-            "perturbation_of": name,
-            "background": background,
-            "background_along": dims[not in_time],
-        },
+        attrs=Origin(
+            name, background, dims[not in_time], settings.order, settings.cutoff
+        ).attributes(),
         units=VARIABLES[name].units,
         parameters={**parameters, "min_profiles": settings.min_profiles},
     )
@@ -128,6 +144,7 @@ def perturbed(
     data: xr.Dataset, purpose: str, background: str | None, options: dict[str, Any]
 ) -> tuple[xr.Dataset, Nights]:
     """The perturbation that an analysis starts from, in nights: as given, or made now."""
+    refuse_unknown(options, perturbation, purpose)
     if "perturbation" not in data.data_vars:
         data = perturbation(data, background or "nightly_mean", **options)
     elif options or background not in (None, data["perturbation"].attrs.get("background")):
@@ -164,12 +181,3 @@ def in_region(
         options = {**options, "altitude": tuple(altitudes(data)[bins][[0, -1]])}
     data, nights = perturbed(data, purpose, background, options)
     return data.isel(altitude=bins), nights
-
-
-def origin(data: xr.Dataset) -> dict[str, Any]:
-    """Whether a perturbation is that of density, and whether its mean in time was taken out."""
-    attrs = data["perturbation"].attrs
-    return {
-        "is_density": attrs.get("perturbation_of", "air_temperature") != "air_temperature",
-        "mean_removed": attrs.get("background_along", "time") == "time",
-    }

@@ -1,5 +1,6 @@
 """Explain a field by packets, one move at a time: add a wave, or limit one in time or altitude."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +24,9 @@ class Found:
     noise_gain: float
 
 
-def search(field: Field, most: int, false_alarm: float, min_ratio: float) -> list[Found]:
+def search(
+    field: Field, most: int, false_alarm: float, min_ratio: float, max_wavelength: float
+) -> list[Found]:
     """Up to `most` significant packets, of at least `min_ratio` of the strongest's amplitude."""
     found: list[Found] = []
     tried: set[tuple[int, int]] = set()
@@ -33,7 +36,10 @@ def search(field: Field, most: int, false_alarm: float, min_ratio: float) -> lis
         moves: list[tuple[float, int, int, Found]] = []
         peak = field.peak(residual)
         chance = field.false_alarm(peak.strength)
-        strongest = max((explained(field, packet) for packet in packets), default=0.0)
+        sizes = [
+            explained(field, p) / (9 if p.wavenumber * max_wavelength < 1 else 1) for p in packets
+        ]
+        strongest = max(sizes, default=0.0)
         # A wave that fills a small part of the night has little gain until it has been limited.
         if len(found) < most and chance <= false_alarm and peak.gain > strongest * min_ratio**2 / 8:
             plane = _scaled(field, residual, Packet(0, peak.frequency, peak.wavenumber))
@@ -42,7 +48,16 @@ def search(field: Field, most: int, false_alarm: float, min_ratio: float) -> lis
             own = residual + field.projected(one.packet.on(field))
             for axis in (TIME, ALTITUDE):
                 if (i, axis) not in tried:
-                    gain, whole, packet = _best_box(field, own, one.packet, axis)
+                    whole, packet = (
+                        explained(field, one.packet),
+                        _best_box(field, own, one.packet, axis),
+                    )
+                    # What is left at the packet's wavenumber may be the sides of a smooth burst.
+                    apart = abs(peak.wavenumber - one.packet.wavenumber) * field.depth
+                    sidebands = axis == TIME and chance <= false_alarm and apart < 1
+                    if sidebands or explained(field, packet) > whole * (1 + _BOX_SHARE / 2):
+                        packet = _refined(field, own, one.packet, packet, axis)
+                    gain = explained(field, packet) - whole
                     if gain > max(_BOX_SHARE * whole, _BOX_STRENGTH * one.noise_gain):
                         moves.append((gain, i, axis, replace(one, packet=packet)))
         if not moves:
@@ -67,10 +82,21 @@ def _scaled(field: Field, values: Array, packet: Packet) -> Packet:
     return replace(packet, amplitude=complex(real, imaginary))
 
 
-def _best_box(
-    field: Field, values: Array, packet: Packet, axis: int
-) -> tuple[float, float, Packet]:
-    """What the best box along an axis gains, what the packet explains without, and that packet."""
+def _refined(field: Field, values: Array, plain: Packet, boxed: Packet, axis: int) -> Packet:
+    """The best fit from a hard box and from soft ones, which a smooth burst needs."""
+    x = (field.t, field.z)[axis]
+    starts = [plain.boxed(axis, (*np.quantile(x, [0.3, 0.7]), np.ptp(x) / 10))]
+    if boxed.boxes[axis]:
+        start, end, softness = boxed.boxes[axis]
+        starts += [boxed, boxed.boxed(axis, (start, end, max((end - start) / 5, softness)))]
+    alone = copy.copy(field)
+    alone.values = values
+    trials = [fitted(alone, [_scaled(field, values, start)])[0] for start in starts]
+    return max(trials, key=lambda trial: explained(field, trial))
+
+
+def _best_box(field: Field, values: Array, packet: Packet, axis: int) -> Packet:
+    """The packet in the hard box along an axis that fits best; as it is, if that is no box."""
     across = packet.factors(field, 1 - axis)[0]
     weights, weighted = field.weights, field.weights * values
     if axis == TIME:
@@ -102,9 +128,8 @@ def _best_box(
         allowed, 2 * np.abs(in_boxes(carriers * (weighted @ across.conj()))) ** 2 / energy, 0
     )
     rate, start, end = np.unravel_index(np.argmax(gains), gains.shape)
-    whole = explained(field, packet)
     if gains[rate, start, end] == 0 or end - start == edges.size - 1:
-        return 0.0, whole, packet
+        return packet
     # An edge at the end of the record is put beyond it, where it takes nothing from the wave.
     box = (
         ends[start] - 3 * step * (start == 0),
@@ -115,5 +140,4 @@ def _best_box(
         packet = replace(packet, frequency=rates[rate])
     else:
         packet = replace(packet, wavenumber=rates[rate], growth=0.0)
-    packet = _scaled(field, values, packet.boxed(axis, box))
-    return explained(field, packet) - whole, whole, packet
+    return _scaled(field, values, packet.boxed(axis, box))

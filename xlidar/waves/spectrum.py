@@ -18,7 +18,8 @@ from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical, Window
 from xlidar.waves import fourier
-from xlidar.waves.perturbation import in_region, origin
+from xlidar.waves.origin import Origin
+from xlidar.waves.perturbation import in_region
 from xlidar.waves.sampling import sampling_step, seconds_of
 from xlidar.waves.wavelets import Denoising
 
@@ -96,7 +97,7 @@ def gw_spectrum(
         denoising=_denoising(denoise, wavelet, levels, keep),
         min_profiles=whole_number(min_profiles, "min_profiles"),
         min_coverage=in_si(min_coverage, kinds.FRACTION, "min_coverage"),
-        **origin(data),
+        origin=Origin.of(data),
     )
     grids = {"wavenumber": settings.wavenumber, "frequency": settings.frequency}
     fields = map_nights(

@@ -35,7 +35,9 @@ def gw_table(data: Data, *, tides: bool = False) -> pd.DataFrame:
     events = _events(standardize(data)).reset_coords(drop=True)
     order = ["night", *(dim for dim in events.dims if dim not in ("night", "wave")), "wave"]
     table = events.compute().to_dataframe(order).reset_index()
-    return table[table["is_gravity_wave"] | (table["is_tide"] & tides)].reset_index(drop=True)
+    return table[(table["is_gravity_wave"] == 1) | ((table["is_tide"] == 1) & tides)].reset_index(
+        drop=True
+    )
 
 
 @operation
@@ -127,8 +129,9 @@ def _statistics(slots: int, edges: dict[str, Array], events: dict[str, Array]) -
         "quality_flag": flag_where(count == 0, Flag.NO_WAVE),
     }
     for name in _AVERAGED:
-        mean = total(np.where(is_wave, events[name], 0.0)) / count
-        squares = total(np.where(is_wave, events[name] - mean, 0.0) ** 2)
+        used = is_wave & np.isfinite(events[name])  # a stationary wave has no period
+        mean = total(np.where(used, events[name], 0.0)) / total(used)
+        squares = total(np.where(used, events[name] - mean, 0.0) ** 2)
         result[f"mean_{name}"] = mean
-        result[f"mean_{name}_uncertainty"] = np.sqrt(squares / (count * (count - 1)))
+        result[f"mean_{name}_uncertainty"] = np.sqrt(squares / (total(used) * (total(used) - 1)))
     return result
