@@ -5,6 +5,7 @@ import warnings
 import netCDF4
 import numpy as np
 import pandas as pd
+import scipy.io
 import xarray as xr
 
 import xlidar
@@ -48,3 +49,24 @@ def coral(folder):
         latitude=held.station_latitude.item(),
         longitude=held.station_longitude.item(),
     )
+
+
+def ralmo(folder):
+    """Thirty analog profiles of the RALMO lidar's rotational Raman channels, offsets still in."""
+    held = scipy.io.loadmat(
+        folder / "rotational-raman/CoaddedSignals20110909.mat", simplify_cells=True
+    )["Y"]
+    signals = xr.DataArray(
+        [held["JL_an"], held["JH_an"]],
+        {"channel": ["JL", "JH"], "altitude": held["alt_an"]},
+        ("channel", "time", "altitude"),
+    )
+    return signals.lidar.assign_instrument(detection="analog", station_altitude="491 m")
+
+
+def arm_raman(folder):
+    """One 10 s profile of the ARM Raman lidar, in which 382 bins precede the shot."""
+    held = xr.load_dataset(folder / "rotational-raman/sgprlC1.a0.20160131.000000.nc")
+    coords = {"channel": ["t1", "t2"], "range": (np.arange(4000) - 381.5) * 7.5}
+    counts = xr.DataArray([held.t1_counts_high.values, held.t2_counts_high.values], coords)
+    return counts.lidar.assign_instrument(station_altitude=held.alt.item(), shots=295)

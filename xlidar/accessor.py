@@ -11,6 +11,10 @@ from xlidar.model.operation import assign_instrument
 from xlidar.model.types import Data
 from xlidar.model.units import quantify
 from xlidar.plot import plot
+from xlidar.raman.calibration import raman_calibration
+from xlidar.raman.scan import raman_scan
+from xlidar.raman.sensitivity import raman_sensitivity, raman_stability
+from xlidar.raman.temperature import raman_temperature
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.temperature import temperature
 from xlidar.signal.background import subtract_background
@@ -78,4 +82,10 @@ class LidarAccessor:
     gw_table = _method(gw_table)
 
     plot = _method(plot)
+    raman_calibration = _method(raman_calibration)
+    raman_temperature = _method(raman_temperature)
+    raman_scan = _method(raman_scan)
+    raman_sensitivity = _method(raman_sensitivity)
+    raman_stability = _method(raman_stability)
+
     save = _method(save)

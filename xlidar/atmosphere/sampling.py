@@ -74,21 +74,24 @@ class Sampler:
         weights = np.repeat(response, within) / within
         return (np.arange(weights.size) - (weights.size - 1) / 2) * step / within, weights
 
-    def temperature(self, column: Column) -> Array:
-        """Temperature on ``(profiles, bins)``; NaN where the kernel reaches beyond the column."""
+    def temperature(self, column: Column, bins: slice) -> Array:
+        """Temperature in some bins and NaN in the others, or where the kernel leaves the column."""
         offsets, weights = self._kernel
+        z = self.altitude[bins]
         if offsets.size == 1:
-            return column.temperature(self.altitude[None])
+            return self._placed(column.temperature(z[None]), bins)
         step = offsets[1] - offsets[0]
-        fine = np.arange(
-            self.altitude[0] + offsets[0], self.altitude[-1] + offsets[-1] + 1.5 * step, step
+        fine = column.temperature(
+            np.arange(z[0] + offsets[0], z[-1] + offsets[-1] + 1.5 * step, step)[None]
         )
-        values = np.lib.stride_tricks.sliding_window_view(
-            column.temperature(fine[None]), weights.size, axis=1
-        )
-        start = np.rint((self.altitude - self.altitude[0]) / step).astype(int)
-        return np.array([row[start] @ weights for row in values])
+        start = np.rint((z - z[0]) / step).astype(int)
+        return self._placed(np.array([np.correlate(row, weights)[start] for row in fine]), bins)
 
-    def density(self, column: Column) -> Array:
-        """Mass density at the middle of each bin, which smoothing is made not to change."""
-        return column.density(self.altitude[None])
+    def density(self, column: Column, bins: slice) -> Array:
+        """Mass density at the middle of those bins, which smoothing is made not to change."""
+        return self._placed(column.density(self.altitude[None, bins]), bins)
+
+    def _placed(self, values: Array, bins: slice) -> Array:
+        whole = np.full((len(values), self.altitude.size), np.nan)
+        whole[:, bins] = values
+        return whole

@@ -200,6 +200,8 @@ class _Fit:
         )
         noise = np.maximum(far_variance + excess * (air - inside), far_variance / 4)
         noise = np.where(far_variance > 0, noise, excess * (air + 1e-3) + (excess == 0))
+        # Smoothed bins are worth fewer; else the fit would trust them over what air can do.
+        noise = noise * (2 * part.correlation.sum() - 1)
         expected = np.where(fitted, implied * contrast, np.nan)
         first_guess, echo = echo, np.fmin(echo, _MOST_ECHO * expected)
         slack = (_SHAPE_ERROR * echo * air) ** 2

@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from xlidar.model.arguments import one_of
+from xlidar.model.axes import even_bin_height
+from xlidar.model.errors import LidarError
 from xlidar.model.filtering import filtered_noise
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
 from xlidar.model.profiles import Profiles
@@ -13,11 +16,30 @@ KERNELS = ("boxcar", "hann", "savgol", "lowpass")
 
 #: The steepest exponential that is smoothed without bias. Anything steeper is noise or a layer.
 _STEEPEST = 2e3
+#: Beyond this range the inverse square falls more gently than the air does.
+_NEAR_RANGE = 10e3
 #: Gaps up to this share of the kernel's length are bridged.
 _BRIDGED = 0.25
 
 
-def weights_of(kernel: str, bins: float, order: int) -> Array:
+def kernel_for(z: Array, kernel: str, length: float, order: int, argument: str) -> Array:
+    """The weights of a kernel on these altitudes, if a window of this length suits them."""
+    step = even_bin_height(z, "smooth")
+    one_of(kernel, KERNELS, "kernel")
+    longest = z.size * step / (3 if kernel == "lowpass" else 1) - 2 * step
+    if not 0.98 * step <= length <= longest:
+        raise LidarError(
+            f"{argument} is {length:g} m, but the data have {z.size} bins of {step:g} m. "
+            f"Give a length from {step:g} m to {longest:g} m, with its units."
+        )
+    weights = _weights(kernel, length / step, order)
+    if weights.max() > 1 - 1e-9 and length > 1.02 * step:
+        least = (order // 2 * 2 + 3 if kernel == "savgol" else 3) * step
+        raise LidarError(f"A {kernel} of {length:g} m smooths nothing. Give {least:g} m or more.")
+    return weights
+
+
+def _weights(kernel: str, bins: float, order: int) -> Array:
     """The symmetric weights, with a sum of 1, of a kernel whose window is so many bins."""
     if abs(bins - round(bins)) < 0.02 * min(bins, 5):  # 299.79 m bins are 300 m bins
         bins = round(bins)
@@ -54,7 +76,9 @@ def smoothed(profiles: Profiles, weights: Array, step: float, *, exponential: bo
     whole = profiles.bridged(z, _BRIDGED * weights.size * step, 7e3 if exponential else np.inf)
     result = whole.rearranged(lambda array: filtered(array, weights), flag=False)
     inflation, correlation = filtered_noise(profiles.correlation, weights)
-    gain = _exponential_gain(whole.value, weights, step) if exponential else 1.0
+    gain = (
+        _exponential_gain(whole.value, weights, step) if exponential and weights.size > 1 else 1.0
+    )
     result = result.scaled(1 / gain)
     # Noise that falls with the signal makes up for the gain, which therefore stays out of it.
     variance = filtered(np.broadcast_to(whole.variance, present.shape), weights**2) * inflation
@@ -70,12 +94,33 @@ def smoothed(profiles: Profiles, weights: Array, step: float, *, exponential: bo
     return replace(result, value=value, variance=variance, flag=flag, correlation=correlation)
 
 
+def smoothed_counts(counts: Profiles, weights: Array, z: Array, distance: Array) -> Profiles:
+    """`smoothed`, with the steep fall of the near range taken out while the kernel is applied.
+
+    That fall would give the lower bins most of the weight, and so move a layer or a ratio up.
+    """
+    step = float(z[1] - z[0])
+    squared = np.maximum(distance, weights.size * step / 2) ** 2
+    flat = np.nan_to_num(squared / (squared + _NEAR_RANGE**2), nan=1.0)
+    # A background does not fall with range; where the far end shows one, it is set aside.
+    tenth = max(z.size // 20, 1)
+    ends = [
+        counts.value[:, part].mean(axis=1, keepdims=True)
+        for part in (slice(-tenth, None), slice(-2 * tenth, -tenth))
+    ]
+    noise = np.sqrt(2 * counts.variance[:, -tenth:].mean(axis=1, keepdims=True) / tenth)
+    sky = np.where(np.abs(ends[1] - ends[0]) <= 0.02 * np.abs(ends[0]) + 4 * noise, ends[0], 0.0)
+    signal = replace(counts, value=counts.value - sky).scaled(flat)
+    result = smoothed(signal, weights, step, exponential=True).scaled(1 / flat)
+    return replace(result, value=result.value + sky)
+
+
 def _exponential_gain(values: Array, weights: Array, step: float) -> Array:
     """The factor by which the kernel raises an exponential that has the local slope."""
     x = step * (np.arange(weights.size) - weights.size // 2)
     size = np.abs(weights)
     level = filtered(values, size)
-    lean = np.where(level > 0, np.abs(filtered(values, size * x)) / level, 0.0)
+    lean = np.where(level == 0, 0.0, np.abs(filtered(values, size * x) / level))
     rates = np.linspace(0, min(1 / _STEEPEST, 3 / x[-1]), 400)[:, None]
     curves = np.exp(rates * x)
     return np.interp(lean, curves @ (size * x) / (curves @ size), curves @ weights)

@@ -6,10 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import in_si, one_of
-from xlidar.model.axes import altitudes, even_bin_height
+from xlidar.model.arguments import in_si, whole_number
+from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
-from xlidar.model.errors import LidarError
 from xlidar.model.filtering import Filtering
 from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import operation, product
@@ -20,7 +19,7 @@ from xlidar.model.sources import sources_in
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import parent_of, spec_of
 from xlidar.physics.constants import MOLECULE_MASS
-from xlidar.signal.kernels import KERNELS, filtered, smoothed, weights_of
+from xlidar.signal.kernels import filtered, kernel_for, smoothed, smoothed_counts
 
 #: What can be smoothed, the main variable of a product first, and whether it falls exponentially.
 _EXPONENTIAL = {
@@ -64,19 +63,9 @@ def smooth(
     """
     main = input_name(data, "smooth", *_EXPONENTIAL)
     z = altitudes(data)
-    step, length = even_bin_height(z, "smooth"), in_si(window, kinds.LENGTH, "window")
-    one_of(kernel, KERNELS, "kernel")
-    degree = round(in_si(order, kinds.NUMBER, "order"))
-    longest = z.size * step / (3 if kernel == "lowpass" else 1) - 2 * step
-    if not 0.98 * step <= length <= longest:
-        raise LidarError(
-            f"window is {length:g} m, but the data have {z.size} bins of {step:g} m. "
-            f"Give a length from {step:g} m to {longest:g} m, with its units."
-        )
-    weights = weights_of(kernel, length / step, degree)
-    if weights.max() > 1 - 1e-9 and length > 1.02 * step:
-        least = (degree // 2 * 2 + 3 if kernel == "savgol" else 3) * step
-        raise LidarError(f"A {kernel} of {length:g} m smooths nothing. Give {least:g} m or more.")
+    length = in_si(window, kinds.LENGTH, "window")
+    weights = kernel_for(z, kernel, length, whole_number(order, "order", least=0), "window")
+    distance = data.variables.get("range", xr.Variable((), np.nan))
 
     names = [name for name in _EXPONENTIAL if name in data.data_vars]
     twin = {"air_density", "number_density"} <= set(names)
@@ -93,7 +82,9 @@ def smooth(
             **profile_outputs(name, parts, noise=f"{name}_noise" in data.data_vars),
             "top_altitude": Output(()),
         }
-        fields |= map_profiles(kernel_of_name, {"profiles": pack(data, name)}, outputs)
+        fields |= map_profiles(
+            kernel_of_name, {"profiles": pack(data, name), "distance": distance}, outputs
+        )
     if "top_altitude" not in data.data_vars:
         del fields["top_altitude"]
     for role in ("", "_uncertainty", "_uncertainty_random") if twin else ():
@@ -114,9 +105,13 @@ def smooth(
     return result.assign(foreign).assign_coords(filtering.resolution(z.size))
 
 
-def _smooth(name: str, weights: Array, z: Array, profiles: Profiles) -> dict[str, Array]:
-    step = float(z[1] - z[0])
-    result = smoothed(profiles, weights, step, exponential=_EXPONENTIAL[name] and weights.size > 1)
+def _smooth(
+    name: str, weights: Array, z: Array, profiles: Profiles, distance: Array
+) -> dict[str, Array]:
+    if name == "counts":
+        result = smoothed_counts(profiles, weights, z, distance)
+    else:
+        result = smoothed(profiles, weights, float(z[1] - z[0]), exponential=_EXPONENTIAL[name])
     top = last_true(np.isfinite(result.value))
     return {**result.fields(name), "top_altitude": np.where(top >= 0, z[top], np.nan)}
 

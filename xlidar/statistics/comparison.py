@@ -110,14 +110,10 @@ def _compare(
     name: str, sampler: Sampler, summarized: Array, skip_weak: bool, lidar: Profiles, column: Column
 ) -> dict[str, Array]:
     held = np.flatnonzero(np.isfinite(lidar.value).any(axis=0))
-    reference = np.full(lidar.value.shape, np.nan)
-    if held.size:  # a model is costly, so it is asked only where the lidar has values
-        bins = slice(held[0], held[-1] + 1)
-        part = replace(sampler, altitude=sampler.altitude[bins])
-        reference[:, bins] = (
-            part.temperature(column) if name == "air_temperature" else part.density(column)
-        )
-    reference[np.isnan(lidar.value)] = np.nan
+    # A model is costly, so it is asked only where the lidar has values.
+    bins = slice(held[0], held[-1] + 1) if held.size else slice(0, 1)
+    sample = sampler.temperature if name == "air_temperature" else sampler.density
+    reference = np.where(np.isnan(lidar.value), np.nan, sample(column, bins))
     if name == "number_density":
         reference /= MOLECULE_MASS
     flag = lidar.flag | flag_where(

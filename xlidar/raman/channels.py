@@ -1,0 +1,39 @@
+"""The low-J and the high-J signal, free of background and on a scale that lasts between nights."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.blocks import Packed
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import coordinate_or
+from xlidar.model.noise import pack
+from xlidar.model.recognition import input_name
+from xlidar.signal.background import without_background
+from xlidar.signal.counter import two_channels
+
+
+def raman_pair(
+    data: xr.Dataset, purpose: str, low: Any, high: Any
+) -> tuple[xr.Dataset, dict[str, xr.Variable | Packed]]:
+    """What describes the result, and the kernel's inputs `low`, `high` and `scale`.
+
+    The `scale` takes the ratio of the counts to that of a shot each, in millivolts if analog.
+    """
+    input_name(data, purpose, "counts")
+    if low is None or high is None:
+        labels = np.atleast_1d(data["channel"].values).tolist() if "channel" in data.coords else []
+        raise LidarError(
+            f"{purpose} needs low and high, the labels of the channels nearer to and further from "
+            f"the laser line. The data have {', '.join(map(repr, labels)) or 'no channels'}."
+        )
+    pair = [without_background(channel, purpose) for channel in two_channels(data, low, high)]
+    sizes = [
+        coordinate_or(one, "millivolts_per_count", 1.0).fillna(1.0)
+        / coordinate_or(one, "shots", 1.0)
+        for one in pair
+    ]
+    by_channel = [name for name in data.coords if "channel" in data[name].dims and name != "shots"]
+    inputs = {"low": pack(pair[0], "counts"), "high": pack(pair[1], "counts")}
+    return pair[0].drop_vars(by_channel), {**inputs, "scale": sizes[0] / sizes[1]}
