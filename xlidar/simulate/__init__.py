@@ -1,6 +1,8 @@
 """Forward models: simulated counts, and the truth behind them."""
 
+from xlidar.simulate.filters import Filter
+from xlidar.simulate.raman_lidar import raman
 from xlidar.simulate.rayleigh_lidar import rayleigh
 from xlidar.simulate.wave import Wave
 
-__all__ = ["Wave", "rayleigh"]
+__all__ = ["Filter", "Wave", "raman", "rayleigh"]

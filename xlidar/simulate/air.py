@@ -17,7 +17,7 @@ from xlidar.physics.constants import SPECIFIC_GAS_CONSTANT
 from xlidar.physics.gravity import gravity
 from xlidar.simulate.schedule import Night
 
-#: Here the undisturbed air has the density of its model, and the signal level is stated.
+#: For a Rayleigh lidar, here the air has the density of its model, and the signal level is stated.
 ANCHOR = 40e3
 
 _LARGEST_STEP = 100.0
@@ -64,9 +64,9 @@ class Grid:
         size = max(end, int((_BALANCE_TOP - first) / step) + 2)
         return cls(first + step * np.arange(size), step, slice(0, end, stride))
 
-    def at_anchor(self, values: Array) -> Array:
-        """Values interpolated to `ANCHOR` along their last axis, which keeps a length of one."""
-        index, share = divmod((ANCHOR - self.altitude[0]) / self.step, 1)
+    def at(self, values: Array, altitude: float) -> Array:
+        """Values interpolated to an altitude along their last axis, which keeps a length of one."""
+        index, share = divmod(max(altitude - self.altitude[0], 0) / self.step, 1)
         below, above = values[..., [int(index)]], values[..., [int(index) + 1]]
         return np.asarray(below + share * (above - below))
 
@@ -83,18 +83,20 @@ class Air:
     #: In kelvin per decade since `epoch`.
     trend: float
     epoch: datetime.date
+    #: Where the undisturbed air has the density of its source.
+    anchor: float
 
     def state(self, night: Night) -> tuple[Array, Array]:
         """Temperature and density on ``(time, grid)``; without waves, time has a length of one."""
         z = self.grid.altitude
         calm, anchor_density = self._background(night)
-        anchor_pressure = anchor_density * SPECIFIC_GAS_CONSTANT * self.grid.at_anchor(calm)
+        anchor_pressure = anchor_density * SPECIFIC_GAS_CONSTANT * self.grid.at(calm, self.anchor)
         calm = calm + self.trend * (night.date - self.epoch).days / _DAYS_IN_DECADE
         if calm.min() <= 0:
             raise LidarError(f"The temperature falls to 0 K on {night.date}. Check the trend.")
         fall = gravity(self.latitude, z) / SPECIFIC_GAS_CONSTANT
         log_pressure = -cumulative(fall / calm, self.grid.step)
-        log_pressure += np.log(anchor_pressure) - self.grid.at_anchor(log_pressure)
+        log_pressure += np.log(anchor_pressure) - self.grid.at(log_pressure, self.anchor)
         temperature = calm[None]
         if night.waves:
             temperature = calm * (1 + sum(w.perturbation(night.seconds, z) for w in night.waves))
@@ -106,19 +108,21 @@ class Air:
         return temperature, np.exp(log_pressure) / (SPECIFIC_GAS_CONSTANT * temperature)
 
     def _background(self, night: Night) -> tuple[Array, float]:
-        """The undisturbed temperature on the grid, and the density at `ANCHOR`."""
+        """The undisturbed temperature on the grid, and the density at the anchor."""
         from scipy.interpolate import CubicSpline, PchipInterpolator
 
         z = self.grid.altitude
         if isinstance(self.source, xr.Dataset):
             profile, interpolator = self.source, PchipInterpolator  # measured kinks must not ring
         elif self.source == "ussa76":
-            return standard_temperature(np.clip(z, BOTTOM, TOP)), float(standard_density(ANCHOR))
+            return standard_temperature(np.clip(z, BOTTOM, TOP)), float(
+                standard_density(self.anchor)
+            )
         else:
             profile, interpolator = self._model(self.source, night), CubicSpline  # type: ignore[assignment]
         nodes = profile.variables["altitude"].values
         curve = interpolator(nodes, profile.variables["air_temperature"].values)
-        return curve(np.clip(z, nodes[0], nodes[-1])), _anchor_density(profile)
+        return curve(np.clip(z, nodes[0], nodes[-1])), _anchor_density(profile, self.anchor)
 
     def _model(self, name: str, night: Night) -> xr.Dataset:
         middle = night.times[night.offsets.size // 2]
@@ -127,15 +131,27 @@ class Air:
         ).squeeze()
 
 
-def _anchor_density(profile: xr.Dataset) -> float:
-    """The profile's own density at `ANCHOR` if it has one, else the standard's."""
+def _densities(profile: xr.Dataset) -> tuple[Array, Array]:
+    """The altitudes at which a profile gives a density or a pressure, and the density there."""
     fields = {name: variable.values for name, variable in profile.variables.items()}
     density = fields.get("air_density")
     if density is None and "air_pressure" in fields:
         density = fields["air_pressure"] / (SPECIFIC_GAS_CONSTANT * fields["air_temperature"])
-    if density is not None and density.ndim == 1:
-        known = density > 0
-        z = fields["altitude"][known]
-        if z.size and z[0] <= ANCHOR <= z[-1]:
-            return float(np.exp(np.interp(ANCHOR, z, np.log(density[known]))))
-    return float(standard_density(ANCHOR))
+    if density is None or density.ndim != 1:
+        return np.empty(0), np.empty(0)
+    return fields["altitude"][density > 0], density[density > 0]
+
+
+def _anchor_density(profile: xr.Dataset, anchor: float) -> float:
+    """The profile's own density at the anchor if it has one, else the standard's."""
+    z, density = _densities(profile)
+    if z.size and z[0] <= anchor <= z[-1]:
+        return float(np.exp(np.interp(anchor, z, np.log(density))))
+    return float(standard_density(anchor))
+
+
+def nearest_with_pressure(source: str | xr.Dataset, altitude: float, grid: Grid) -> float:
+    """The nearest level on the grid at which a profile has a pressure; else `altitude` itself."""
+    z = np.empty(0) if isinstance(source, str) else _densities(source)[0]
+    z = z[(z >= grid.altitude[0]) & (z < grid.altitude[-1])]
+    return float(z[np.abs(z - altitude).argmin()] if z.size else max(altitude, grid.altitude[0]))

@@ -31,6 +31,7 @@ class Instrument:
     background: float
     gate_altitude: float
     zenith_angle: float = 0.0
+    pulse_energy: float | None = None
 
     @property
     def range(self) -> Array:
@@ -59,8 +60,14 @@ class Instrument:
         new.setdefault("shots", max(1, round(self.shots * longer)))
         wider = new.get("bin_width", self.bin_width) / self.bin_width
         new.setdefault("bins", round(self.bins / wider))
-        for name in ("signal", "background"):
-            new.setdefault(name, getattr(self, name) * wider * new["shots"] / self.shots)
+        more = wider * new["shots"] / self.shots
+        brighter = (
+            new.get("pulse_energy", self.pulse_energy) / self.pulse_energy
+            if self.pulse_energy
+            else 1
+        )
+        new.setdefault("signal", self.signal * more * brighter)
+        new.setdefault("background", self.background * more)
         return replace(self, **new)
 
 
@@ -75,6 +82,7 @@ _KINDS = {
     "signal": Kind("a number of counts", "count", "6000", limits=(0, np.inf)),
     "background": Kind("a number of counts", "count", "20", limits=(0, np.inf)),
     "gate_altitude": kinds.ALTITUDE,
+    "pulse_energy": kinds.ENERGY,
 }
 
 #: Each with the date of its first night. docs/simulation.md says which values are the papers'.

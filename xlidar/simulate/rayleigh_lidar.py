@@ -1,7 +1,7 @@
 """The counts of a Rayleigh lidar under an atmosphere free of aerosol."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,20 +9,19 @@ import xarray as xr
 
 from xlidar.atmosphere.standard import standard_density
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import Kind, in_si, one_of, whole_number
+from xlidar.model.arguments import in_si, one_of, whole_number
 from xlidar.model.errors import LidarError
 from xlidar.model.operation import with_history
 from xlidar.model.types import Array, Data, Physical
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.physics.ozone import ozone_cross_section, standard_ozone
 from xlidar.physics.scattering import rayleigh_cross_section
-from xlidar.simulate.air import ANCHOR, Air, Grid, cumulative, single_profile
+from xlidar.simulate.air import ANCHOR, Air, cumulative, single_profile
+from xlidar.simulate.campaign import campaign
+from xlidar.simulate.detectors import Detectors
 from xlidar.simulate.instrument import PRESETS, Instrument
-from xlidar.simulate.recorder import Recorder, by_channel
-from xlidar.simulate.schedule import Night, Waves, schedule
-
-_DEAD_TIME = Kind("a duration", "s", "4 ns", limits=(0, 1e-5), doubtful=(1e-5, np.inf))
-_TREND = Kind("a change in a decade", "K", "-1.5 K", difference=True)
+from xlidar.simulate.recorder import Recorder
+from xlidar.simulate.schedule import Night, Waves
 
 _SODIUM_LINE = 589e-9
 _SODIUM_LAYER = (80e3, 110e3)
@@ -46,7 +45,7 @@ class _RayleighScene:
         temperature, density = self.air.state(night)
         extinction = self.cross_section * density + self.absorption
         depth = cumulative(extinction, grid.step / lidar.cosine)
-        transmission = np.exp(-2 * (depth[:, grid.bins] - grid.at_anchor(depth)))
+        transmission = np.exp(-2 * (depth[:, grid.bins] - grid.at(depth, ANCHOR)))
         spreading = ((ANCHOR - lidar.station_altitude) / (lidar.range * lidar.cosine)) ** 2
         echo = density[:, grid.bins] * transmission * (spreading / standard_density(ANCHOR))
         if self.sodium:
@@ -196,69 +195,37 @@ def rayleigh(
             "gate_altitude": gate_altitude,
         }
     )
-    night_length = in_si(night_length, kinds.DURATION, "night_length")
-    observed = schedule(
-        first_date if start is None else start,
-        nights,
-        waves,
+    run = campaign(
+        lidar,
+        start=first_date if start is None else start,
         night_length=night_length,
-        interval=lidar.interval,
-        duration=lidar.duration,
-        longitude=lidar.longitude,
-    )
-    named = isinstance(atmosphere, str)
-    air = Air(
-        Grid.around(lidar.altitude[0], lidar.bin_width * lidar.cosine, lidar.bins),
-        atmosphere
-        if isinstance(atmosphere, str)
-        else single_profile(atmosphere, "air_temperature", "atmosphere"),
-        lidar.latitude,
-        lidar.longitude,
-        in_si(trend, _TREND, "trend"),
-        observed[0].date,
+        nights=nights,
+        atmosphere=atmosphere,
+        trend=trend,
+        waves=waves,
     )
     scene = _RayleighScene(
-        air,
+        run.air,
         lidar,
         _gains(channels),
         float(rayleigh_cross_section(lidar.wavelength)) / MOLECULE_MASS if extinction else 0.0,
-        _ozone_absorption(ozone, lidar.wavelength, air.grid.altitude),
+        _ozone_absorption(ozone, lidar.wavelength, run.air.grid.altitude),
         abs(lidar.wavelength - _SODIUM_LINE) < 1e-9 if sodium is None else sodium,
     )
     labels = None if channels is None else tuple(channels)
-    one_of(dead_time_model, ("nonparalyzable", "paralyzable"), "dead_time_model")
-    dead_times = [
-        in_si(value, _DEAD_TIME, "dead_time")
-        for value in by_channel(dead_time, labels, "dead_time")
-    ]
-    recorder = Recorder(
-        scene,
-        lidar,
-        labels,
-        np.array(dead_times),
-        dead_time_model == "paralyzable",
-        noise,
-        whole_number(seed, "seed", least=0),
-    )
-    same_waves = all(night.waves == observed[0].waves for night in observed)
+    detectors = Detectors.checked(labels, dead_time=dead_time, dead_time_model=dead_time_model)
+    recorder = Recorder(scene, lidar, detectors, noise, whole_number(seed, "seed", least=0))
     parameters = {
         "preset": preset,
-        "start": str(observed[0].start),
-        "night_length": night_length,
-        "nights": len(observed),
-        "atmosphere": atmosphere if named else "<profile>",
-        "trend": air.trend,
-        "waves": observed[0].waves if same_waves else "<by night>",
+        **run.parameters,
         "ozone": "<profile>" if isinstance(ozone, xr.DataArray) else ozone,
         "extinction": extinction,
         "sodium": scene.sodium,
-        **asdict(lidar),
         "channels": labels and dict(zip(labels, scene.gains.tolist(), strict=True)),
-        "dead_time": dead_times,
-        "dead_time_model": dead_time_model,
+        **detectors.parameters,
         "noise": noise,
         "seed": seed,
     }
-    result = recorder.dataset(observed, lazy=lazy)
+    result = recorder.dataset(run.nights, lazy=lazy)
     result.attrs["title"] = "Simulated Rayleigh lidar counts"
     return with_history(result, "simulate.rayleigh", parameters)

@@ -1,26 +1,22 @@
-"""What every simulated lidar shares: counting photons, and labelling nights as a Dataset."""
+"""What every simulated lidar shares: recording nights, and labelling them as a Dataset."""
 
 import functools
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
-from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
-from xlidar.physics.constants import SPEED_OF_LIGHT
+from xlidar.simulate.detectors import MILLIVOLTS_PER_COUNT, Detectors
 from xlidar.simulate.instrument import Instrument
 from xlidar.simulate.schedule import Night
 
 #: Counts in a dask chunk, and in the largest simulation that is made at once.
 _CHUNK_SIZE = 2_000_000
-
-#: Leaves room for noise below the largest 32-bit integer.
-_MOST_COUNTS = 2e9
 
 
 class Scene(Protocol):
@@ -35,17 +31,15 @@ class Scene(Protocol):
 
 @dataclass(frozen=True)
 class Recorder:
-    """Photon counters behind a scene."""
+    """Detectors behind a scene."""
 
     scene: Scene
     instrument: Instrument
-    #: None for a single channel without a dimension.
-    channels: tuple[str, ...] | None
-    #: One for each channel, in seconds.
-    dead_time: Array
-    paralyzable: bool
+    detectors: Detectors
     noise: bool
     seed: int
+    #: One for each channel; None if all receive the laser's.
+    wavelengths: tuple[float, ...] | None = None
 
     def dataset(self, nights: Sequence[Night], *, lazy: bool | None) -> xr.Dataset:
         """Counts and truth, in memory or as dask arrays with whole nights in each chunk."""
@@ -64,7 +58,7 @@ class Recorder:
         )
 
     def _coordinates(self, times: Array) -> dict[str, Any]:
-        lidar = self.instrument
+        lidar, detectors = self.instrument, self.detectors
         site = ("wavelength", "latitude", "longitude", "station_altitude", "zenith_angle")
         coords: dict[str, Any] = {
             "time": ("time", times),
@@ -75,8 +69,16 @@ class Recorder:
             "detection": ((), "photon"),
             **{name: ((), getattr(lidar, name)) for name in site},
         }
-        if self.channels is not None:
-            coords["channel"] = ("channel", list(self.channels))
+        if detectors.labels is not None:
+            coords["channel"] = ("channel", list(detectors.labels))
+        if lidar.pulse_energy is not None:
+            coords["pulse_energy"] = ("time", np.full(times.size, lidar.pulse_energy))
+        each: dict[str, Any] = {} if self.wavelengths is None else {"wavelength": self.wavelengths}
+        if detectors.analog.any():
+            each["detection"] = detectors.detection
+            each["millivolts_per_count"] = np.where(detectors.analog, MILLIVOLTS_PER_COUNT, np.nan)
+        for name, values in each.items():
+            coords[name] = ("channel", np.array(values)) if detectors.labels else ((), values[0])
         return {name: (*coord, attributes(name)) for name, coord in coords.items()}
 
     def _deferred(self, groups: Sequence[Sequence[Night]], name: str, like: Array) -> Any:
@@ -101,7 +103,7 @@ class Recorder:
             photons, fields = self.scene.observe(night)
             if only in (None, "counts"):
                 counts = self._count(photons, night)
-                fields = {"counts": counts if self.channels else counts[:, 0], **fields}
+                fields = {"counts": counts if self.detectors.labels else counts[:, 0], **fields}
             for name in fields if only is None else [only]:
                 if i == 0:
                     shape = (len(nights) * profiles, *fields[name].shape[1:])
@@ -110,42 +112,7 @@ class Recorder:
         return result
 
     def _count(self, photons: Array, night: Night) -> Array:
-        mean, shortfall = self._with_dead_time(photons)
         if not self.noise:
-            return mean
-        if mean.max() > _MOST_COUNTS:
-            raise LidarError(
-                f"A bin would hold {mean.max():.3g} counts, more than a 32-bit counter can. "
-                "Lower signal, raise gate_altitude, or give a dead_time."
-            )
+            return self.detectors.mean(photons, self.instrument)
         generator = np.random.default_rng([self.seed, night.date.toordinal()])
-        shape = (night.offsets.size, *mean.shape[1:])
-        if shortfall is None:
-            return generator.poisson(mean, shape).astype(np.int32)
-        # A binomial with this probability has the mean and the narrower scatter that are wanted.
-        trials = np.maximum(np.ceil(mean / np.maximum(shortfall, 1e-6)), 1)
-        return generator.binomial(trials.astype(np.int64), mean / trials, shape).astype(np.int32)
-
-    def _with_dead_time(self, photons: Array) -> tuple[Array, Array | None]:
-        """The mean count, and the share by which its variance falls short of Poisson's."""
-        if not self.dead_time.any():
-            return photons, None
-        exposure = self.instrument.shots * 2 * self.instrument.bin_width / SPEED_OF_LIGHT
-        load = photons * (self.dead_time[:, None] / exposure)
-        if self.paralyzable:
-            live = np.exp(-load)
-            return photons * live, 2 * load * live
-        live = 1 / (1 + load)
-        return photons * live, 1 - live**2
-
-
-def by_channel(value: Any, channels: Sequence[str] | None, name: str) -> list[Any]:
-    """An argument that is one value or a mapping by label, as a value for each channel."""
-    if not isinstance(value, Mapping):
-        return [value] * len(channels or [None])
-    if channels is None or set(value) != set(channels):
-        raise LidarError(
-            f"{name} is given for {list(value)}, but the channels are {list(channels or [])}. "
-            "Give one value, or one for each channel."
-        )
-    return [value[label] for label in channels]
+        return self.detectors.draw(photons, self.instrument, night.offsets.size, generator)
