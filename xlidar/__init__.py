@@ -4,7 +4,7 @@ from xlidar import simulate
 from xlidar._version import __version__
 from xlidar.accessor import LidarAccessor
 from xlidar.atmosphere.model import atmosphere
-from xlidar.io import open_cosmic, open_raw, open_saber
+from xlidar.io import open_cosmic, open_raw, open_saber, open_sonde
 from xlidar.model.errors import LidarError, LidarWarning
 from xlidar.model.flags import Flag
 
@@ -18,5 +18,6 @@ __all__ = [
     "open_cosmic",
     "open_raw",
     "open_saber",
+    "open_sonde",
     "simulate",
 ]

@@ -25,6 +25,7 @@ COORDINATES = {
     "time": Spec("middle of the accumulation, UTC", None, "time"),
     "night": Spec("date of the evening on which the night began"),
     "altitude": Spec("altitude above sea level", "m", "altitude"),
+    "geopotential_height": Spec("geopotential height", "m", "geopotential_height"),
     "source": Spec("source of uncertainty"),
     "range": Spec("distance along the beam", "m"),
     "channel": Spec("channel"),
@@ -53,6 +54,10 @@ COORDINATES = {
     "wavenumber": Spec("vertical wavenumber, in cycles per metre", "m-1"),
     "frequency": Spec("frequency, in cycles per second", "s-1"),
 }
+
+_AEROSOL = "due_to_ambient_aerosol_particles"
+_BACKSCATTER = "volume_backwards_scattering_coefficient"
+_EXTINCTION = "volume_extinction_coefficient"
 
 VARIABLES = {
     "counts": Spec("counts", "count"),
@@ -130,6 +135,32 @@ VARIABLES = {
     "best_window_bottom": Spec("lower end of the window with the least deviation", "m"),
     "best_window_top": Spec("upper end of the window with the least deviation", "m"),
     "share_within": Spec("share of the errors that leave the temperature within tolerance", "1"),
+    "lidar_constant": Spec("lidar constant, for one bin", "m3 sr J-1"),
+    "lidar_constant_profile": Spec("lidar constant from each bin of the window", "m3 sr J-1"),
+    "mean_lidar_constant": Spec("mean lidar constant", "m3 sr J-1"),
+    "lidar_constant_spread": Spec("standard deviation of the lidar constants", "m3 sr J-1"),
+    "calibration_count": Spec("number of calibrations in the mean", "1"),
+    "bin_length": Spec("length along the beam of the bins that the constant is for", "m"),
+    "aod": Spec("aerosol optical depth", "1", f"atmosphere_optical_thickness_{_AEROSOL}"),
+    "effective_lidar_ratio": Spec("lidar ratio of aerosol and air together", "sr"),
+    "aerosol_backscatter": Spec(
+        "aerosol backscatter coefficient",
+        "m-1 sr-1",
+        f"{_BACKSCATTER}_of_radiative_flux_by_ranging_instrument_in_air_{_AEROSOL}",
+    ),
+    "aerosol_extinction": Spec(
+        "aerosol extinction coefficient",
+        "m-1",
+        f"{_EXTINCTION}_of_radiative_flux_in_air_{_AEROSOL}",
+    ),
+    "aerosol_lidar_ratio": Spec(
+        "aerosol lidar ratio",
+        "sr",
+        f"ratio_of_{_EXTINCTION}_to_{_BACKSCATTER}_by_ranging_instrument_in_air_{_AEROSOL}",
+    ),
+    "reference_bottom": Spec("lower end of the window of clean air", "m"),
+    "reference_top": Spec("upper end of the window of clean air", "m"),
+    "full_overlap": Spec("range from which the signal is used", "m"),
     "reference": Spec("reference", borrows_units=True),
     "difference": Spec("lidar less reference", borrows_units=True, difference=True),
     "ratio": Spec("lidar over reference", "1"),

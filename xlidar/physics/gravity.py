@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from xlidar.physics.constants import STANDARD_GRAVITY
+
 _SEMI_MAJOR_AXIS = 6_378_137.0
 _FLATTENING = 1 / 298.257223563
 _EQUATORIAL_GRAVITY = 9.7803253359
@@ -18,6 +20,20 @@ STANDARD_LATITUDE = 45.5
 
 def gravity(latitude_degrees: npt.ArrayLike, altitude: npt.ArrayLike) -> npt.NDArray[Any]:
     """The acceleration of gravity in m s-2, at a geometric altitude in metres."""
+    surface, radius = _surface_and_radius(latitude_degrees)
+    return np.asarray(surface * (radius / (radius + np.asarray(altitude, float))) ** 2)
+
+
+def geometric_altitude(
+    latitude_degrees: npt.ArrayLike, geopotential_height: npt.ArrayLike
+) -> npt.NDArray[Any]:
+    """The altitude in metres up to which `gravity` does the work of a geopotential height."""
+    surface, radius = _surface_and_radius(latitude_degrees)
+    height = np.asarray(geopotential_height, float) * STANDARD_GRAVITY / surface
+    return np.asarray(radius * height / (radius - height))
+
+
+def _surface_and_radius(latitude_degrees: npt.ArrayLike) -> tuple[Any, Any]:
     sine_squared = np.sin(np.radians(np.asarray(latitude_degrees, float))) ** 2
     surface = (
         _EQUATORIAL_GRAVITY
@@ -26,4 +42,4 @@ def gravity(latitude_degrees: npt.ArrayLike, altitude: npt.ArrayLike) -> npt.NDA
     )
     # An inverse square about the radius that gives the ellipsoid's own vertical gradient.
     radius = _SEMI_MAJOR_AXIS / (1 + _FLATTENING + _ROTATION - 2 * _FLATTENING * sine_squared)
-    return np.asarray(surface * (radius / (radius + np.asarray(altitude, float))) ** 2)
+    return surface, radius

@@ -1,0 +1,80 @@
+"""Read the cells of a text table: headings with their units, and numbers as people write them."""
+
+import math
+import re
+from typing import NamedTuple
+
+_BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}](.*)")
+_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|[\s_/,]+|(?=°))((?:°|deg(?:rees?)?)?[ _]?[^\s_/,]+)")
+_UNITS = {
+    "degC": r"(°|o|deg(rees?)?)?[ _.]?(c|celsius)|摄氏度",
+    "degF": r"(°|o|deg(rees?)?)?[ _.]?(f|fahrenheit)",
+    "K": r"(°|deg(rees?)?)?[ _.]?(k|kelvins?)",
+    "hPa": r"h ?pa|mb|mbar|millibars?|百帕",
+    "kPa": r"k ?pa",
+    "Pa": r"pa|pascals?",
+    "m": r"m|gpm|meters?|metres?|米",
+    "km": r"km|gpkm|kilometers?|kilometres?|千米|公里",
+    "ft": r"ft|feet",
+}
+_DATUM = re.compile(r"[ _,]*(a\.?m?\.?s\.?l\.?|msl|a\.?g\.?l\.?|above .*)$")
+_MISSING = re.compile(r"|-?nan|n/?a|n\.a\.|null|none|missing|m|[-/*?.—]+|#[a-z/0]+[!?]?", re.I)
+_FILLS = frozenset((-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -8888, -32768))
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([{group} '][0-9]{{3}})+)([{mark}][0-9]*)?"
+        rf"|[{mark}][0-9]+)([eEdD][-+]?[0-9]+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+class Heading(NamedTuple):
+    """What stands above a column."""
+
+    #: In lower case, its words separated by single blanks, without the units.
+    name: str
+    #: One of the usual spellings if the units are known, else as written; empty if there are none.
+    units: str
+    #: All that is written, for messages.
+    text: str
+
+
+def known_units(text: str) -> str | None:
+    """The usual spelling of units of temperature, pressure or length, given in any letter case."""
+    text = _DATUM.sub("", text.strip("()[]{} ").lower())
+    return next((units for units, rule in _UNITS.items() if re.fullmatch(rule, text)), None)
+
+
+def heading(text: str) -> Heading:
+    """Take apart a heading such as ``T (degC)``, ``T [K]``, ``T_C`` or ``T/°C``."""
+    name, units = text[:200], ""
+    if match := _BRACKETED.fullmatch(name):
+        name, units = f"{match[1]} {match[3]}", known_units(match[2]) or match[2].strip()
+        if not known_units(units) and (after := known_units(match[3])):
+            name, units = f"{match[1]} {match[2]}", after  # as in "Height (MSL) [m]"
+    elif (match := _SUFFIXED.fullmatch(_DATUM.sub("", name.lower()))) and known_units(match[2]):
+        name, units = match[1], known_units(match[2]) or ""
+    return Heading(" ".join(re.findall(r"[^\W_]+", name.lower())), units, text)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or holds a word or a spreadsheet's error that stands for nothing."""
+    return _MISSING.fullmatch(cell) is not None
+
+
+def decimal_marks(cell: str) -> str:
+    """The decimal marks under which a cell is a number: none, one, or both."""
+    return "".join(mark for mark, rule in _NUMBER.items() if rule.fullmatch(cell))
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """A cell's value, NaN for a mark of a missing one, and None if it is no number."""
+    if not _NUMBER[decimal].fullmatch(cell):
+        return math.nan if is_missing(cell) else None
+    for group in ("," if decimal == "." else ".", " ", "'"):
+        cell = cell.replace(group, "")
+    value = float(cell.replace(",", ".").lower().replace("d", "e"))
+    if math.isinf(value):
+        return None
+    return math.nan if value in _FILLS else value

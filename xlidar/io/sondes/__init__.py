@@ -1,0 +1,1 @@
+"""Radiosondes: one module a format, and what turns their levels into a profile."""
