@@ -11,6 +11,8 @@ import pytest
 import xarray as xr
 
 import xlidar
+from tests import forward
+from tests.aerosol import sky
 from xlidar import simulate
 from xlidar.model.flags import EXPLAINS_NAN
 from xlidar.model.units import dequantify
@@ -47,6 +49,38 @@ def temperature():
 @functools.cache
 def events():
     return temperature().lidar.gw_events()
+
+
+@functools.cache
+def raman():
+    data = simulate.raman(nights=2, night_length="100 min", bin_width="150 m", bins=200)
+    data = data[["counts"]].transpose("time", "channel", "altitude").astype(float).copy(deep=True)
+    data.counts[4, 0] = 0
+    data.counts[7, 1, 30] = np.nan
+    return data
+
+
+@functools.cache
+def calibrations():
+    return raman().lidar.raman_calibration(**AGAINST_SONDE)
+
+
+@functools.cache
+def elastic():
+    mean = sky.counts((sky.haze(0.2), 50), step=300, constant=2e16, overlap=sky.rising)
+    data = forward.drawn(mean, 36, minutes=45).astype(float).to_dataset()
+    data.counts[4] = 0
+    data.counts[7, 12] = np.nan
+    return data.assign_attrs(history="simulated")
+
+
+@functools.cache
+def optical_depths():
+    return elastic().lidar.aod(4e17)
+
+
+AGAINST_SONDE = {"sonde": sky.AIR, "low": "low", "high": "high"}
+PHOTOMETER = xr.DataArray(np.full(30, 0.2), {"time": forward.START + np.arange(30).astype("m8[h]")})
 
 
 def other_lidar():
@@ -95,6 +129,23 @@ CASES = {
     "gw_spectrum-gong": (density, {"denoise": "gong"}, "night"),
     "gw_events": (temperature, {}, "night"),
     "gw_energy": (temperature, {}, "night"),
+    "raman_calibration": (raman, AGAINST_SONDE, "profile"),
+    "raman_calibration-quadratic": (raman, {**AGAINST_SONDE, "law": "quadratic"}, "profile"),
+    "raman_temperature": (raman, {"calibration": calibrations().isel(time=[0, 1, 2])}, "all"),
+    "raman_temperature-given": (
+        raman,
+        {"low": "low", "high": "high", "a": 660, "b": -1.8},
+        "profile",
+    ),
+    "raman_scan": (raman, {**AGAINST_SONDE, "smoothing": ["450 m", "900 m"]}, "profile"),
+    "raman_sensitivity": (raman, {"calibration": calibrations().isel(time=0)}, "profile"),
+    "raman_stability": (calibrations, {}, "all"),
+    "lidar_constant": (elastic, {"aod": PHOTOMETER}, "all"),
+    "aod": (elastic, {"constant": 4e17, "budget": True}, "profile"),
+    "column_lidar_ratio": (elastic, {"constant": 4e17}, "profile"),
+    "fernald": (elastic, {"lidar_ratio": 50}, "profile"),
+    "fernald-solved": (elastic, {"aod": PHOTOMETER, "reference": ("12 km", "16 km")}, "profile"),
+    "compare-aod": (optical_depths, {"reference": PHOTOMETER}, "all"),
     "gw_statistics": (events, {}, "all"),
 }
 NOT_OPERATIONS = {"gw_table", "plot", "quantify", "save"}

@@ -6,6 +6,8 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xlidar.aerosol.fernald import fernald
+from xlidar.aerosol.optical_depth import aod, column_lidar_ratio, lidar_constant
 from xlidar.io import save
 from xlidar.model.operation import assign_instrument
 from xlidar.model.types import Data
@@ -87,5 +89,10 @@ class LidarAccessor:
     raman_scan = _method(raman_scan)
     raman_sensitivity = _method(raman_sensitivity)
     raman_stability = _method(raman_stability)
+
+    lidar_constant = _method(lidar_constant)
+    aod = _method(aod)
+    column_lidar_ratio = _method(column_lidar_ratio)
+    fernald = _method(fernald)
 
     save = _method(save)

@@ -65,7 +65,7 @@ def test_every_form_gives_the_same_temperature(form):
 def test_a_single_profile_without_time_falls_back_to_the_standard_atmosphere():
     result = COUNTS[1].drop_vars("time").lidar.temperature()
     np.testing.assert_allclose(result.air_temperature, EXPECTED[1])
-    assert "ref='ussa76'" in result.history
+    assert "density(ref='ussa76'" in result.history
     assert "seed='msis00" in COUNTS.lidar.temperature().history
 
 

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from xlidar.atmosphere.standard import standard_density, standard_temperature
+from xlidar.model.running import first_true, last_true
 from xlidar.model.types import Array
 from xlidar.physics.ozone import standard_ozone
 
@@ -96,3 +97,13 @@ def interpolated(altitude: Array, levels: Array, table: Array) -> Array:
     return np.array(
         [interpolated(z, levels, row[None]) for z, row in zip(altitude, table, strict=True)]
     )
+
+
+def continued(density: Array, altitude: Array) -> Array:
+    """A density with the standard atmosphere scaled to it where it ends, as a sonde does."""
+    known = np.isfinite(density)
+    if known.all():
+        return density
+    standard = standard_density(altitude)
+    index = np.clip(np.arange(density.shape[1]), first_true(known), last_true(known))
+    return standard * np.take_along_axis(density / standard, index, axis=1)

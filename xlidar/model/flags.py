@@ -42,6 +42,7 @@ class Flag(enum.IntFlag):
     INCOMPLETE_OVERLAP = 1 << 26
     CHANNELS_SWAPPED = 1 << 27
     FAR_REFERENCE = 1 << 28
+    CLOUD = 1 << 29
 
 
 MEANINGS = {
@@ -74,6 +75,7 @@ MEANINGS = {
     Flag.INCOMPLETE_OVERLAP: "Kept: so near the lidar that the overlap may be incomplete.",
     Flag.CHANNELS_SWAPPED: "NaN: the ratio rises with temperature; swap `low` and `high`.",
     Flag.FAR_REFERENCE: "Kept: the sonde is far off in time or place.",
+    Flag.CLOUD: "Kept: a layer in the beam looks like cloud, which then counts as aerosol.",
 }
 
 #: The bits that say why a value is NaN. The others are cautions on values that are kept.

@@ -12,7 +12,7 @@ import numpy as np
 
 from xlidar.model.blocks import Output
 from xlidar.model.flags import FLAG_DTYPE
-from xlidar.model.running import nearest_present
+from xlidar.model.running import nearest_present, weighted_sum
 from xlidar.model.sources import COVARIANCE, error_name, is_random
 from xlidar.model.types import Array
 
@@ -111,6 +111,13 @@ class Profiles:
                 systematic = systematic + error**2
         random = np.maximum(random, 0.0)
         return random, random + systematic
+
+    def variances_of_sum(self, weights: Array) -> tuple[Array, Array]:
+        """Of the sum of ``weights * value``: the variance from photon noise, and from the rest."""
+        noise = weighted_sum(weights, self.covariance_with_sum(weights))
+        errors = {source: weighted_sum(weights, error) for source, error in self.errors.items()}
+        random, combined = Profiles(noise, noise, errors, self.flag).variances()
+        return random, combined - random
 
     def fields(self, name: str, *, parts: bool = True) -> dict[str, Array]:
         """The arrays of a result called `name`; with `parts`, each error profile too."""

@@ -83,11 +83,12 @@ def median_of_present(values: Array) -> Array:
 
 def weighted_sum(weights: Array, values: Array) -> Array:
     """The sum of weights times values in each profile. NaN counts only where it has weight."""
+    weights, values = np.broadcast_arrays(weights, values)
     used = np.flatnonzero(weights.any(axis=0))
     bins = slice(used[0], used[-1] + 1) if used.size else slice(0, 0)
     products = np.where(
         weights[:, bins] == 0,
         0.0,
-        weights[:, bins] * np.broadcast_to(values, weights.shape)[:, bins],
+        weights[:, bins] * values[:, bins],
     )
     return products.sum(axis=1, keepdims=True)

@@ -27,6 +27,7 @@ SOURCES = {
     "ozone": Source("ozone absorption"),
     "extinction": Source("molecular extinction"),
     "calibration": Source("the calibration"),
+    "lidar_ratio": Source("the lidar ratio"),
     "seed": Source("the seed temperature"),
     "gravity": Source("gravity"),
     "molar_mass": Source("the molar mass of air"),

@@ -16,6 +16,9 @@ LAWS = {"linear": 2, "quadratic": 3}
 
 #: The depth over which a bin's expected signal and noise are judged.
 _DEPTH = 300.0
+#: No layer of that depth is trusted better than this in ln Q, about 0.4 K. By noise alone the
+#: lowest bins would rule the fit, and there overlap and the boundary layer part lidar from sonde.
+_FLOOR = 0.005
 #: The misfit is that of the means over this many parts of the window.
 _PARTS = 12
 #: The noise of the ratio above which its logarithm is noticeably biased, and above which useless.
@@ -101,9 +104,11 @@ def fit(
     terms = np.stack([x**power for power in range(size)], axis=1)
     p = np.zeros((len(x), size, 1))
     p[:, 0] = np.log(ours.sum(axis=1, keepdims=True) / theirs.sum(axis=1, keepdims=True))
+    floor = _FLOOR**2 * _DEPTH / (z[1] - z[0]) / (2 * low.correlation.sum() - 1)
     for _ in range(10):
         ratio = np.exp(np.clip((p * terms).sum(axis=1), -30, 30))
-        weights = np.nan_to_num(ratio * level / (low_variance + ratio**2 * high_variance), posinf=0)
+        variance = low_variance + ratio**2 * (high_variance + floor * level**2)
+        weights = np.nan_to_num(ratio * level / variance, posinf=0)
         normal = (terms * (weights * ratio * theirs)[:, None]) @ terms.transpose(0, 2, 1)
         solver = np.linalg.pinv(np.nan_to_num(normal)) @ (terms * weights[:, None])
         residual = ours - ratio * theirs

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import numpy as np
-import xarray as xr
 
 from xlidar.model.blocks import Output
 from xlidar.model.profiles import Profiles
@@ -42,12 +41,3 @@ def budget_fields(result: Profiles, name: str) -> dict[str, Array]:
     if "reference" not in entries:
         squares["extinction"] = squares["extinction"] + result.errors.get("reference", 0.0) ** 2
     return {f"budget_{entry}": np.sqrt(squares[entry]) + 0 * result.value for entry in entries}
-
-
-def stacked(fields: dict[str, xr.Variable], name: str) -> dict[str, list[str]]:
-    """Join the kernel's budget fields into one variable, in place; gives its coordinate."""
-    keys = [key for key in fields if key.startswith("budget_")]
-    if not keys:
-        return {}
-    fields[f"{name}_budget"] = xr.Variable.concat([fields.pop(key) for key in keys], "source")
-    return {"source": [key.removeprefix("budget_") for key in keys]}

@@ -13,6 +13,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, is_window, span, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
+from xlidar.model.budget import stacked
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import require
 from xlidar.model.noise import pack, sources_of
@@ -23,7 +24,7 @@ from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.rayleigh import normalization
-from xlidar.rayleigh.budget import budget_outputs, stacked
+from xlidar.rayleigh.budget import budget_outputs
 from xlidar.signal.background import without_background
 
 #: The depth of the reference window: for a profile, and for a value that holds at one altitude.

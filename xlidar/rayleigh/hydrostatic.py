@@ -4,7 +4,7 @@ Pressure is worked out over the gas constant, as density times temperature. It i
 density, so a bin that noise has made negative does no harm, and errors follow exactly.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from xlidar.atmosphere.columns import Column
 from xlidar.model.axes import bin_height
 from xlidar.model.blocks import Cropped
+from xlidar.model.downward import DownwardSum
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.running import (
@@ -20,7 +21,6 @@ from xlidar.model.running import (
     longest_run,
     running_mean,
     running_sum,
-    sum_from_top,
 )
 from xlidar.model.types import Array
 from xlidar.physics.gravity import gravity
@@ -61,7 +61,7 @@ def retrieve(
     present = np.isfinite(density.value)
     if not present.all():
         density = density.rearranged(lambda array: np.where(present, array, 0.0), flag=False)
-    load = _Load.of(density.value, present, z, g / settings.gas_constant, start, half_width)
+    load = _load(density.value, present, z, g / settings.gas_constant, start, half_width)
     temperature, pressure = _solve(settings, density, load, start)
 
     lowest, stop = _trusted(settings, density, temperature, noise, start)
@@ -118,71 +118,27 @@ def _relative_noise(density: Profiles, half_width: int) -> Array:
     return np.where(usable, np.sqrt(np.maximum(variance, 0)) / level, np.inf)
 
 
-@dataclass(frozen=True)
-class _Load:
+def _load(
+    density: Array, present: Array, z: Array, g: Array, seed: Seed, half_width: int
+) -> DownwardSum:
     """The linear map from density to pressure over the gas constant."""
-
-    #: The weight of a bin for all the bins below it, for itself, and through the seed.
-    for_below: Array
-    for_itself: Array
-    for_seed: Array
-
-    @classmethod
-    def of(
-        cls, density: Array, present: Array, z: Array, g: Array, seed: Seed, half_width: int
-    ) -> "_Load":
-        # Under an exponential a layer holds q / atanh(q) of what a trapezoid gives, where
-        # q = (a - b) / (a + b) of its ends. Sums over several layers keep the noise out of q.
-        weight = density * g
-        whole = present[:, 1:] & present[:, :-1]
-        a, b = weight[:, :-1] * whole, weight[:, 1:] * whole
-        depth = np.diff(z)
-        q = depth * running_sum(a - b, half_width) / running_sum((a + b) * depth, half_width)
-        q = np.fmin(np.fmax(q, depth / (2 * _SCALE_HEIGHTS[2])), depth / (2 * _SCALE_HEIGHTS[0]))
-        q *= q
-        layer = depth / 2 * (1 - q * (1 / 3 + 4 / 45 * q)) * (np.arange(depth.size) < seed.index)
-        for_itself, from_layer_below = np.zeros(density.shape), np.zeros(density.shape)
-        for_itself[:, :-1] = layer * g[:, :-1]
-        from_layer_below[:, 1:] = layer * g[:, 1:]
-        return cls(for_itself + from_layer_below, for_itself, seed.weights)
-
-    def at_seed(self, density: Array) -> Array:
-        return np.einsum("ij,ij->i", self.for_seed, density)[:, None]
-
-    def __call__(self, density: Array) -> Array:
-        return (
-            _sum_above(self.for_below * density) + self.for_itself * density + self.at_seed(density)
-        )
-
-    def variances(self, density: Profiles, *own_weights: Array) -> list[tuple[Array, Array]]:
-        """For each weight of a bin for itself: the variance that is its own, and that it shares.
-
-        The shared part, which smoothing does not lower, is the covariance with bins nearby.
-        """
-        variance = density.variance
-        with_seed = density.covariance_with_sum(self.for_seed)
-        twice = 2 * with_seed
-        if density.correlation.size > 1:
-            twice += 2 * density.covariance_with_sum(self.for_below, above_only=True)
-        with_below = self.for_below * variance + twice
-        from_above = _sum_above(self.for_below * with_below) + self.at_seed(with_seed)
-        results = []
-        for own in own_weights:
-            total = np.maximum(from_above + own * (own * variance + twice), 0.0)
-            shared = np.minimum(np.maximum(from_above + own * with_below, 0.0), total)
-            results.append((total - shared, shared))
-        return results
-
-
-def _sum_above(values: Array) -> Array:
-    return sum_from_top(values) - values
+    # Under an exponential a layer holds q / atanh(q) of what a trapezoid gives, where
+    # q = (a - b) / (a + b) of its ends. Sums over several layers keep the noise out of q.
+    weight, depth = density * g, np.diff(z)
+    whole = present[:, 1:] & present[:, :-1]
+    a, b = weight[:, :-1] * whole, weight[:, 1:] * whole
+    q = depth * running_sum(a - b, half_width) / running_sum((a + b) * depth, half_width)
+    q = np.fmin(np.fmax(q, depth / (2 * _SCALE_HEIGHTS[2])), depth / (2 * _SCALE_HEIGHTS[0]))
+    q *= q
+    layers = depth / 2 * (1 - q * (1 / 3 + 4 / 45 * q)) * (np.arange(depth.size) < seed.index)
+    return DownwardSum.of(layers, g, seed.weights)
 
 
 def _solve(
-    settings: Settings, density: Profiles, load: _Load, seed: Seed
+    settings: Settings, density: Profiles, load: DownwardSum, seed: Seed
 ) -> tuple[Profiles, Profiles]:
     """Temperature, and pressure over the gas constant, with their errors."""
-    pressure, at_seed = load(density.value), load.at_seed(density.value)
+    pressure, at_seed = load(density.value), load.start(density.value)
     inverse = 1 / density.value
     temperature = pressure * inverse
     of_pressure = {source: load(error) for source, error in density.errors.items()}

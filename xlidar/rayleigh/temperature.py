@@ -12,6 +12,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, refuse_unknown, span
 from xlidar.model.axes import altitudes, bin_height
 from xlidar.model.blocks import Output, Packed, map_profiles
+from xlidar.model.budget import stacked
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.instrument import knows, peek, spread
 from xlidar.model.noise import pack, sources_of
@@ -24,7 +25,7 @@ from xlidar.model.variables import parent_of
 from xlidar.physics.constants import MOLAR_MASS, MOLECULE_MASS
 from xlidar.physics.gravity import STANDARD_LATITUDE
 from xlidar.rayleigh import agreement, hydrostatic
-from xlidar.rayleigh.budget import budget_outputs, stacked
+from xlidar.rayleigh.budget import budget_outputs
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.seeding import Settings
 

@@ -1,11 +1,13 @@
 """Subtract the sky and detector background."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere.optics import in_sodium_layer
+from xlidar.atmosphere.reference import resolve
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
@@ -30,6 +32,7 @@ def subtract_background(
     model: str = "constant",
     decay_length: Physical = None,
     residual_signal: bool = True,
+    ref: Any = "ussa76",
     max_count_rate: Physical = "2 MHz",
 ) -> xr.Dataset:
     """Estimate each profile's background from a window of altitudes, and subtract it.
@@ -50,6 +53,9 @@ def subtract_background(
     residual_signal
         Allow for the molecular signal that is left in the window, by fitting it beside the
         background, in the window and up to 12 km below. If False, take the window's mean.
+    ref
+        The atmosphere that gives that signal its shape, as in `density`. A sonde helps where
+        the record ends in the troposphere.
     max_count_rate
         Bins above it are flagged, unless the counts were corrected for dead time.
 
@@ -75,6 +81,7 @@ def subtract_background(
                 "At 589 nm the window overlaps the sodium layer, whose bins (80 to 110 km) are "
                 "left out. Move the window above it."
             )
+    air = resolve(ref, data, "ref", "air_density")
     settings = background_fit.Settings(altitude, limits, bool(residual_signal), model, length)
     sources = [*sources_of(data, "counts"), "background"]
     fields = map_profiles(
@@ -84,6 +91,7 @@ def subtract_background(
             # Only the shape of the molecular signal depends on it, so altitude can stand in.
             "distance": data.variables.get("range", data.variables["altitude"]),
             "wavelength": coordinate_or(data, "wavelength", np.nan),
+            "ref": air.column,
             "linear_up_to": linear_up_to(
                 data, in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate")
             ),
@@ -98,11 +106,14 @@ def subtract_background(
         "model": model,
         **({"decay_length": length or "fitted"} if model == "exponential" else {}),
         "residual_signal": settings.residual_signal,
+        "ref": air.label,
     }
     return product(data, "counts", "subtract_background", fields, parameters=parameters)
 
 
-def without_background(data: xr.Dataset, purpose: str) -> xr.Dataset:
+def without_background(data: xr.Dataset, purpose: str, ref: Any = "ussa76") -> xr.Dataset:
     """Counts with their background off: as they are, or by the default way."""
     input_name(data, purpose, "counts")
-    return data if "subtract_background" in steps_of(data, "counts") else subtract_background(data)
+    if "subtract_background" in steps_of(data, "counts"):
+        return data
+    return subtract_background(data, ref=ref)

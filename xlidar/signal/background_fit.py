@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xlidar.atmosphere import standard
+from xlidar.atmosphere.columns import Column, StandardColumn, continued
 from xlidar.atmosphere.optics import in_sodium_layer
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.profiles import Profiles
-from xlidar.model.running import first_true, last_true
+from xlidar.model.running import cumulative_trapezoid, first_true, last_true
 from xlidar.model.types import Array
 from xlidar.physics.constants import MOLECULE_MASS, STANDARD_GRAVITY
 from xlidar.physics.scattering import rayleigh_cross_section
@@ -46,7 +47,12 @@ class Settings:
 
 
 def subtract(
-    settings: Settings, counts: Profiles, distance: Array, wavelength: Array, linear_up_to: Array
+    settings: Settings,
+    counts: Profiles,
+    distance: Array,
+    wavelength: Array,
+    linear_up_to: Array,
+    ref: Column,
 ) -> dict[str, Array]:
     """The kernel of `subtract_background`."""
     window, anchor = _windows(settings, _recorded(counts.value), wavelength)
@@ -60,7 +66,9 @@ def subtract(
         length = np.full(length.shape, settings.decay_length)
     model = FarEnd(settings.model, length, float(settings.decay_length is None))
     part, window, anchor = counts.cropped(bins), window[:, bins], anchor[:, bins]
-    air = _molecular_shape(z[bins], distance[:, bins], wavelength)
+    air = _molecular_shape(z[bins], distance[:, bins], wavelength) * _departure(
+        ref, z[bins], wavelength
+    )
     implied = _implied_echo(counts, _mean(part.value, window), z, distance, wavelength)
     implied = np.where(start > _STRATOPAUSE[1] + _ANCHOR_DEPTH, implied, np.nan)
     fit = _Fit.of(model, part, window, anchor, air, z[bins] - start, implied)
@@ -148,17 +156,31 @@ def _molecular_shape(altitude: Array, distance: Array, wavelength: Array) -> Arr
     return np.where(distance > 0, density * np.exp(2 * depth_above) / distance**2, 0.0)
 
 
+def _departure(ref: Column, z: Array, wavelength: Array) -> Array:
+    """The echo of another atmosphere over that of the standard one; level where it has ended."""
+    if isinstance(ref, StandardColumn):
+        return np.ones((1, 1))
+    z = np.minimum(z, standard.TOP)[None]
+    usual, density = standard.standard_density(z), continued(ref.density(z), z)
+    extinction = (
+        np.nan_to_num(rayleigh_cross_section(wavelength)) / MOLECULE_MASS * (density - usual)
+    )
+    return np.nan_to_num(
+        density / usual * np.exp(-2 * cumulative_trapezoid(extinction, z)), nan=1.0
+    )
+
+
 def _implied_echo(
     counts: Profiles, sky: Array, z: Array, distance: Array, wavelength: Array
 ) -> Array:
-    """The signal at the stratopause over `_molecular_shape` there; NaN if it has none."""
+    """The signal at the stratopause over `_molecular_shape` there, with its noise on top."""
     bins = slice(*np.searchsorted(z, _STRATOPAUSE))
     part = counts.cropped(bins)
     present = np.isfinite(part.value)
     signal = _mean(part.value, present) - sky
     noise = np.sqrt(_mean(part.variance, present) / present.sum(axis=1, keepdims=True))
     shape = _mean(_molecular_shape(z[bins], distance[:, bins], wavelength), present)
-    return np.where(signal > 5 * noise, signal / shape, np.nan)
+    return (np.maximum(signal, 0) + noise) / shape
 
 
 def _mean(values: Array, where: Array) -> Array:

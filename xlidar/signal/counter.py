@@ -12,14 +12,17 @@ from xlidar.model.recognition import steps_of
 from xlidar.physics.constants import SPEED_OF_LIGHT
 
 
-def exposure(data: xr.Dataset) -> xr.Variable:
-    """The seconds for which a bin counted photons; NaN if analog, or if the shots are unknown."""
+def bin_length(data: xr.Dataset) -> xr.Variable:
+    """The length of a bin along the beam."""
     distance = data.variables.get("range", data.variables["altitude"]).to_base_variable()
     middle = altitudes(data).size // 2
-    length = distance.isel(altitude=middle) - distance.isel(altitude=middle - 1)
-    counting = coordinate_or(data, "detection", "photon") != "analog"
-    seconds = coordinate_or(data, "shots", np.nan) * (2 * length / SPEED_OF_LIGHT)
-    return seconds.where(counting)
+    return distance.isel(altitude=middle) - distance.isel(altitude=middle - 1)
+
+
+def exposure(data: xr.Dataset) -> xr.Variable:
+    """The seconds for which a bin counted photons; NaN if analog, or if the shots are unknown."""
+    seconds = coordinate_or(data, "shots", np.nan) * (2 * bin_length(data) / SPEED_OF_LIGHT)
+    return seconds.where(coordinate_or(data, "detection", "photon") != "analog")
 
 
 def is_corrected(data: xr.Dataset) -> xr.Variable:

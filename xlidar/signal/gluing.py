@@ -25,6 +25,8 @@ from xlidar.signal.regridding import brought_to, extended
 
 #: The count rates up to which the high signal is trusted, without and with a dead time.
 _RAW_RATE, _CORRECTED_RATE = 1e6, 5e6
+#: They are raised by this for an analog partner, whose baseline spoils its weak signals.
+_FOR_ANALOG = 3.0
 
 
 @operation
@@ -59,7 +61,8 @@ def glue(
         ``"low"`` or ``"high"``: whose counts and shots the result keeps. By default the high
         channel's, but the data's own when `high` is another lidar.
     max_count_rate
-        Up to which `high` is linear: by default 1 MHz, or 5 MHz if corrected for dead time.
+        Up to which `high` is linear: by default 1 MHz, or 5 MHz if corrected for dead time;
+        three times that if `low` is analog.
     max_time
         How far in time another lidar's profile may be.
 
@@ -85,6 +88,7 @@ def glue(
     kept = _describing(lower, upper, upper if scale_to == "high" else lower)
     if max_count_rate is None:
         rate = _RAW_RATE + (_CORRECTED_RATE - _RAW_RATE) * is_corrected(upper)
+        rate = rate * (1 + (_FOR_ANALOG - 1) * (coordinate_or(lower, "detection", "") == "analog"))
     else:
         rate = xr.Variable((), in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate"))
     differ = not _same_wavelength(lower, upper)

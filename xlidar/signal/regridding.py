@@ -15,6 +15,7 @@ from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import product
 from xlidar.model.profiles import Profiles, profile_outputs
 from xlidar.model.types import Array
+from xlidar.signal.counter import bin_length
 
 _SCALE_HEIGHT = 7e3
 
@@ -66,9 +67,7 @@ def brought_to(data: xr.Dataset, other: xr.Dataset, max_time: float) -> xr.Datas
     )
     result = product(other, "counts", "regrid", fields, coords={"altitude": target}, parameters={})
     # The counts keep the size of their own bins, and so their count rate.
-    old = other.variables["range"]
-    length = old.isel(altitude=1) - old.isel(altitude=0)
-    spaced = length * xr.Variable("altitude", np.arange(target.size))
+    spaced = bin_length(other) * xr.Variable("altitude", np.arange(target.size))
     return result.assign_coords(range=(spaced.dims, spaced.data))
 
 

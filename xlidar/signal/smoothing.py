@@ -29,6 +29,8 @@ _EXPONENTIAL = {
     "relative_density": True,
     "air_pressure": True,
     "perturbation": False,
+    "aerosol_backscatter": False,
+    "aerosol_extinction": False,
     "range_corrected_signal": True,
     "counts": True,
 }

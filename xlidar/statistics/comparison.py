@@ -8,13 +8,15 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere.columns import Column
+from xlidar.atmosphere.photometer import optical_depth
 from xlidar.atmosphere.reference import Quantity
 from xlidar.atmosphere.sampling import Sampler, coincident
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
-from xlidar.model.flags import Flag, flag_where
+from xlidar.model.errors import LidarError
+from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
 from xlidar.model.prerequisites import with_one_of
@@ -42,7 +44,7 @@ def compare(
     reference: Any = None,
     *,
     max_distance: Physical = "500 km",
-    max_time: Physical = "12 h",
+    max_time: Physical = None,
     altitude: Window | None = None,
     variable: str | None = None,
 ) -> xr.Dataset:
@@ -55,10 +57,12 @@ def compare(
     ----------
     reference
         A model's name, such as ``"ussa76"`` or ``"msis00_monthly"``, a sonde, or satellite
-        profiles. Of these each lidar profile gets the nearest in time within both limits, or NaN.
+        profiles; for an `aod`, a photometer's series. Of these each lidar profile gets the
+        nearest in time within both limits, or NaN.
     max_distance, max_time
-        The limits. One is not applied if either side lacks a position or a time. If no profile
-        has a partner, the error says how near the nearest came.
+        The limits; the time is by default 12 h, or 1 h for a photometer. One is not applied if
+        either side lacks a position or a time. If no profile has a partner, the error says how
+        near the nearest came.
     altitude
         The altitudes that the summary figures cover. By default all that both have, less the
         bins flagged as weak.
@@ -72,8 +76,11 @@ def compare(
         `difference` and `ratio`, with uncertainties and flag, and the `reference`. For each
         profile `mean_difference`, `mean_absolute_difference`, `rms_difference`,
         `max_absolute_difference`, `mean_ratio`, `min_ratio` and `max_ratio`; and, unless the
-        reference is a model, its `distance` and `time_offset`.
+        reference is a model, its `distance` and `time_offset`. For an `aod` the summary figures
+        are over time, without the profiles that show cloud.
     """
+    if "aod" in data.data_vars and variable in (None, "aod"):
+        return _with_photometer(data, reference, max_distance, max_time or "1 h")
     accepted = _COMPARED if variable is None else (one_of(variable, _COMPARED, "variable"),)
     data = with_one_of(data, *accepted)
     name = input_name(data, "compare", *accepted)
@@ -83,7 +90,7 @@ def compare(
     summarized[slice(None) if limits is None else bins_in(limits, z, "altitude")] = True
     reach = {
         "max_distance": in_si(max_distance, kinds.DISTANCE, "max_distance"),
-        "max_time": in_si(max_time, kinds.DURATION, "max_time"),
+        "max_time": in_si("12 h" if max_time is None else max_time, kinds.DURATION, "max_time"),
     }
     quantity: Quantity = "air_temperature" if name == "air_temperature" else "air_density"
     resolved, match = coincident(reference, data, "reference", quantity, **reach)
@@ -116,6 +123,72 @@ def _compare(
     reference = np.where(np.isnan(lidar.value), np.nan, sample(column, bins))
     if name == "number_density":
         reference /= MOLECULE_MASS
+    return _against(lidar, reference, summarized, skip_weak)
+
+
+def _with_photometer(
+    data: xr.Dataset, series: Any, max_distance: Physical, max_time: Physical
+) -> xr.Dataset:
+    if series is None:
+        raise LidarError(
+            "compare needs a reference for the aod. Read one with xlidar.open_aeronet()."
+        )
+    depth = optical_depth(series, data, "reference", max_time=max_time, max_distance=max_distance)
+    like = data.variables["aod"]
+    parts = {
+        "value": like,
+        "random": data.variables.get("aod_uncertainty_random", 0 * like),
+        "combined": data.variables.get("aod_uncertainty", 0 * like),
+        "reference": depth.value + xr.zeros_like(like),
+    }
+    if "quality_flag" in data.data_vars:
+        flag = data.variables["quality_flag"]
+        parts["flag"] = (
+            flag if "altitude" not in flag.dims else like.isnull() * Flag.NO_SIGNAL.value
+        )
+    along = ("_time",) * ("time" in like.dims)
+    fields = map_profiles(
+        _compare_series,
+        {
+            k: xr.Variable(["_time" if d == "time" else d for d in v.dims], v.data)
+            for k, v in parts.items()
+        },
+        {
+            **profile_outputs("difference", dims=along),
+            **profile_outputs("ratio", dims=along),
+            "reference": Output(along),
+            **dict.fromkeys(_SUMMARY, Output(())),
+        },
+    )
+    fields = {
+        k: xr.Variable(["time" if d == "_time" else d for d in v.dims], v.data).transpose(
+            *like.dims, missing_dims="ignore"
+        )
+        for k, v in fields.items()
+    }
+    if depth.match is not None:
+        fields["time_offset"] = xr.zeros_like(like) + depth.match.time_offset
+    parameters = {
+        "variable": "aod",
+        "reference": depth.label,
+        "max_time": in_si(max_time, kinds.DURATION, "max_time"),
+    }
+    return product(data, None, "compare", fields, units="1", parameters=parameters)
+
+
+def _compare_series(
+    value: Array, random: Array, combined: Array, reference: Array, flag: Array | None = None
+) -> dict[str, Array]:
+    flag = np.zeros((1, 1), FLAG_DTYPE) if flag is None else np.nan_to_num(flag).astype(FLAG_DTYPE)
+    rest = {"systematic": np.sqrt(np.maximum(combined**2 - random**2, 0))}
+    return _against(
+        Profiles(value, random**2, rest, flag), reference, flag & Flag.CLOUD.value == 0, False
+    )
+
+
+def _against(
+    lidar: Profiles, reference: Array, summarized: Array, skip_weak: bool
+) -> dict[str, Array]:
     flag = lidar.flag | flag_where(
         np.isnan(reference) & np.isfinite(lidar.value), Flag.NO_REFERENCE
     )

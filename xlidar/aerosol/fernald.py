@@ -1,0 +1,156 @@
+"""Profiles of aerosol backscatter and extinction from one elastic channel."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.aerosol import inversion
+from xlidar.aerosol.clean_air import prepared
+from xlidar.aerosol.overlap import along_beam, resolve_overlap
+from xlidar.atmosphere.photometer import optical_depth
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import Kind, bins_in, in_si, variable_in_si, window_in_si
+from xlidar.model.axes import altitudes, vertical_axis
+from xlidar.model.blocks import Output, Packed, map_profiles
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import spread
+from xlidar.model.operation import operation, product
+from xlidar.model.profiles import profile_outputs
+from xlidar.model.types import Physical, Window
+
+_LIDAR_RATIO = Kind("a lidar ratio", "sr", "50 sr", limits=(1, 300))
+_BACKSCATTER_RATIO = Kind("a number", "1", "1.05", limits=(1, 10))
+
+
+@operation
+def fernald(
+    data: xr.Dataset,
+    lidar_ratio: Any = None,
+    *,
+    aod: Any = None,
+    reference: Window | None = None,
+    ref: Any = None,
+    ozone: Any = "standard",
+    overlap: Any = None,
+    full_overlap: Physical = None,
+    backscatter_ratio: float = 1.0,
+    reference_depth: Physical = "2 km",
+    max_reference_altitude: Physical = "30 km",
+    reference_uncertainty: Physical = 0.02,
+    lidar_ratio_uncertainty: Physical = 0.2,
+    aod_uncertainty: Physical = None,
+    max_time: Physical = "1 h",
+    max_distance: Physical = "50 km",
+) -> xr.Dataset:
+    """Aerosol backscatter and extinction, from a window of clean air downward (Fernald 1984).
+
+    Cloud counts as aerosol, and multiple scattering is left out. The background is subtracted
+    first if it has not been.
+
+    Parameters
+    ----------
+    lidar_ratio
+        Of the aerosol: one value, one for each profile, or a DataArray along altitude or range.
+    aod
+        In place of `lidar_ratio`: the vertical optical depth under the reference, from which a
+        ratio is solved. A number, a photometer's series, or the result of the `aod` method.
+    reference
+        The window of clean air. By default each profile's lowest window of `reference_depth`,
+        under `max_reference_altitude`, that lies above its aerosol and has signal enough.
+    ref, ozone
+        The air's density and its ozone, as in `density`.
+    overlap
+        The overlap function, along range, height or altitude. It is used where it exceeds 0.2.
+    full_overlap
+        The range from which the signal is good. With neither, it is taken to be where the signal
+        stops rising against that of clean air. Under it the profiles are NaN, and the optical
+        depth continues the lowest extinction to the ground.
+    backscatter_ratio, reference_uncertainty
+        Total over molecular backscatter in the window, and its relative uncertainty.
+    lidar_ratio_uncertainty
+        Relative, for a ratio that is given.
+    aod_uncertainty, max_time, max_distance
+        As in `lidar_constant`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `aerosol_backscatter` and `aerosol_extinction` up to the window's top, with
+        uncertainties and flag; `aerosol_lidar_ratio` and the vertical `aod`, with theirs;
+        `reference_bottom`, `reference_top` and the range of `full_overlap`.
+    """
+    if (lidar_ratio is None) == (aod is None):
+        raise LidarError(
+            "fernald needs either lidar_ratio, such as '50 sr', or aod; one, not both."
+        )
+    signal, air, inputs, record = prepared(data, "fernald", ref, ozone)
+    z = altitudes(signal)
+    limits = None if reference is None else window_in_si(reference, kinds.ALTITUDE, "reference")
+    if limits is None:
+        ceiling = min(
+            in_si(max_reference_altitude, kinds.ALTITUDE, "max_reference_altitude"), air.covers[1]
+        )
+        window, highest = None, bins_in((z[0], ceiling), z, "max_reference_altitude", least=12).stop
+    else:
+        window = bins_in(limits, z, "reference")
+        highest = max(window.stop, 3)
+        air.check_covers(*limits, "ref", "reference")
+    numbers = {
+        name: in_si(value, kind, name)
+        for name, value, kind in (
+            ("backscatter_ratio", backscatter_ratio, _BACKSCATTER_RATIO),
+            ("reference_uncertainty", reference_uncertainty, kinds.FRACTION),
+            ("lidar_ratio_uncertainty", lidar_ratio_uncertainty, kinds.FRACTION),
+        )
+    }
+    depth = in_si(reference_depth, kinds.DEPTH, "reference_depth")
+    if aod is None:
+        ratio = _given_ratio(signal, lidar_ratio)
+        record["lidar_ratio"] = ratio.get("value", "a profile")
+    else:
+        known = optical_depth(
+            aod,
+            signal,
+            "aod",
+            uncertainty=aod_uncertainty,
+            max_time=max_time,
+            max_distance=max_distance,
+        )
+        ratio, record["aod"] = (
+            {"aod": known.value, "aod_uncertainty": known.uncertainty},
+            known.label,
+        )
+    near, described = resolve_overlap(signal, overlap, full_overlap)
+    fields = map_profiles(
+        functools.partial(
+            inversion.invert, inversion.Settings(z, window, highest, depth, **numbers)
+        ),
+        {**inputs, "overlap": near, "lidar_ratio": Packed(dict, ratio)},
+        {
+            **profile_outputs("aod", dims=()),
+            **profile_outputs(
+                "aerosol_lidar_ratio", dims=("altitude",) if "table" in ratio else ()
+            ),
+            **profile_outputs("aerosol_backscatter", noise=True),
+            **profile_outputs("aerosol_extinction", noise=True),
+            **dict.fromkeys(("reference_bottom", "reference_top", "full_overlap"), Output(())),
+        },
+    )
+    parameters = {
+        **record,
+        "reference": limits or f"found, {depth:g} m deep",
+        **described,
+        **numbers,
+    }
+    return product(signal, "counts", "fernald", fields, parameters=parameters)
+
+
+def _given_ratio(data: xr.Dataset, value: Any) -> dict[str, xr.Variable]:
+    if isinstance(value, np.ndarray) and value.shape == (data.sizes["altitude"],):
+        value = xr.DataArray(value, {"altitude": data["altitude"].variable})
+    if not (isinstance(value, xr.DataArray) and vertical_axis(value.coords.to_dataset())):
+        return {"value": spread(data, value, _LIDAR_RATIO, "lidar_ratio", along="time")}
+    checked = variable_in_si(value, _LIDAR_RATIO, "lidar_ratio")
+    return along_beam(data, value.copy(data=checked.data), "lidar_ratio")

@@ -1,0 +1,105 @@
+"""Where the telescope comes to see the whole beam."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.atmosphere.columns import interpolated
+from xlidar.atmosphere.reference import levels_beside, standardized_argument
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import in_si
+from xlidar.model.axes import altitudes
+from xlidar.model.blocks import Packed
+from xlidar.model.errors import LidarError
+from xlidar.model.running import first_true, running_mean
+from xlidar.model.types import Array, Physical
+
+#: An overlap function is divided out only where it is above this.
+_LEAST_OVERLAP = 0.2
+#: The overlap is looked for within this range, and judged over this length.
+_FURTHEST, _LENGTH = 3e3, 60.0
+#: It is complete where the signal over that of clean air grows by less than this power of range.
+_LEVEL = 0.02
+
+
+def along_beam(data: xr.Dataset, profile: xr.DataArray, argument: str) -> dict[str, xr.Variable]:
+    """A profile given on altitude, height or range, as a kernel's `levels` and `table`."""
+    geometry = {
+        k: data[k].variable for k in ("station_altitude", "zenith_angle") if k in data.coords
+    }
+    bare = profile.drop_vars(list(geometry), errors="ignore").rename("relative_density")
+    placed = standardized_argument(bare.assign_coords(geometry), argument)
+    table = levels_beside(data, placed["relative_density"], argument)
+    return {"levels": xr.Variable("_level", altitudes(placed)), "table": table}
+
+
+def on_bins(z: Array, levels: Array, table: Array) -> Array:
+    """Such a profile at the data's altitudes; beyond its ends, their values."""
+    return interpolated(np.clip(z, levels[0, 0], levels[0, -1])[None], levels[0], table)
+
+
+def resolve_overlap(
+    data: xr.Dataset, overlap: Any, full_overlap: Physical
+) -> tuple[Packed, dict[str, Any]]:
+    """The input that gives a kernel its `Overlap`, and what the history says of it."""
+    parts = {}
+    if overlap is not None:
+        if not isinstance(overlap, xr.DataArray):
+            raise LidarError(
+                "overlap must be a DataArray along range. For one range, give full_overlap."
+            )
+        parts = along_beam(data, overlap, "overlap")
+    full = None if full_overlap is None else in_si(full_overlap, kinds.DEPTH, "full_overlap")
+    if full is not None:
+        parts["full"] = xr.Variable((), full)
+    given = "from the signal" if overlap is None else f"where it exceeds {_LEAST_OVERLAP}"
+    record = {
+        "overlap": None if overlap is None else "a profile",
+        "full_overlap": given if full is None else full,
+    }
+    return Packed(Overlap, parts), record
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """An overlap function, a range from which the signal is good, both, or neither."""
+
+    levels: Array | None = None
+    table: Array | None = None
+    full: Array | None = None
+
+    def applied(self, z: Array, distance: Array, corrected: Array) -> tuple[Array, Array]:
+        """The factor that undoes the overlap, and a column of each profile's first good bin.
+
+        `corrected` is the signal over that of clean air.
+        """
+        factor, good = np.ones((1, 1)), (distance > 0) & np.isfinite(corrected)
+        if self.levels is not None and self.table is not None:
+            share = on_bins(z, self.levels, self.table)
+            factor, good = 1 / share, good & (share > _LEAST_OVERLAP)
+        if self.full is not None:
+            good = good & (distance >= self.full - 1e-3)
+        first = first_true(good)
+        if self.full is None and self.table is None:
+            first = _found(distance, corrected, first)
+        return factor, first
+
+
+def _found(distance: Array, corrected: Array, first: Array) -> Array:
+    """Where the corrected signal stops rising, if it starts from under half of that."""
+    near = slice(0, max(int(first_true(distance > _FURTHEST).max()), 3))
+    half_width = round(_LENGTH / 2 / np.max(distance[:, 1] - distance[:, 0]))
+    level = running_mean(np.where(distance[:, near] > 0, corrected[:, near], np.nan), half_width)
+    r, index, ahead = distance[:, near], np.arange(level.shape[1]), 2 * half_width + 1
+    later = np.minimum(index + ahead, index[-1])
+    flat = level[:, later] <= level * (r[:, later] / r) ** _LEVEL
+    # Not in the noise before the overlap has begun.
+    begun = level > np.fmax.reduce(level, axis=1, keepdims=True) / 20
+    top = np.minimum(first_true(flat & begun & (index >= first)), index[-1])
+    at_first, at_top = (
+        np.take_along_axis(a, np.minimum(i, index[-1]), axis=1)
+        for a, i in ((corrected, first), (level, top))
+    )
+    return np.where(at_first < at_top / 2, np.maximum(top + half_width, first), first)
