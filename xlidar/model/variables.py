@@ -179,6 +179,11 @@ VARIABLES = {
     "time_offset": Spec("time by which the reference is later", "s"),
     "true_temperature": Spec("simulated true air temperature", "K"),
     "true_density": Spec("simulated true air density", "kg m-3"),
+    "true_aerosol_extinction": Spec("simulated true aerosol extinction coefficient", "m-1"),
+    "true_aerosol_backscatter": Spec("simulated true aerosol backscatter coefficient", "m-1 sr-1"),
+    "true_aod": Spec("simulated true aerosol optical depth", "1"),
+    "true_lidar_constant": Spec("simulated true lidar constant, for one bin", "m3 sr J-1"),
+    "true_overlap": Spec("simulated true overlap", "1"),
 }
 
 _COMPANIONS = {

@@ -1,8 +1,10 @@
 """Forward models: simulated counts, and the truth behind them."""
 
+from xlidar.simulate.elastic_lidar import elastic
 from xlidar.simulate.filters import Filter
+from xlidar.simulate.layer import Layer
 from xlidar.simulate.raman_lidar import raman
 from xlidar.simulate.rayleigh_lidar import rayleigh
 from xlidar.simulate.wave import Wave
 
-__all__ = ["Filter", "Wave", "raman", "rayleigh"]
+__all__ = ["Filter", "Layer", "Wave", "elastic", "raman", "rayleigh"]

@@ -10,7 +10,9 @@ from xlidar.model.types import Array
 from xlidar.simulate.detectors import by_channel_in_si
 
 
-def full_overlap_range(overlap: Any, labels: Sequence[str], preset: Mapping[str, float]) -> Array:
+def full_overlap_range(
+    overlap: Any, labels: Sequence[str] | None, preset: float | Mapping[str, float]
+) -> Array:
     """A user's argument as a range for each channel: True is the preset's, False or None is 0."""
     if overlap is None or isinstance(overlap, bool | np.bool_):
         overlap = preset if overlap else 0.0

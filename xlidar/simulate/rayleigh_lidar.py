@@ -14,12 +14,12 @@ from xlidar.model.errors import LidarError
 from xlidar.model.operation import with_history
 from xlidar.model.types import Array, Data, Physical
 from xlidar.physics.constants import MOLECULE_MASS
-from xlidar.physics.ozone import ozone_cross_section, standard_ozone
 from xlidar.physics.scattering import rayleigh_cross_section
-from xlidar.simulate.air import ANCHOR, Air, cumulative, single_profile
+from xlidar.simulate.air import ANCHOR, Air, cumulative
 from xlidar.simulate.campaign import campaign
 from xlidar.simulate.detectors import Detectors
 from xlidar.simulate.instrument import PRESETS, Instrument
+from xlidar.simulate.ozone import ozone_absorption
 from xlidar.simulate.recorder import Recorder
 from xlidar.simulate.schedule import Night, Waves
 
@@ -61,25 +61,6 @@ def _sodium_echo(altitude: Array) -> Array:
     """A layer that peaks at 92 km and ends smoothly at its edges."""
     x = np.interp(altitude, _SODIUM_LAYER, (0, 1))
     return np.asarray(_SODIUM_STRENGTH * (x / 0.4) ** 4 * ((1 - x) / 0.6) ** 6)
-
-
-def _ozone_absorption(ozone: Any, wavelength: float, altitude: Array) -> Array:
-    if ozone is None or ozone is False:
-        return np.zeros(altitude.shape)
-    cross_section = ozone_cross_section(wavelength)
-    if np.isnan(cross_section):
-        raise LidarError(
-            f"The absorption of ozone at {wavelength * 1e9:g} nm is not known. Give ozone=None."
-        )
-    if isinstance(ozone, xr.DataArray):
-        named = ozone.rename("number_density").copy(deep=False)
-        named.attrs = {"units": "m-3", **ozone.attrs}
-        profile = single_profile(named, "number_density", "ozone")
-        density = np.interp(altitude, profile["altitude"], profile["number_density"], 0, 0)
-        return np.asarray(cross_section * density)
-    if ozone is not True:
-        one_of(ozone, ("standard",), "ozone")
-    return np.asarray(cross_section * standard_ozone(altitude))
 
 
 def _gains(channels: Mapping[str, Physical] | None) -> Array:
@@ -209,7 +190,7 @@ def rayleigh(
         lidar,
         _gains(channels),
         float(rayleigh_cross_section(lidar.wavelength)) / MOLECULE_MASS if extinction else 0.0,
-        _ozone_absorption(ozone, lidar.wavelength, run.air.grid.altitude),
+        ozone_absorption(ozone, lidar.wavelength, run.air.grid.altitude),
         abs(lidar.wavelength - _SODIUM_LINE) < 1e-9 if sodium is None else sodium,
     )
     labels = None if channels is None else tuple(channels)

@@ -25,7 +25,7 @@ class Scene(Protocol):
     def observe(self, night: Night) -> tuple[Array, dict[str, Array]]:
         """The mean photons on ``(time, channel, altitude)``; the truth on ``(time, altitude)``.
 
-        A time axis of length one stands for the whole night.
+        A time axis of length one stands for the whole night. Truth may lie along time alone.
         """
 
 
@@ -51,7 +51,7 @@ class Recorder:
             fields = {name: self._deferred(groups, name, like) for name, like in sample.items()}
         else:
             fields = self._record(nights)
-        dims = {2: ("time", "altitude"), 3: ("time", "channel", "altitude")}
+        dims = {1: ("time",), 2: ("time", "altitude"), 3: ("time", "channel", "altitude")}
         return xr.Dataset(
             {name: (dims[field.ndim], field, attributes(name)) for name, field in fields.items()},
             self._coordinates(np.concatenate([night.times for night in nights])),

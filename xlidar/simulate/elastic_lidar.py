@@ -1,0 +1,262 @@
+"""The counts of an elastic lidar under aerosol and cloud."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.arguments import Kind, one_of, whole_number
+from xlidar.model.errors import LidarError
+from xlidar.model.operation import with_history
+from xlidar.model.types import Array, Data, Physical
+from xlidar.model.variables import attributes
+from xlidar.physics.constants import MOLECULE_MASS
+from xlidar.physics.scattering import molecular_lidar_ratio, rayleigh_cross_section
+from xlidar.simulate.air import ANCHOR, Air, cumulative
+from xlidar.simulate.campaign import campaign
+from xlidar.simulate.detectors import MILLIVOLTS_PER_COUNT, Detectors, by_channel_in_si
+from xlidar.simulate.instrument import Instrument
+from xlidar.simulate.layer import Layer, Layers, skies
+from xlidar.simulate.overlap import full_overlap_range, overlap_function
+from xlidar.simulate.ozone import ozone_absorption
+from xlidar.simulate.recorder import Recorder
+from xlidar.simulate.schedule import Night, Waves
+
+_CONSTANT = Kind("a lidar constant", "m3 sr J-1", "1.6e15 m3 sr J-1", limits=(0, np.inf))
+_BOTH = ("analog", "photon")
+
+
+@dataclass(frozen=True)
+class _Preset:
+    #: Its `signal` is not used: the constant sets the level.
+    lidar: Instrument
+    start: str
+    detection: str
+    #: The lidar constant in photons, for the preset's bins.
+    constant: float
+    full_overlap: float
+
+
+_HEFEI = (532e-9, 31.9, 117.17, 30.0)
+
+#: docs/simulation.md says which values are the paper's.
+_PRESETS = {
+    "hu2006_pml": _Preset(
+        Instrument(*_HEFEI, 30.0, 2000, 5000, 500.0, 500.0, 0, 60_000, 0.0, pulse_energy=0.15),
+        start="2005-06-30T01:50",
+        detection="analog",
+        constant=4e16,
+        full_overlap=500.0,
+    ),
+    "hu2006_l625": _Preset(
+        Instrument(*_HEFEI, 150.0, 800, 18_000, 1800.0, 1800.0, 0, 15, 10e3, pulse_energy=0.1),
+        start="2005-06-29T13:00",
+        detection="photon",
+        constant=4e16,
+        full_overlap=1000.0,
+    ),
+}
+_HAZE = (Layer(0.2),)
+
+
+@dataclass(frozen=True)
+class _ElasticScene:
+    air: Air
+    lidar: Instrument
+    skies: Mapping[datetime.date, tuple[Layer, ...]]
+    #: By ozone, in m-1 on the air's grid.
+    absorption: Array
+    #: Photons in a profile for a unit of attenuated backscatter, on ``(channel, altitude)``.
+    response: Array
+
+    def observe(self, night: Night) -> tuple[Array, dict[str, Array]]:
+        grid, lidar, layers = self.air.grid, self.lidar, self.skies[night.date]
+        temperature, density = self.air.state(night)
+        molecular = density * (rayleigh_cross_section(lidar.wavelength) / MOLECULE_MASS)
+        gases = molecular + self.absorption
+        # The grid starts half a bin from the lidar.
+        depth = cumulative(gases, grid.step / lidar.cosine)[:, grid.bins]
+        depth = depth + gases[:, :1] * lidar.range[0]
+        extinction, backscatter = np.zeros((2, 1, lidar.bins))
+        for layer in layers:
+            own, below = layer.profile(lidar.altitude, lidar.station_altitude)
+            extinction += own
+            backscatter += own / layer.lidar_ratio
+            depth += below / lidar.cosine
+        total = backscatter + molecular[:, grid.bins] / molecular_lidar_ratio(lidar.wavelength)
+        return (total * np.exp(-2 * depth))[:, None] * self.response + lidar.background, {
+            "true_aerosol_extinction": extinction,
+            "true_aerosol_backscatter": backscatter,
+            "true_aod": np.array([sum(layer.optical_depth for layer in layers)], float),
+            "true_temperature": temperature[:, grid.bins],
+            "true_density": density[:, grid.bins],
+        }
+
+
+def _constants(given: Any, in_photons: float, detectors: Detectors) -> tuple[Array, Array]:
+    """Each channel's lidar constant in its own units, and in photons."""
+    if not detectors.gain.all():
+        raise LidarError("gain is 0, so the analog channel would record nothing. Give one above 0.")
+    unit = np.where(detectors.analog, detectors.gain * MILLIVOLTS_PER_COUNT, 1.0)
+    if given is None:
+        return in_photons * unit, np.full(unit.shape, in_photons)
+    if detectors.labels and not isinstance(given, Mapping):
+        raise LidarError(
+            "lidar_constant is in millivolts for one channel and in counts for the other. "
+            "Give both, such as {'analog': 2e15, 'photon': 4e16}."
+        )
+    own = by_channel_in_si(given, detectors.labels, _CONSTANT, "lidar_constant")
+    return own, own / unit
+
+
+def elastic(
+    preset: str = "hu2006_pml",
+    *,
+    layers: Layers = _HAZE,
+    start: Any = None,
+    night_length: Physical = None,
+    nights: Any = 1,
+    atmosphere: str | Data = "msis00",
+    trend: Physical = 0.0,
+    waves: Waves = (),
+    ozone: str | bool | xr.DataArray | None = "standard",
+    wavelength: Physical = None,
+    overlap: Physical = True,
+    latitude: Physical = None,
+    longitude: Physical = None,
+    station_altitude: Physical = None,
+    zenith_angle: Physical = None,
+    bin_width: Physical = None,
+    bins: int | None = None,
+    shots: int | None = None,
+    interval: Physical = None,
+    pulse_energy: Physical = None,
+    lidar_constant: Physical = None,
+    background: Physical = None,
+    gate_altitude: Physical = None,
+    detection: str | None = None,
+    dead_time: Physical = 0.0,
+    dead_time_model: str = "nonparalyzable",
+    gain: Physical = 2.0,
+    offset: Physical = 200.0,
+    electronic_noise: Physical = 0.5,
+    noise: bool = True,
+    seed: int = 0,
+    lazy: bool | None = None,
+) -> xr.Dataset:
+    """Simulate an elastic lidar, with the aerosol and cloud behind its counts.
+
+    Parameters
+    ----------
+    preset
+        ``"hu2006_pml"``, weak, analog and by day, or ``"hu2006_l625"``, strong, counting and by
+        night. It supplies the values that are left as None.
+    layers
+        A list of `Layer`, or a function ``(index, date)`` that gives one for each night. By
+        default a haze of optical depth 0.2.
+    start, night_length, nights
+        As in `rayleigh`; by default one profile a day. For a run by day, give `start` a time.
+        A run before local noon has the date of the evening before.
+    atmosphere, trend, waves, ozone
+        As in `rayleigh`.
+    wavelength, latitude, longitude, station_altitude, zenith_angle, pulse_energy
+        As in `assign_instrument`.
+    overlap
+        The range from which the overlap is complete, as one value or a mapping by channel. True
+        takes the preset's; False makes it complete everywhere.
+    bin_width, bins, shots, interval, gate_altitude
+        As in `rayleigh`.
+    lidar_constant
+        C in ``S r**2 = E C beta T**2``, with S the signal of one shot in one bin, in millivolts
+        if analog. Two channels take a mapping. By default it grows with `bin_width`.
+    background
+        Photons from the sky in one bin of one profile: daylight, if large. By default it grows
+        with `shots` and `bin_width`, and does not follow the hour.
+    detection
+        ``"photon"``, ``"analog"``, or ``"both"`` for two channels with those labels.
+    dead_time, dead_time_model, gain, offset, electronic_noise
+        As in `raman`.
+    noise, seed, lazy
+        As in `rayleigh`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `counts`, `true_aerosol_extinction`, `true_aerosol_backscatter`, the vertical `true_aod`
+        of all layers, `true_lidar_constant`, `true_overlap`, `true_temperature` and
+        `true_density`.
+    """
+    chosen = _PRESETS[one_of(preset, _PRESETS, "preset")]
+    lidar = chosen.lidar.overridden(
+        {
+            "wavelength": wavelength,
+            "latitude": latitude,
+            "longitude": longitude,
+            "station_altitude": station_altitude,
+            "zenith_angle": zenith_angle,
+            "bin_width": bin_width,
+            "bins": bins,
+            "shots": shots,
+            "interval": interval,
+            "pulse_energy": pulse_energy,
+            "background": background,
+            "gate_altitude": gate_altitude,
+        }
+    )
+    run = campaign(
+        lidar,
+        start=chosen.start if start is None else start,
+        night_length=lidar.interval if night_length is None else night_length,
+        nights=nights,
+        atmosphere=atmosphere,
+        trend=trend,
+        waves=waves,
+        anchor_near=ANCHOR,
+    )
+    kind = chosen.detection if detection is None else detection
+    labels = _BOTH if one_of(kind, (*_BOTH, "both"), "detection") == "both" else None
+    detectors = Detectors.checked(
+        labels,
+        detection={label: label for label in labels} if labels else kind,
+        dead_time=dead_time,
+        dead_time_model=dead_time_model,
+        gain=gain,
+        offset=offset,
+        electronic_noise=electronic_noise,
+        integer=np.int64,  # the first bins hold a billion times the echo of the stratosphere
+    )
+    constant, in_photons = _constants(
+        lidar_constant, chosen.constant * lidar.bin_width / chosen.lidar.bin_width, detectors
+    )
+    full_overlap = full_overlap_range(overlap, labels, chosen.full_overlap)
+    seen = overlap_function(lidar.range, full_overlap)
+    geometry = seen * (lidar.altitude >= lidar.gate_altitude) / lidar.range**2
+    scene = _ElasticScene(
+        run.air,
+        lidar,
+        skies(layers, run.nights, lidar.station_altitude),
+        ozone_absorption(ozone, lidar.wavelength, run.air.grid.altitude),
+        geometry * in_photons[:, None] * lidar.shots * (lidar.pulse_energy or 0.0),
+    )
+    recorder = Recorder(scene, lidar, detectors, noise, whole_number(seed, "seed", least=0))
+    result = recorder.dataset(run.nights, lazy=lazy)
+    for name, values in (("true_lidar_constant", constant), ("true_overlap", seen)):
+        variable = xr.Variable(("channel", "altitude")[: values.ndim], values, attributes(name))
+        result[name] = variable if labels else variable[0]
+    different = set(scene.skies.values())
+    parameters = {
+        "preset": preset,
+        "layers": different.pop() if len(different) == 1 else "<by night>",
+        **{name: value for name, value in run.parameters.items() if name != "signal"},
+        "lidar_constant": constant.tolist(),
+        "ozone": "<profile>" if isinstance(ozone, xr.DataArray) else ozone,
+        "overlap": full_overlap.tolist(),
+        **detectors.parameters,
+        "noise": noise,
+        "seed": seed,
+    }
+    result.attrs["title"] = "Simulated elastic lidar counts"
+    return with_history(result, "simulate.elastic", parameters)
