@@ -83,6 +83,15 @@ AGAINST_SONDE = {"sonde": sky.AIR, "low": "low", "high": "high"}
 PHOTOMETER = xr.DataArray(np.full(30, 0.2), {"time": forward.START + np.arange(30).astype("m8[h]")})
 
 
+@functools.cache
+def years():
+    dates = np.datetime64("2011-01-05") + 23 * np.arange(50)
+    raw = simulate.rayleigh(
+        nights=dates, night_length="2 h", interval="1 h", bin_width="500 m", lazy=False
+    )
+    return raw[["counts"]].lidar.temperature()
+
+
 def other_lidar():
     return simulate.rayleigh("chen2015", start="2011-07-03T20:00", night_length="2 h")[["counts"]]
 
@@ -146,6 +155,12 @@ CASES = {
     "fernald": (elastic, {"lidar_ratio": 50}, "profile"),
     "fernald-solved": (elastic, {"aod": PHOTOMETER, "reference": ("12 km", "16 km")}, "profile"),
     "compare-aod": (optical_depths, {"reference": PHOTOMETER}, "all"),
+    "climatology": (years, {"model": "msis00", "min_top": "55 km"}, "all"),
+    "climatology-season": (years, {"by": "season", "outliers": 4}, "all"),
+    "climatology-all": (density, {"by": "all"}, "all"),
+    "climatology-events": (events, {"by": "year"}, "all"),
+    "anomaly": (years, {}, "all"),
+    "trend": (years, {}, "all"),
     "gw_statistics": (events, {}, "all"),
 }
 NOT_OPERATIONS = {"gw_table", "plot", "quantify", "save"}

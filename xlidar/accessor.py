@@ -28,7 +28,9 @@ from xlidar.signal.screening import screen
 from xlidar.signal.smoothing import smooth
 from xlidar.signal.spikes import despike
 from xlidar.signal.strength import range_corrected, snr
+from xlidar.statistics.climatology import anomaly, climatology
 from xlidar.statistics.comparison import compare
+from xlidar.statistics.trend import trend
 from xlidar.waves.energy import gw_energy
 from xlidar.waves.events import gw_events
 from xlidar.waves.perturbation import perturbation
@@ -75,6 +77,9 @@ class LidarAccessor:
     temperature = _method(temperature)
 
     compare = _method(compare)
+    climatology = _method(climatology)
+    anomaly = _method(anomaly)
+    trend = _method(trend)
 
     perturbation = _method(perturbation)
     gw_spectrum = _method(gw_spectrum)

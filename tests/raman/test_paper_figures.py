@@ -31,7 +31,7 @@ def test_the_constants_of_table_2_scatter_by_little_in_temperature():
     calibration = TABLE_2.mean().assign(spread)
     ratio = np.exp(np.mean(A) / 259 + np.mean(B))
     counts = xr.DataArray(
-        np.outer([ratio, 1], np.r_[np.full(50, 1e12), np.zeros(50)]),
+        np.outer([ratio, 1], np.r_[1e12 * 0.5 ** np.arange(50), np.zeros(50)]),
         {"channel": ["L", "H"], "altitude": np.arange(100) * 100.0},
     ).lidar.subtract_background(residual_signal=False)
 

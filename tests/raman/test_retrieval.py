@@ -99,7 +99,7 @@ def test_analog_channels():
     volts = mean.copy(data=1e-3 * (mean.values + noise) + 5).assign_attrs(units="mV")
     found = volts.lidar.smooth("300 m").lidar.raman_calibration(SONDE, **CHANNELS)
     assert found.a.mean() == pytest.approx(878, rel=0.01)
-    assert found.a_uncertainty.mean() / found.a.std() == pytest.approx(1, abs=0.2)
+    assert found.a_uncertainty_random.mean() / found.a.std() == pytest.approx(1, abs=0.2)
 
 
 def test_pooling_saving_and_another_night(tmp_path):
@@ -108,9 +108,7 @@ def test_pooling_saving_and_another_night(tmp_path):
     each = night.lidar.raman_calibration(sonde, **CHANNELS)
     pooled = night.lidar.raman_calibration(sonde, pool="1 h", **CHANNELS)
     assert (pooled.shots, pooled.time) == (13 * 4000, sonde.time)
-    assert pooled.a_uncertainty == pytest.approx(
-        each.a_uncertainty.mean().item() / 13**0.5, rel=0.1
-    )
+    assert 0.95 < pooled.a_uncertainty / each.a_uncertainty.mean() * 13**0.5 < 1.25
     later = mean_counts(1e6).assign_coords(time=forward.START + np.timedelta64(5, "D"))
     for calibration in (pooled, each):
         calibration.lidar.save(tmp_path / "calibration.nc")

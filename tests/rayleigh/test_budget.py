@@ -128,7 +128,13 @@ def shifts(signal):
     heavier = np.interp(1 + 2e-4, forward.gravity(5e4, latitudes) / forward.gravity(5e4), latitudes)
     return {
         "saturation": [{"dead_time": 4.4e-9}],
-        "background": [{"offset": abs(signal.counts_error_background[0].item())}],
+        "background": [
+            {
+                "offset": np.hypot(
+                    signal.counts_error_background, signal.counts_error_background_model
+                )[0].item()
+            }
+        ],
         "seed": [{"seed": 15.0}],
         "ozone": [{"ozone_cross_section": forward.OZONE[532] * 1.1}],
         "extinction": [{"rayleigh_cross_section": 5.167e-31 * 1.02}, {"ref": 1.05}],

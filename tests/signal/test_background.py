@@ -7,16 +7,19 @@ from tests.forward import between
 from xlidar import Flag
 
 
+def stated(result):
+    return np.hypot(result.counts_error_background, result.counts_error_background_model)
+
+
 @pytest.mark.parametrize(
     ("top", "background"), [(200e3, 20), (120e3, 20), (90e3, 20), (120e3, 0.05)]
 )
 def test_background_is_unbiased_and_its_uncertainty_covers_its_scatter(top, background):
     draws = forward.drawn(forward.expected_counts(top=top, background=background), 1000)
     result = draws.lidar.subtract_background()
-    stated = np.sqrt((result.counts_error_background[:, 0] ** 2).mean())
-    error = np.sqrt(((result.background - background) ** 2).mean())
-    assert 0.75 < error / stated < 1.08  # the stated one also allows for the air's shape
-    assert abs(result.background.mean() - background) < 0.6 * stated
+    noise = np.sqrt((result.counts_error_background[:, 0] ** 2).mean())
+    assert result.background.std() / noise == pytest.approx(1, abs=0.1)
+    assert abs(result.background.mean() - background) < 0.6 * stated(result).mean()
     assert not (result.quality_flag & Flag.BACKGROUND_SUSPECT).any()
     assert (result.counts < 0).any()
 
@@ -54,7 +57,7 @@ def test_zeros_that_pad_a_record_are_no_background():
 def test_air_unlike_the_standard_stays_within_the_stated_uncertainty(kelvin, top, level):
     counts = forward.expected_counts(top=top, level=level, temperature=lambda z: 0 * z + kelvin)
     result = counts.lidar.subtract_background()
-    miss = abs((result.background - 20) / result.counts_error_background[0]).item()
+    miss = abs((result.background - 20) / stated(result)[0]).item()
     print(f"{miss:.2f} standard uncertainties")
     assert miss < 2
 
@@ -74,7 +77,7 @@ def test_signal_induced_noise_is_followed_down_under_the_signal(options, drift):
     spoiled = mean.copy(data=100 * (mean.values + induced))
     truth = 100 * (20 + np.interp(70e3, mean.altitude, induced))
     exact = spoiled.lidar.subtract_background(**options).sel(altitude=70e3, method="nearest")
-    assert abs(exact.background - truth) < abs(exact.counts_error_background) + 0.004 * truth
+    assert abs(exact.background - truth) < stated(exact) + 0.004 * truth
     result = forward.drawn(spoiled, 300).lidar.subtract_background(**options)
     at = result.sel(altitude=70e3, method="nearest")
     assert 0.7 < at.background.std() / np.sqrt((at.counts_error_background**2).mean()) < 1.15

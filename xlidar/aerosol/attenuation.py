@@ -15,7 +15,7 @@ from xlidar.model.profiles import Profiles
 from xlidar.model.running import running_mean, weighted_sum
 from xlidar.model.types import Array
 
-BUDGET = ("noise", "constant", "pulse_energy", "reference", "ozone", "saturation")
+BUDGET = ("noise", "constant", "pulse_energy", "reference", "ozone", "detector")
 
 #: The signal-to-noise ratios of the window under which a result is NaN, and is flagged as weak.
 _LEAST_SNR, _FAIR_SNR = 4.0, 20.0
@@ -72,7 +72,7 @@ class _Window:
             "pulse_energy": np.full((1, 1), settings.energy_uncertainty),
             "reference": np.full((1, 1), settings.ref_uncertainty),
             "ozone": 2 * settings.ozone_uncertainty * clean.ozone_depth[top],
-            "saturation": np.sqrt(systematic),
+            "detector": np.sqrt(systematic),
         }
         flag = np.bitwise_or.reduce(echo.flag[:, settings.window], axis=1, keepdims=True)
         flag = np.where(inside.any(axis=1, keepdims=True), flag & ~EXPLAINS_NAN, flag)
@@ -168,7 +168,7 @@ def column_ratio(
     random, systematic = echo.variances_of_sum(weights / integral)
     errors = {name: error * through for name, error in window.errors.items()}
     errors["noise"] = np.hypot(errors["noise"], np.sqrt(random))
-    errors["saturation"] = np.sqrt(systematic)
+    errors["detector"] = np.sqrt(systematic)
     errors["constant"] = constant_error * (1 + through)
     errors["pulse_energy"] = window.errors["pulse_energy"] * (1 + through)
     flag = window.flag | window.cloudy(settings.altitude, constant)

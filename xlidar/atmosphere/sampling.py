@@ -26,6 +26,8 @@ from xlidar.model.types import Array
 
 #: The finest structure of a reference that is followed when it is averaged over a bin.
 _FINEST = 30.0
+#: Altitudes further apart than this are selected levels, not bins.
+_DEEPEST_BIN = 2e3
 
 
 def coincident(
@@ -70,7 +72,7 @@ class Sampler:
     def _kernel(self) -> tuple[Array, Array]:
         """Offsets from a bin's middle, and their weights."""
         step, response = self.filtering.fine_step, self.filtering.response
-        within = max(round(step / _FINEST), 1)
+        within = max(round(step / _FINEST), 1) if step <= _DEEPEST_BIN else 1
         weights = np.repeat(response, within) / within
         return (np.arange(weights.size) - (weights.size - 1) / 2) * step / within, weights
 

@@ -18,6 +18,7 @@ class Source:
 
 SOURCES = {
     "background": Source("the estimate of the background", random=True),
+    "background_model": Source("the shapes that the fit of the background assumes"),
     "low_background": Source("the background of the lower of two glued signals", random=True),
     "glue": Source("the scale between two glued signals", random=True),
     "normalization": Source("the noise in the reference window", random=True),

@@ -19,6 +19,8 @@ class Spec:
     difference: bool = False
     #: True if the units are those of whatever the variable was made from.
     borrows_units: bool = False
+    #: What follows those units, as for a rate.
+    per: str = ""
 
 
 COORDINATES = {
@@ -48,6 +50,9 @@ COORDINATES = {
     "window_top": Spec("upper end of the calibration window", "m"),
     "a_error": Spec("relative error of a", "1"),
     "b_error": Spec("error of b, relative to its size", "1"),
+    "month": Spec("month of the year"),
+    "season": Spec("season, by the initials of its months"),
+    "year": Spec("year"),
     "wave": Spec("rank of the wave in its night, from 0"),
     "wavelength_bin": Spec("middle of a class of vertical wavelength", "m"),
     "period_bin": Spec("middle of a class of period", "s"),
@@ -55,6 +60,8 @@ COORDINATES = {
     "frequency": Spec("frequency, in cycles per second", "s-1"),
 }
 
+# To pint a "decade" is a factor of ten; this spelling is ten years to it and to UDUNITS.
+_PER_DECADE = "dekayear-1"
 _AEROSOL = "due_to_ambient_aerosol_particles"
 _BACKSCATTER = "volume_backwards_scattering_coefficient"
 _EXTINCTION = "volume_extinction_coefficient"
@@ -161,6 +168,10 @@ VARIABLES = {
     "reference_bottom": Spec("lower end of the window of clean air", "m"),
     "reference_top": Spec("upper end of the window of clean air", "m"),
     "full_overlap": Spec("range from which the signal is used", "m"),
+    "number_of_nights": Spec("number of nights", "1"),
+    "relative_anomaly": Spec("relative departure from the climatology", "1"),
+    "relative_trend": Spec("relative trend per decade", _PER_DECADE),
+    "autocorrelation": Spec("correlation of the residuals from one month to the next", "1"),
     "reference": Spec("reference", borrows_units=True),
     "difference": Spec("lidar less reference", borrows_units=True, difference=True),
     "ratio": Spec("lidar over reference", "1"),
@@ -190,6 +201,8 @@ _COMPANIONS = {
     "uncertainty": "combined standard uncertainty of {}",
     "uncertainty_random": "standard uncertainty of {} from photon noise",
     "uncertainty_calibration": "standard uncertainty of {} from the calibration",
+    "standard_error": "standard error of the mean {}",
+    "spread": "standard deviation of {} from night to night",
     "budget": "standard uncertainty of {} by source",
     "noise": "standard deviation of the bin-to-bin noise of {}",
     **{
@@ -202,6 +215,14 @@ _COMPANIONS = {
         if source.random
     },
 }
+#: Values in their own right, which any variable can have.
+_DERIVED = {
+    "anomaly": "departure of {} from its climatology",
+    "trend": "trend of {} per decade",
+    "annual_amplitude": "annual amplitude of {}",
+    "semiannual_amplitude": "semi-annual amplitude of {}",
+}
+_DERIVED_NAME = re.compile(rf"(\w+?)_({'|'.join(_DERIVED)})")
 _COMPANION_NAME = re.compile(rf"(\w+?)_({'|'.join(_COMPANIONS)})")
 
 
@@ -215,17 +236,20 @@ def spec_of(name: str) -> Spec | None:
     """The record of a variable, a coordinate or a companion; None if it is none of ours."""
     if spec := VARIABLES.get(name) or COORDINATES.get(name):
         return spec
-    parent = parent_of(name)
-    if parent not in VARIABLES:
+    match = _COMPANION_NAME.fullmatch(name) or _DERIVED_NAME.fullmatch(name)
+    spec = None if match is None or match[1] in COORDINATES else spec_of(match[1])
+    if match is None or spec is None:
         return None
-    spec, role = VARIABLES[parent], name.removeprefix(f"{parent}_")
+    role = match[2]
     standard = spec.standard_name and role == "uncertainty"
+    per = f" {_PER_DECADE}" if role == "trend" else ""
     return Spec(
-        _COMPANIONS[role].format(spec.long_name),
-        spec.units,
+        {**_COMPANIONS, **_DERIVED}[role].format(spec.long_name),
+        spec.units and f"{spec.units}{per}".removeprefix("1 "),
         f"{spec.standard_name} standard_error" if standard else None,
         difference=True,
         borrows_units=spec.borrows_units,
+        per=spec.per + per,
     )
 
 
@@ -236,10 +260,12 @@ def attributes(name: str, borrowed_units: str | None = None) -> dict[str, Any]:
     spec = spec_of(name)
     if spec is None:
         raise KeyError(name)
-    units = borrowed_units if spec.borrows_units else spec.units
+    units = f"{borrowed_units}{spec.per}" if spec.borrows_units and borrowed_units else spec.units
     attrs = {"long_name": spec.long_name, "units": units, "standard_name": spec.standard_name}
-    if units == "K":
-        attrs["units_metadata"] = f"temperature: {'difference' if spec.difference else 'on_scale'}"
+    if str(units).split()[0] in ("K", "K2", "K3"):
+        attrs["units_metadata"] = (
+            f"temperature: {'difference' if spec.difference or units != 'K' else 'on_scale'}"
+        )
     if name in ("time", "night", "start_time", "end_time"):
         attrs["units_metadata"] = "leap_seconds: none"
     if name == "altitude":

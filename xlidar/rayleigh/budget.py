@@ -22,7 +22,7 @@ _STANDARD = (
 
 
 def _entries(name: str, sources: Iterable[str]) -> list[str]:
-    further = [s for s in sources if s not in _STANDARD and not is_random(s)]
+    further = [s for s in sources if s not in (*_STANDARD, "background_model") and not is_random(s)]
     # In temperature, the reference density acts only through the extinction that it implies.
     return [*_STANDARD, *(s for s in further if (name, s) != ("air_temperature", "reference"))]
 
@@ -38,6 +38,7 @@ def budget_fields(result: Profiles, name: str) -> dict[str, Array]:
     squares = {entry: result.errors.get(entry, 0.0) ** 2 for entry in entries}
     squares["background"] = squares["background"] + result.errors.get("low_background", 0.0) ** 2
     squares["detection"] = np.maximum(result.variances()[0] - squares["background"], 0.0)
+    squares["background"] = squares["background"] + result.errors.get("background_model", 0.0) ** 2
     if "reference" not in entries:
         squares["extinction"] = squares["extinction"] + result.errors.get("reference", 0.0) ** 2
     return {f"budget_{entry}": np.sqrt(squares[entry]) + 0 * result.value for entry in entries}

@@ -83,7 +83,7 @@ def subtract_background(
             )
     air = resolve(ref, data, "ref", "air_density")
     settings = background_fit.Settings(altitude, limits, bool(residual_signal), model, length)
-    sources = [*sources_of(data, "counts"), "background"]
+    sources = [*sources_of(data, "counts"), *background_fit.SOURCES]
     fields = map_profiles(
         functools.partial(background_fit.subtract, settings),
         {

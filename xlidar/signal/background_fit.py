@@ -15,6 +15,9 @@ from xlidar.physics.constants import MOLECULE_MASS, STANDARD_GRAVITY
 from xlidar.physics.scattering import rayleigh_cross_section
 from xlidar.signal.background_model import FarEnd, Solution, solve
 
+#: The sources of error that this step adds.
+SOURCES = ("background", "background_model")
+
 #: A window that starts above this holds no molecular signal worth fitting.
 _NO_AIR = 130e3
 #: Where the window of a background that changes with altitude starts by default.
@@ -81,11 +84,13 @@ def subtract(
         return ((fit.solution.solver @ np.nan_to_num(error)[..., None]) * slopes).sum(axis=1)
 
     errors = {key: error - found_in(part.errors[key]) for key, error in counts.errors.items()}
-    spread = fit.covariance(part) @ slopes
     # One profile stands for all the parameters' errors, signed as it goes with the window's start.
     at_start = model.background(fit.solution.parameters, 0 * start, slice(None))[1]
-    uncertainty = np.sqrt(np.abs((spread * slopes).sum(axis=1)))
-    errors["background"] = -np.copysign(uncertainty, (spread * at_start).sum(axis=1))
+    for source, covariance in zip(SOURCES, fit.covariances(part), strict=True):
+        spread = covariance @ slopes
+        size = np.sqrt(np.maximum((spread * slopes).sum(axis=1), 0))
+        errors[source] = -np.copysign(size, (spread * at_start).sum(axis=1))
+    uncertainty = np.hypot(*(errors[source] for source in SOURCES))
 
     suspect = fit.misfits(part, window) | fit.is_not_air
     if settings.window is not None:
@@ -237,16 +242,19 @@ class _Fit:
         is_not_air = (first_guess - 5 * spread > _MOST_ECHO * expected) & (model.kind == "constant")
         return cls(solution, noise, slack, is_not_air)
 
-    def covariance(self, part: Profiles) -> Array:
-        """Of the parameters: the fit's own, with the real noise in place of the one assumed."""
+    def covariances(self, part: Profiles) -> tuple[Array, Array]:
+        """Of the parameters: from the noise, and from what the fit had to assume of their sizes."""
         solver = self.solution.solver
         if part.correlation.size == 1:
-            difference = solver * (np.nan_to_num(part.variance) - self.noise)[:, None]
+            real = solver * np.nan_to_num(part.variance)[:, None]
         else:
-            real = [part.covariance_with_sum(weights) for weights in solver.transpose(1, 0, 2)]
-            difference = np.stack(real, axis=1) - solver * self.noise[:, None]
-        covariance = self.solution.covariance + difference @ solver.transpose(0, 2, 1)
-        return np.where(covariance[:, :1, :1] > 0, covariance, 0.0)
+            real = np.stack(
+                [part.covariance_with_sum(w) for w in solver.transpose(1, 0, 2)], axis=1
+            )
+        from_noise, assumed = (
+            a @ solver.transpose(0, 2, 1) for a in (real, solver * self.noise[:, None])
+        )
+        return from_noise, self.solution.covariance - np.nan_to_num(assumed)
 
     def misfits(self, part: Profiles, window: Array) -> Array:
         """Whether the window has structure that neither the fit nor the noise explains."""

@@ -1,0 +1,212 @@
+"""Means over many nights, and each night's departure from them (Chen et al. 2015)."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.arguments import one_of
+from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
+from xlidar.model.operation import operation, product
+from xlidar.model.types import Array, Physical
+from xlidar.statistics.comparison import compare
+from xlidar.statistics.nightly import Nightly, nightly, over_all_nights
+
+_SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
+_ROLES = ("", "_uncertainty", "_uncertainty_random", "_standard_error", "_spread")
+
+
+@operation
+def climatology(
+    data: xr.Dataset,
+    by: str = "month",
+    *,
+    model: str | None = None,
+    variable: str | None = None,
+    min_top: Physical = None,
+    outliers: float | None = None,
+    min_coverage: Physical = 0.5,
+) -> xr.Dataset:
+    """The mean of any product over many nights, each of which weighs the same.
+
+    Parameters
+    ----------
+    by
+        ``"month"``, ``"season"``, ``"year"`` or ``"all"``, by the date of each night's evening.
+        Only groups that have nights come back.
+    model
+        A model's name: also give the mean `ratio` of each night to it.
+    variable
+        Average only this one. By default all, and the product's main one decides the selection.
+    min_top
+        Use only profiles whose signal reaches this altitude, as Chen et al. do with 60 km.
+    outliers
+        Leave out a night whose rms departure from its calendar month's median is more than so
+        many robust standard deviations. A sudden warming is such a night too.
+    min_coverage
+        A night's mean needs this share of its profiles at an altitude.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each variable's mean under its own name; `<name>_spread`, the standard deviation of the
+        nights; `<name>_standard_error`; `<name>_uncertainty`, which adds the errors that all
+        nights share; and the main variable's `number_of_nights` and flag.
+    """
+    nights = nightly(
+        data,
+        "climatology",
+        variable=variable,
+        min_coverage=min_coverage,
+        min_top=min_top,
+        outliers=outliers,
+    )
+    parts = nights.parts if model is None else {**nights.parts, "ratio": _ratio(nights, model)}
+    labels, group = _groups(nights.dates, by)
+    outputs = {**dict.fromkeys(_ROLES, float), "count": np.int32, "flag": FLAG_DTYPE}
+    fields: dict[str, xr.Variable] = {}
+    for name, part in parts.items():
+        kernel = functools.partial(_means, labels.size)
+        found = over_all_nights(kernel, {**part, "group": group}, labels.size, outputs, by)
+        fields |= {f"{name}{role}": found[role] for role in _ROLES}
+        if name == nights.main:
+            fields |= {"number_of_nights": found["count"], "quality_flag": found["flag"]}
+    coords = {by: labels}
+    if by == "all":
+        fields, coords = {name: field.isel(all=0) for name, field in fields.items()}, {}
+    parameters = {"by": by, "model": model, **nights.record}
+    return product(
+        _untimed(nights),
+        nights.main,
+        "climatology",
+        fields,
+        coords=coords,
+        units=nights.units,
+        parameters=parameters,
+    )
+
+
+@operation
+def anomaly(
+    data: xr.Dataset,
+    by: str = "month",
+    *,
+    variable: str | None = None,
+    min_top: Physical = None,
+    outliers: float | None = None,
+    min_coverage: Physical = 0.5,
+) -> xr.Dataset:
+    """Each night's mean less the `climatology` of its month, season or year, or of all.
+
+    Parameters
+    ----------
+    by, variable, min_top, outliers, min_coverage
+        As in `climatology`. Only the main variable is used.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `night`: `<name>_anomaly`, with its uncertainty from photon noise and a flag, and
+        `relative_anomaly`. A night that is alone in its group has none.
+    """
+    nights = nightly(
+        data,
+        "anomaly",
+        variable=variable,
+        min_coverage=min_coverage,
+        min_top=min_top,
+        outliers=outliers,
+    )
+    part, name = nights.parts[nights.main], f"{nights.main}_anomaly"
+    labels, group = _groups(nights.dates, by)
+    outputs = {
+        name: float,
+        f"{name}_uncertainty": float,
+        "relative_anomaly": float,
+        "quality_flag": FLAG_DTYPE,
+    }
+    kernel = functools.partial(_anomalies, name, labels.size)
+    fields = over_all_nights(kernel, {**part, "group": group}, nights.dates.size, outputs, "night")
+    coords, parameters = {"night": nights.dates}, {"by": by, **nights.record}
+    return product(
+        _untimed(nights),
+        None,
+        "anomaly",
+        fields,
+        coords=coords,
+        units=nights.units,
+        parameters=parameters,
+    )
+
+
+def _untimed(nights: Nightly) -> xr.Dataset:
+    """The input without a scalar time, which would pass for that of the result."""
+    return nights.data.drop_vars(["time", "night"], errors="ignore")
+
+
+def _groups(dates: Array, by: str) -> tuple[Array, xr.Variable]:
+    """The labels of the groups that have nights, and the number of each night's group."""
+    months = dates.astype("datetime64[M]").astype(int)
+    keys = {
+        "month": months % 12 + 1,
+        "season": (months + 1) % 12 // 3,
+        "year": months // 12 + 1970,
+        "all": 0 * months,
+    }
+    labels, group = np.unique(keys[one_of(by, keys, "by")], return_inverse=True)
+    return (_SEASONS[labels] if by == "season" else labels), xr.Variable("night", group)
+
+
+def _ratio(nights: Nightly, model: str) -> dict[str, xr.Variable]:
+    """Each night's mean over the model at local midnight."""
+    data, name, part = nights.data, nights.main, nights.parts[nights.main]
+    fixed = {k: v.variable for k, v in data.coords.items() if not {"time", "night"} & {k, *v.dims}}
+    for key in {"latitude", "longitude"} & set(data.coords) - set(fixed):
+        fixed[key] = data.variables[key].isel(time=0, missing_dims="ignore")
+    east = float((fixed["longitude"].mean() + 180) % 360 - 180) if "longitude" in fixed else 0.0
+    midnight = nights.dates + np.timedelta64(round(86400 - 240 * east), "s")
+    means = xr.Dataset({name: part["mean"], f"{name}_uncertainty": part["noise"]}, fixed)
+    ratio = compare(means.rename_dims(night="time").assign_coords(time=midnight), model)["ratio"]
+    mean = xr.Variable(["night" if dim == "time" else dim for dim in ratio.dims], ratio.data)
+    return {
+        "mean": mean,
+        **{key: part[key] * (mean / part["mean"]) for key in ("noise", "systematic")},
+    }
+
+
+def _means(
+    groups: int, mean: Array, noise: Array, systematic: Array, group: Array
+) -> dict[str, Any]:
+    member, present = group[:, 0] == np.arange(groups)[:, None], np.isfinite(mean)
+    count = member @ present.astype(float)
+
+    def average(values: Array) -> Array:
+        return member @ np.where(present, np.nan_to_num(values), 0.0) / count
+
+    middle = average(mean)
+    spread = np.sqrt(average((mean - middle[group[:, 0]]) ** 2) * count / (count - 1))
+    random = np.sqrt(average(noise**2) / count)
+    return {
+        "": middle,
+        # The nights' own scatter holds their noise; one night alone has only that to go by.
+        "_uncertainty": np.hypot(np.fmax(spread / np.sqrt(count), random), average(systematic)),
+        "_uncertainty_random": random,
+        "_standard_error": spread / np.sqrt(count),
+        "_spread": spread,
+        "count": count,
+        "flag": flag_where(count == 0, Flag.TOO_FEW_PROFILES),
+    }
+
+
+def _anomalies(
+    name: str, groups: int, mean: Array, noise: Array, group: Array, **rest: Array
+) -> dict[str, Array]:
+    found = _means(groups, mean, noise, group=group, **rest)
+    usual = np.where(found["count"] > 1, found[""], np.nan)[group[:, 0]]
+    return {
+        name: mean - usual,
+        f"{name}_uncertainty": noise + 0 * (mean - usual),
+        "relative_anomaly": mean / usual - 1,
+        "quality_flag": flag_where(np.isnan(mean - usual), Flag.TOO_FEW_PROFILES),
+    }

@@ -1,0 +1,207 @@
+"""Any product as one value a night, and the choice of the nights that are fit to use."""
+
+import functools
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import bins_in, in_si, one_of
+from xlidar.model.axes import altitudes
+from xlidar.model.blocks import Kernel, Output, map_nights
+from xlidar.model.errors import LidarError
+from xlidar.model.flags import Flag
+from xlidar.model.nights import Nights, in_nights
+from xlidar.model.running import median_of_present
+from xlidar.model.types import Array, Physical
+from xlidar.model.variables import VARIABLES, parent_of
+
+#: Outliers are judged within a calendar month, if it has so many nights.
+_LEAST_NIGHTS = 6
+
+
+@dataclass(frozen=True)
+class Nightly:
+    """Variables along `night`. Each is its mean, its photon noise, and its other errors."""
+
+    #: The input, for its coordinates and history.
+    data: xr.Dataset
+    dates: Array
+    main: str
+    parts: dict[str, dict[str, xr.Variable]]
+    record: dict[str, Any]
+
+    @property
+    def units(self) -> str | None:
+        """Those of the variables that take theirs from what they were made from."""
+        borrowed = (name for name in self.parts if VARIABLES[name].borrows_units)
+        return next((self.data[name].attrs.get("units") for name in borrowed), None)
+
+
+def along_rows(
+    kernel: Kernel,
+    inputs: Mapping[str, xr.Variable],
+    dim: str,
+    edges: Array,
+    rows: Array,
+    outputs: Mapping[str, Any],
+    new_dim: str,
+) -> dict[str, xr.Variable]:
+    """Run a kernel on each group of `dim`, with all other dimensions as its columns.
+
+    The first input has all the dimensions. Each group gives so many `rows` of each output.
+    """
+    first = next(iter(inputs.values()))
+    others = {d: size for d, size in first.sizes.items() if d != dim}
+
+    def flat(variable: xr.Variable) -> xr.Variable:
+        if variable.dims == (dim,):
+            return xr.Variable("time", variable.data)
+        whole = variable.set_dims({dim: first.sizes[dim], **others}).transpose(dim, *others)
+        if whole.chunks is not None:
+            whole = whole.chunk(dict.fromkeys(others, -1))
+        return xr.Variable(("time", "_column"), whole.data.reshape(whole.shape[0], -1))
+
+    results = map_nights(
+        kernel,
+        Nights(np.zeros(rows.size, "datetime64[ns]"), edges),
+        {name: flat(variable) for name, variable in inputs.items()},
+        {name: Output(("time", "_column"), dtype) for name, dtype in outputs.items()},
+        {"_column": math.prod(others.values())},
+        rows=rows,
+    )
+    shape = (int(rows.sum()), *others.values())
+    return {k: xr.Variable((new_dim, *others), v.data.reshape(shape)) for k, v in results.items()}
+
+
+def over_all_nights(
+    kernel: Kernel,
+    inputs: Mapping[str, xr.Variable],
+    rows: int,
+    outputs: Mapping[str, Any],
+    dim: str,
+) -> dict[str, xr.Variable]:
+    """`along_rows`, with all the nights as one group."""
+    count = next(iter(inputs.values())).sizes["night"]
+    return along_rows(kernel, inputs, "night", np.array([0, count]), np.array([rows]), outputs, dim)
+
+
+def nightly(
+    data: xr.Dataset,
+    purpose: str,
+    *,
+    variable: str | None,
+    min_coverage: Physical,
+    min_top: Physical,
+    outliers: float | None,
+) -> Nightly:
+    """The nightly means of a product's values, NaN on the nights that are left out."""
+    names = [
+        name
+        for name in map(str, data.data_vars)
+        if name in VARIABLES
+        and parent_of(name) is None
+        and data[name].dtype.kind in "fiu"
+        and {"time", "night"} & {*data[name].dims, *(c for c in ("time",) if c in data.coords)}
+    ]
+    if not names:
+        raise LidarError(f"{purpose} needs a product along time or night, such as temperature.")
+    with_uncertainty = [name for name in names if f"{name}_uncertainty" in data]
+    main = (
+        (*with_uncertainty, *names)[0] if variable is None else one_of(variable, names, "variable")
+    )
+    coverage = in_si(min_coverage, kinds.FRACTION, "min_coverage")
+    dates = data["night"].values if "night" in data.dims else None
+    if any("night" not in data[name].dims for name in names):
+        data, nights = in_nights(data, purpose)
+        if dates is not None and not np.array_equal(dates, nights.dates):
+            # Nights were selected, but not the profiles that go with them.
+            names = [name for name in names if "night" in data[name].dims]
+        dates = nights.dates if dates is None else dates
+    assert dates is not None
+    parts = {}
+    for name in names if variable is None else [main]:
+        value = data.variables[name]
+        combined = data.variables.get(f"{name}_uncertainty", xr.zeros_like(value))
+        random = data.variables.get(f"{name}_uncertainty_random", combined)
+        inputs = {"value": value, "random": random, "combined": combined}
+        if name == main and min_top is not None:
+            inputs["value"] = _reaching(data, value, min_top)
+        dim = "night" if "night" in value.dims else "time"
+        edges = np.arange(dates.size + 1) if dim == "night" else nights.edges
+        outputs = dict.fromkeys(("mean", "noise", "systematic"), float)
+        kernel = functools.partial(_night_mean, coverage)
+        parts[name] = along_rows(
+            kernel, inputs, dim, edges, np.ones(dates.size, int), outputs, "night"
+        )
+    limit = None if outliers is None else in_si(outliers, kinds.NUMBER, "outliers")
+    if limit is not None or min_top is not None:
+        kept = _kept(parts[main]["mean"], dates, limit)
+        for part in parts.values():
+            part["mean"] = part["mean"].where(
+                kept.any([d for d in kept.dims if d not in part["mean"].dims])
+            )
+    top = None if min_top is None else in_si(min_top, kinds.ALTITUDE, "min_top")
+    record = {"min_coverage": coverage, "min_top": top, "outliers": limit}
+    return Nightly(data, dates, main, parts, record)
+
+
+def _reaching(data: xr.Dataset, value: xr.Variable, min_top: Physical) -> xr.Variable:
+    """The profiles that have a value, not flagged as weak, at an altitude or above."""
+    z = altitudes(data)
+    high = {"altitude": bins_in((in_si(min_top, kinds.ALTITUDE, "min_top"), np.inf), z, "min_top")}
+    if "altitude" not in value.dims:
+        raise LidarError("min_top needs profiles. Leave it out, or name one with variable=.")
+    good = value.isel(high).notnull()
+    if "quality_flag" in data and "altitude" in data["quality_flag"].dims:
+        flag = data.variables["quality_flag"].isel(high).fillna(0).astype(int)
+        good = good & (flag & Flag.WEAK_SIGNAL.value == 0)
+    return value.where(good.any("altitude"))
+
+
+def _night_mean(coverage: float, value: Array, random: Array, combined: Array) -> dict[str, Array]:
+    present = np.isfinite(value)
+    count = present.sum(axis=0)
+    count = np.where(count >= coverage * present.any(axis=1).sum(), count, np.nan)
+
+    def mean(values: Array) -> Array:
+        return (
+            np.sum(np.broadcast_to(values, present.shape), axis=0, where=present, dtype=float)
+            / count
+        )
+
+    systematic = np.sqrt(np.maximum(combined**2 - random**2, 0))
+    return {
+        "mean": mean(value),
+        "noise": np.sqrt(mean(random**2) / count),
+        "systematic": mean(systematic),
+    }
+
+
+def _kept(mean: xr.Variable, dates: Array, limit: float | None) -> xr.Variable:
+    """Whether each night has values, and is no outlier over its altitudes taken together."""
+    vertical: list[Hashable] = [dim for dim in mean.dims if dim == "altitude"]
+    kept = mean.notnull().any(vertical)
+    if limit is None:
+        return kept
+    month = xr.Variable("night", dates.astype("datetime64[M]").astype(int) % 12)
+    outputs = {"squares": float, "judged": float}
+    found = over_all_nights(
+        _departures, {"mean": mean, "month": month}, dates.size, outputs, "night"
+    )
+    return kept & (found["squares"].sum(vertical) <= limit**2 * found["judged"].sum(vertical))
+
+
+def _departures(mean: Array, month: Array) -> dict[str, Array]:
+    """The squared departure from the calendar month's median, in robust standard deviations."""
+    squares = np.full(mean.shape, np.nan)
+    for rows in (month[:, 0] == one for one in np.unique(month)):
+        apart = np.abs(mean[rows] - median_of_present(mean[rows]))
+        enough = np.isfinite(apart).sum(axis=0) >= _LEAST_NIGHTS
+        squares[rows] = np.where(enough, (apart / (1.4826 * median_of_present(apart))) ** 2, np.nan)
+    judged = np.isfinite(squares)
+    return {"squares": np.where(judged, squares, 0.0), "judged": judged}

@@ -1,0 +1,132 @@
+"""The long-term trend of a product, beside its seasonal cycle."""
+
+import functools
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.arguments import whole_number
+from xlidar.model.errors import LidarError
+from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
+from xlidar.model.operation import operation, product
+from xlidar.model.types import Array, Physical
+from xlidar.statistics.nightly import nightly, over_all_nights
+
+_YEAR = np.timedelta64(31_557_600, "s")
+#: A trend needs nights in so many months, and a record of so many years.
+_LEAST_MONTHS, _LEAST_YEARS = 12, 1.9
+_MOST_CORRELATION = 0.9
+
+
+@operation
+def trend(
+    data: xr.Dataset,
+    variable: str | None = None,
+    *,
+    harmonics: int = 2,
+    min_top: Physical = None,
+    outliers: float | None = None,
+    min_coverage: Physical = 0.5,
+) -> xr.Dataset:
+    """The slope per decade of the nightly means, fitted with annual and semi-annual terms.
+
+    The uncertainty takes the nights of a month as correlated in any way, and the months as a
+    first-order autoregression. It does not know of changes to the instrument, and the solar
+    cycle and the quasi-biennial oscillation count as noise.
+
+    Parameters
+    ----------
+    variable
+        By default the product's main one.
+    harmonics
+        The seasonal terms: 2 is annual and semi-annual, 0 none.
+    min_top, outliers, min_coverage
+        As in `climatology`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `<name>_trend`, with uncertainty and flag, and `relative_trend`; the mean under its own
+        name; `<name>_annual_amplitude` and `<name>_semiannual_amplitude`; the `autocorrelation`
+        of the residuals from month to month; `number_of_nights`.
+    """
+    nights = nightly(
+        data,
+        "trend",
+        variable=variable,
+        min_coverage=min_coverage,
+        min_top=min_top,
+        outliers=outliers,
+    )
+    years = (nights.dates - nights.dates.min()) / _YEAR
+    if years.max() < _LEAST_YEARS:
+        raise LidarError(
+            f"trend needs two years of data, but these span {years.max():.1f}. Add more."
+        )
+    name, count = nights.main, whole_number(harmonics, "harmonics", least=0, most=4)
+    phase = 2 * np.pi * np.outer(years, np.arange(1, count + 1))
+    terms = np.c_[np.ones(years.size), (years - years.mean()) / 10, np.cos(phase), np.sin(phase)]
+    month = nights.dates.astype("datetime64[M]").astype(int)
+    amplitudes = [f"{name}_annual_amplitude", f"{name}_semiannual_amplitude"][:count]
+    names = [f"{name}_trend", f"{name}_trend_uncertainty", "relative_trend", name, *amplitudes]
+    found = over_all_nights(
+        functools.partial(_fit, name, terms, month - month.min()),
+        {"mean": nights.parts[name]["mean"]},
+        1,
+        {
+            **dict.fromkeys((*names, "autocorrelation"), float),
+            "number_of_nights": np.int32,
+            "quality_flag": FLAG_DTYPE,
+        },
+        "all",
+    )
+    fields = {key: field.isel(all=0) for key, field in found.items()}
+    untimed = nights.data.drop_vars(["time", "night"], errors="ignore")
+    parameters = {"variable": name, "harmonics": count, **nights.record}
+    return product(untimed, None, "trend", fields, units=nights.units, parameters=parameters)
+
+
+def _fit(name: str, terms: Array, month: Array, mean: Array) -> dict[str, Array]:
+    present, size = np.isfinite(mean), terms.shape[1]
+    values = np.where(present, mean, 0.0)
+    normal = (present.T @ (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1)).reshape(
+        -1, size, size
+    )
+    inverse = np.linalg.pinv(normal, hermitian=True)
+    fitted = (inverse @ (values.T @ terms)[..., None])[..., 0]
+    residual = (values - terms @ fitted.T) * present
+
+    def by_month(array: Array) -> Array:
+        sums = np.zeros((month.max() + 1, array.shape[1]))
+        np.add.at(sums, month, array)
+        return sums
+
+    nights = by_month(present)
+    months, monthly = (nights > 0).sum(axis=0), np.nan_to_num(by_month(residual) / nights)
+    pairs = ((nights[1:] > 0) & (nights[:-1] > 0)).sum(axis=0)
+    lagged = (monthly[1:] * monthly[:-1]).sum(axis=0) / pairs / ((monthly**2).sum(axis=0) / months)
+    # The estimate from a short record with a fitted line is low by about this much.
+    correlation = np.clip(np.nan_to_num(lagged + (2 + 4 * lagged) / months), 0, _MOST_CORRELATION)
+    pulls = by_month(terms @ inverse[:, 1].T * residual)
+    freedom = months - size - 2 * correlation / (1 - correlation)
+    adjacent = correlation * pairs / np.maximum(months - 1, 1)
+    variance = (pulls**2).sum(axis=0) * months / freedom * (1 + 2 * adjacent / (1 - correlation))
+
+    when = np.where(present, terms[:, 1:2], np.nan)
+    years = 10 * (np.fmax.reduce(when) - np.fmin.reduce(when))
+    good = (months >= _LEAST_MONTHS) & (freedom > 1) & (years >= _LEAST_YEARS)
+    good &= np.linalg.matrix_rank(normal, rtol=1e-6, hermitian=True) == size
+    fitted = np.where(good[:, None], fitted, np.nan)
+    waves = np.hypot(*np.split(fitted[:, 2:].T, 2))
+    return {
+        f"{name}_trend": fitted[:, 1],
+        f"{name}_trend_uncertainty": np.where(good, np.sqrt(variance), np.nan),
+        "relative_trend": fitted[:, 1] / fitted[:, 0],
+        name: fitted[:, 0],
+        **dict(
+            zip((f"{name}_annual_amplitude", f"{name}_semiannual_amplitude"), waves, strict=False)
+        ),
+        "autocorrelation": np.where(good, correlation, np.nan),
+        "number_of_nights": present.sum(axis=0),
+        "quality_flag": flag_where(~good, Flag.TOO_FEW_PROFILES),
+    }
