@@ -4,7 +4,7 @@ from xlidar import simulate
 from xlidar._version import __version__
 from xlidar.accessor import LidarAccessor
 from xlidar.atmosphere.model import atmosphere
-from xlidar.io import open_cosmic, open_raw, open_saber, open_sonde
+from xlidar.io import open_aeronet, open_cosmic, open_raw, open_saber, open_sonde
 from xlidar.model.errors import LidarError, LidarWarning
 from xlidar.model.flags import Flag
 
@@ -15,6 +15,7 @@ __all__ = [
     "LidarWarning",
     "__version__",
     "atmosphere",
+    "open_aeronet",
     "open_cosmic",
     "open_raw",
     "open_saber",

@@ -40,6 +40,7 @@ COORDINATES = {
     "pulse_energy": Spec("energy of one laser pulse", "J"),
     "latitude": Spec("latitude of the station", "degrees_north", "latitude"),
     "longitude": Spec("longitude of the station", "degrees_east", "longitude"),
+    "site": Spec("name of the site"),
     "station_altitude": Spec("altitude of the station", "m", "surface_altitude"),
     "zenith_angle": Spec("zenith angle of the beam", "degree", "zenith_angle"),
     "corrected_dead_time": Spec("dead time for which the counts were corrected", "s"),
@@ -149,6 +150,9 @@ VARIABLES = {
     "calibration_count": Spec("number of calibrations in the mean", "1"),
     "bin_length": Spec("length along the beam of the bins that the constant is for", "m"),
     "aod": Spec("aerosol optical depth", "1", f"atmosphere_optical_thickness_{_AEROSOL}"),
+    "angstrom_exponent": Spec(
+        "Angstrom exponent, 440-870 nm", "1", "angstrom_exponent_of_ambient_aerosol_in_air"
+    ),
     "effective_lidar_ratio": Spec("lidar ratio of aerosol and air together", "sr"),
     "aerosol_backscatter": Spec(
         "aerosol backscatter coefficient",
