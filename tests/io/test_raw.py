@@ -67,7 +67,7 @@ def test_licel(tmp_path, newline, comment):
 
 def test_settings_that_change_keep_their_dimensions(tmp_path):
     write_licel(tmp_path / "b", {"BT0": COUNTS, "BC0": COUNTS})
-    write_licel(tmp_path / "a", {"BT0": COUNTS, "BC0": COUNTS}, later(60), seconds=30, volts=0.1)
+    write_licel(tmp_path / "a", {"BT0": COUNTS, "BC0": COUNTS}, later(86400), seconds=30, volts=0.1)
     raw = open_raw(tmp_path)
     assert_array_equal(raw.duration, [60, 30])
     assert_allclose(raw.millivolts_per_count * 4095, [[500, NAN], [100, NAN]])
@@ -101,7 +101,7 @@ def test_paths(tmp_path):
 @pytest.mark.parametrize(
     ("other", "message", "fix"),
     [
-        ({"widths": {"BC1": 30}}, r"30 m: channels=\['BC1'\]", {"channels": "BC0"}),
+        ({"widths": {"BC0": 30}}, r"30 m: channels=\['BC0'\]", {"channels": "BC1"}),
         ({"place": "0200 -060.0 -003.1 00"}, "station altitude", {"station_altitude": 100}),
         ({"place": "0100 -060.0 -003.1 30"}, "zenith angle", {"zenith_angle": 0}),
     ],

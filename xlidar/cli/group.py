@@ -6,6 +6,7 @@ import click
 
 from xlidar._version import __version__
 from xlidar.cli.demo import demo
+from xlidar.cli.info import info
 from xlidar.model.errors import LidarError
 
 
@@ -17,7 +18,7 @@ class _Commands(click.Group):
             raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=_Commands, commands=[demo])
+@click.group(cls=_Commands, commands=[demo, info])
 @click.version_option(__version__, prog_name="xlidar")
 def main() -> None:
     """Atmospheric lidar retrievals, from photon counts to temperature and gravity waves."""

@@ -1,6 +1,7 @@
 """Build the Dataset of counts from the headers of files of any format."""
 
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,6 +18,8 @@ from xlidar.model.variables import attributes
 
 _PLACE = {"latitude": LATITUDE, "longitude": LONGITUDE, "station_altitude": ELEVATION}
 _DROPPED_IF_UNKNOWN = ("duration", "wavelength", "polarization", "latitude", "longitude")
+#: Padding may make an array this many times what the files hold, once it is beyond a small size.
+_MAX_PADDING, _SMALL = 100, 2**22
 
 
 def assemble(
@@ -35,6 +38,8 @@ def assemble(
         name: of_channels(name)
         for name in ("wavelength", "polarization", "detection", "millivolts_per_count")
     }
+    if any(one.bin_shift for one in channels):
+        cells["bin_shift"] = of_channels("bin_shift")
     cells["duration"] = np.array([record.duration for record in records])[file_of]
     cells |= {name: values[file_of] for name, values in _place(records, overridden).items()}
     coords = {name: _collapsed(values, present) for name, values in cells.items()}
@@ -45,6 +50,12 @@ def assemble(
 
     lengths = np.where(present, of_channels("bins"), 0)
     bins = int(lengths.max())
+    if lengths.size * bins > max(_MAX_PADDING * int(lengths.sum()), _SMALL):
+        longest = records[file_of.flat[lengths.argmax()]].header.path
+        raise LidarError(
+            f"{longest} has a profile of {bins} bins, and padding the rest to that length would "
+            f"take over {_MAX_PADDING} times their size. Choose files or channels= that match."
+        )
     milliseconds = np.rint([1e3 * row[0].time for row in rows]).astype("int64")
     coords |= {
         "time": (("time",), milliseconds.astype("datetime64[ms]").astype("datetime64[ns]")),
@@ -56,9 +67,15 @@ def assemble(
     return with_geometry(
         xr.Dataset(
             {"counts": (("time", "channel", "altitude"), counts, attributes("counts"))},
-            {name: (*value, attributes(name)) for name, value in coords.items()},
+            {name: (*value, _attributes(name)) for name, value in coords.items()},
         )
     )
+
+
+def _attributes(name: str) -> dict[str, Any]:
+    if name == "bin_shift":
+        return {"long_name": "lag of the signal in primary bins, not applied", "units": "1"}
+    return attributes(name)
 
 
 def _sources(
@@ -95,11 +112,11 @@ def _place(records: Sequence[Record], overridden: Collection[str]) -> dict[str, 
             )
         place[name] = np.where(wrong, np.nan, values)
     if "station_altitude" not in overridden:
-        fix = "or pass station_altitude="
+        fix = "by its files or period=, or pass station_altitude="
         require_same(records, "station altitude", lambda r: f"{r.header.station_altitude} m", fix)
     zenith = 0.0
     if "zenith_angle" not in overridden:
-        fix = "or pass zenith_angle= if the headers are wrong"
+        fix = "with pointing= its angle, or pass zenith_angle= if the headers are wrong"
         require_same(records, "zenith angle", lambda r: f"{r.header.zenith_angle + 0.0} deg", fix)
         zenith = records[0].header.zenith_angle + 0.0
         # Where vertical is written -90, another negative angle may count from the horizon.

@@ -39,7 +39,10 @@ def accumulation(header: Header, zone: datetime.tzinfo) -> tuple[float, float]:
         stops = _instants(header.stop, zone)
         spans = [(start, stop - start) for start in starts for stop in stops if stop >= start]
         if not spans:
-            raise BadFileError(f"stops at {header.stop}, before it starts at {header.start}")
+            raise BadFileError(
+                f"stops at {header.stop}, before it starts at {header.start}; if the clocks went "
+                "back then, give the recorder's timezone by name, such as 'Europe/Berlin'"
+            )
         # Across a clock change, the other readings make the file an hour longer.
         shortest = min(duration for _, duration in spans)
         spans = [span for span in spans if span[1] == shortest]

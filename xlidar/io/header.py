@@ -4,7 +4,7 @@ import datetime
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
@@ -32,6 +32,8 @@ class Channel(NamedTuple):
     millivolts_per_count: float = math.nan
     #: False for a record that is no lidar signal, which is read only when asked for by label.
     is_signal: bool = True
+    #: How late the signal is, in the recorder's primary bins, which may be finer than these.
+    bin_shift: float = 0.0
 
 
 class Header(NamedTuple):
@@ -47,6 +49,7 @@ class Header(NamedTuple):
     longitude: float = math.nan
     station_altitude: float = math.nan
     zenith_angle: float = 0.0
+    site: str = ""
 
 
 class Format(NamedTuple):
@@ -63,6 +66,8 @@ class Format(NamedTuple):
     read_header: Callable[[str, bytes, int], Header]
     #: Takes the bytes of a whole file, and gives the values of the channels asked for.
     read_counts: Callable[[bytes, Header, Sequence[Channel]], list[Array]]
+    #: Looks for damage behind the header of an open file: at its end, or if told so throughout.
+    check_body: Callable[[BinaryIO, Header, bool], None] | None = None
 
 
 def check_size(found: int, promised: int) -> None:

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -18,6 +19,9 @@ _DATE = rb"(\d\d)/(\d\d)/(\d{4}) +(\d\d):(\d\d):(\d\d)"
 # The site can hold blanks and need not be padded, so the dates are the anchor.
 _FIRST_LINES = re.compile(rb"[^\n]*\n([^\n]*?)" + _DATE + rb" +" + _DATE + rb"([^\n]*)\n")
 _EMPTY_LINE = re.compile(rb"\n\r?\n")
+# Raymetrics scanners put the limits of the scan, seven numbers, before the laser line.
+_SCAN_LINE = re.compile(rb" *(?:[-+.\d]+ +){6}[-+.\d]+ *\r?\n(?=[ \d]+\r?\n)")
+_GBK = re.compile(rb"(?:[ -~]|[\xa1-\xfe]{2})*")
 _ANALOG, _COUNTING, _ANALOG_SQUARED = 0, 1, 2
 
 
@@ -36,7 +40,8 @@ def _read_header(path: str, head: bytes, size: int) -> Header:
     first = _FIRST_LINES.match(head)
     if first is None or end is None:
         raise BadFileError("is cut short or garbled: its Licel header has no end")
-    channels = _channels(head[first.end() : end.start()])
+    scanning = _SCAN_LINE.match(head, first.end())
+    channels = _channels(head[(scanning or first).end() : end.start()])
     check_size(size, end.end() + channels[-1].offset + 4 * channels[-1].bins + 2)
     *clock, place = first.groups()[1:]
     try:
@@ -44,10 +49,20 @@ def _read_header(path: str, head: bytes, size: int) -> Header:
         altitude, longitude, latitude, zenith = map(_finite, place.split()[:4])
     except ValueError:
         raise BadFileError("has an unreadable date or position in its second line") from None
-    zenith = 0.0 if zenith == -90 else zenith  # how Raymetrics systems write vertical
-    return Header(
-        path, size, end.end(), channels, start, stop, latitude, longitude, altitude, zenith
-    )
+    if scanning or zenith == -90:  # Raymetrics systems write vertical as -90
+        zenith = round(zenith + 90, 6)
+    position = (latitude, longitude, altitude, zenith)
+    return Header(path, size, end.end(), channels, start, stop, *position, _site(first[1]))
+
+
+@functools.lru_cache(maxsize=64)
+def _site(field: bytes) -> str:
+    """The name of the site, which is in the code page of the recorder's computer."""
+    try:
+        name = field.decode()
+    except UnicodeDecodeError:
+        name = field.decode("gbk" if _GBK.fullmatch(field) else "cp1252", "replace")
+    return "".join(filter(str.isprintable, name)).strip()
 
 
 def _time(fields: Sequence[bytes]) -> datetime.datetime:
@@ -85,7 +100,8 @@ def _channels(text: bytes) -> tuple[Channel, ...]:
 
 def _channel(line: str, offset: int) -> Channel:
     fields = line.partition('"')[0].split()
-    active, kind, _, bins, _, _, width, light, _, _, _, _, bits, shots, level, label = fields
+    active, kind, _, bins, _, _, width, light, _, _, *shift, bits, shots, level, label = fields
+    whole, thousandths = map(_finite, shift)
     nanometres, _, polarization = light.partition(".")
     if not (int(bins) > 0 and 0 < float(width) <= _MAX_BIN_WIDTH and 0 <= int(shots) < 2**32):
         raise ValueError(line)
@@ -103,6 +119,7 @@ def _channel(line: str, offset: int) -> Channel:
         polarization,
         scale,
         is_signal=int(active) != 0 and int(kind) in (_ANALOG, _COUNTING),
+        bin_shift=whole + thousandths / 1000,
     )
 
 
@@ -111,9 +128,21 @@ def _read_counts(content: bytes, header: Header, channels: Sequence[Channel]) ->
     for channel in channels:
         start = header.header_bytes + channel.offset
         if not content.startswith(b"\r\n", start + 4 * channel.bins):
-            raise BadFileError(f"is garbled: {channel.label} does not end where its header says")
+            raise _garbled(channel)
         profiles.append(np.frombuffer(content, "<i4", channel.bins, start))
     return profiles
+
+
+def _check_body(file: BinaryIO, header: Header, throughout: bool) -> None:
+    # A power cut leaves a file of full length that ends in zeros.
+    for channel in header.channels if throughout else header.channels[-1:]:
+        file.seek(header.header_bytes + channel.offset + 4 * channel.bins)
+        if file.read(2) != b"\r\n":
+            raise _garbled(channel)
+
+
+def _garbled(channel: Channel) -> BadFileError:
+    return BadFileError(f"is garbled: {channel.label} does not end where its header says")
 
 
 LICEL = Format(
@@ -123,4 +152,5 @@ LICEL = Format(
     _recognises,
     _read_header,
     _read_counts,
+    _check_body,
 )

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeAlias
@@ -10,9 +11,16 @@ from xlidar.model.errors import LidarError
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
+_DARK = re.compile(r"(?<![a-z])dark(s|current|files?)?(?![a-z])|暗电流|暗噪声", re.IGNORECASE)
+#: What operating systems and file servers keep beside the data, besides names with a dot.
+_HOUSEKEEPING = {"__MACOSX", "@eaDir", "#recycle", "$RECYCLE.BIN", "System Volume Information"}
 
-def find_files(paths: Paths) -> dict[str, bool]:
-    """The absolute path of each file, and whether the user named that very file."""
+
+def find_files(paths: Paths, dark: list[str] | None = None) -> dict[str, bool]:
+    """The absolute path of each file, and whether the user named that very file.
+
+    Given a list `dark`, the files in dark folders that the user did not name go there instead.
+    """
     items = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
     if not items:
         raise LidarError("paths is empty. Give a file, a folder, a pattern or a list of them.")
@@ -25,28 +33,46 @@ def find_files(paths: Paths) -> dict[str, bool]:
             if path.is_file():
                 files[str(path)] = True
                 continue
-            found = _in_folder(path) if path.is_dir() else _matching(path)
+            root = next(folder for folder in (path, *path.parents) if folder.is_dir())
+            pattern = str(path.relative_to(root))
+            found = _in_folder(root, set()) if root == path else _matching(root, pattern)
         except OSError as error:
-            raise LidarError(f"{item} cannot be read: {error.strerror}.") from None
+            raise LidarError(
+                f"{error.filename or item} cannot be read: {error.strerror}."
+            ) from None
         if not found:
             raise LidarError(
-                f"No files were found at {str(item)!r}. Check the path; to look in subfolders, "
-                "use a pattern such as 'folder/**/*'."
+                f"No files were found at {str(item)!r}. Check the path; for a pattern to look in "
+                "subfolders, write it as in 'folder/**/RM*'."
             )
+        below = len(str(root))
         for name in found:
-            files.setdefault(name, False)
+            folders = name[below : name.rfind(os.sep)]
+            if dark is not None and _DARK.search(folders) and not _DARK.search(pattern):
+                dark.append(name)
+            else:
+                files.setdefault(name, False)
     return files
 
 
-def _in_folder(folder: Path) -> list[str]:
-    with os.scandir(folder) as entries:
-        return sorted(entry.path for entry in entries if entry.is_file())
+def _in_folder(folder: Path, seen: set[Path]) -> list[str]:
+    """The files in a folder and below it. Links are followed, but to each folder only once."""
+    if (real := folder.resolve()) in seen:
+        return []
+    seen.add(real)
+    with os.scandir(folder) as listing:
+        entries = sorted(listing, key=lambda entry: entry.name)
+    files = [entry.path for entry in entries if entry.is_file()]
+    for entry in entries:
+        if entry.is_dir() and not entry.name.startswith(".") and entry.name not in _HOUSEKEEPING:
+            files += _in_folder(Path(entry.path), seen)
+    return files
 
 
-def _matching(pattern: Path) -> list[str]:
+def _matching(root: Path, pattern: str) -> list[str]:
     # Folders that exist are meant literally, also with brackets in their names.
-    root = next(parent for parent in pattern.parents if parent.is_dir())
-    names = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+    names = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207
     matches = [root / name for name in sorted(names)]
     files = [str(match) for match in matches if match.is_file()]
-    return files or [name for match in matches if match.is_dir() for name in _in_folder(match)]
+    seen: set[Path] = set()
+    return files or [name for one in matches if one.is_dir() for name in _in_folder(one, seen)]

@@ -11,10 +11,11 @@ from typing import NamedTuple
 from xlidar.io.clock import accumulation
 from xlidar.io.header import HEAD_BYTES, BadFileError, Format, Header
 from xlidar.io.licel import LICEL
+from xlidar.io.licel_ascii import LICEL_ASCII
 from xlidar.io.mcs import MCS
 from xlidar.model.errors import LidarError
 
-FORMATS = {form.name: form for form in (LICEL, MCS)}
+FORMATS = {form.name: form for form in (LICEL, MCS, LICEL_ASCII)}
 
 
 class Record(NamedTuple):
@@ -35,6 +36,8 @@ class Problems:
     skip: bool
     bad: list[str] = field(default_factory=list)
     stray: list[str] = field(default_factory=list)
+    #: Files in dark folders, which are no measurements of the sky.
+    dark: list[str] = field(default_factory=list)
 
     def report(self, path: str, cause: str) -> None:
         """Note or refuse a bad file."""
@@ -54,9 +57,12 @@ def scan(
         try:
             with open(path, "rb", buffering=0) as file:  # noqa: PTH123, for speed
                 head, status = file.read(HEAD_BYTES), os.fstat(file.fileno())
-            form = next((form for form in formats if form.recognises(head)), None)
-            if form is not None:
-                header = form.read_header(path, head, status.st_size)
+                form = next((form for form in formats if form.recognises(head)), None)
+                header = form and form.read_header(path, head, status.st_size)
+                if form and header and form.check_body:
+                    # A file can only be skipped now, so then it is worth a closer look.
+                    form.check_body(file, header, problems.skip)
+            if form and header:
                 start, duration = accumulation(header, zone)
                 time = start if math.isnan(duration) else start + duration / 2
                 records.append(Record(header, form, time, duration, status.st_mtime_ns))

@@ -1,0 +1,119 @@
+"""``xlidar info``: what a station's files hold, and what is wrong with them."""
+
+import warnings
+from collections.abc import Sequence
+
+import click
+import numpy as np
+import xarray as xr
+
+from xlidar.io.raw import open_raw
+from xlidar.io.settings import by_time_and_channel
+from xlidar.model.errors import LidarError, LidarWarning
+
+#: The columns of the table of channels: coordinate, title, and the unit shown in SI units.
+_COLUMNS = (
+    ("detection", "detection", 1),
+    ("wavelength", "nm", 1e-9),
+    ("polarization", "polarization", 1),
+    ("shots", "shots", 1),
+    ("millivolts_per_count", "mV/count", 1),
+    ("bin_shift", "bin shift", 1),
+)
+_PLACE = {"latitude": "deg N", "longitude": "deg E", "station_altitude": "m", "zenith_angle": "deg"}
+_LISTS = {
+    "skipped_files": "Bad files",
+    "stray_files": "Files of other kinds",
+    "dark_files": "Files in dark folders",
+}
+_LISTED = 20
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True)
+@click.option("--format", "form", help="The format, if the files are of several.")
+@click.option("--channel", "channels", multiple=True, help="A channel to show; may be repeated.")
+@click.option("--timezone", default="UTC", show_default=True, help="Of the recorder's clock.")
+@click.option("--period", nargs=2, help="Only the files between two UTC times.")
+@click.option("--pointing", type=float, help="Only the files with this zenith angle.")
+def info(
+    files: tuple[str, ...],
+    form: str | None,
+    channels: tuple[str, ...],
+    timezone: str,
+    period: tuple[str, str] | None,
+    pointing: float | None,
+) -> None:
+    """Show the channels, time span and grid of raw files, and the problems found.
+
+    FILES are files, folders or patterns. The status is 1 if they cannot be opened together.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LidarWarning)
+        try:
+            data = open_raw(
+                files, form, channels or None, timezone, "skip", period=period, pointing=pointing
+            )
+        except LidarError as error:
+            raise LidarError(_printable(str(error))) from None
+    notes = [str(one.message) for one in caught if "skipped_files" not in str(one.message)]
+    for line in (*_summary(data), "", *_channels(data), "", *_problems(data, notes)):
+        click.echo(_printable(line))
+
+
+def _printable(text: str) -> str:
+    """Text from files and their names, without what a terminal would obey or choke on."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def _summary(data: xr.Dataset) -> list[str]:
+    rows = {"Site": data.attrs.get("site"), "Profiles": data.sizes.get("time", 1)}
+    if "time" in data.coords and data.time.dtype.kind == "M":
+        first, last = np.datetime_as_string(np.ravel(data.time)[[0, -1]], "s")
+        rows["Time (UTC)"] = f"{first} to {last}"
+    if "duration" in data.coords:
+        rows["Duration"] = f"{_span(data.duration.values)} s"
+    altitude = data.altitude.values
+    steps = np.diff(data.variables.get("range", data.altitude).values).round(3)
+    width = f" of {_span(steps)} m" if steps.size else ""
+    rows["Grid"] = f"{altitude.size} bins{width}, altitude {_span(altitude)} m"
+    for name, units in _PLACE.items():
+        known = name in data.coords and data[name].notnull().any()
+        text = f"{_span(data[name].values)} {units}" if known else "unknown"
+        rows[name.replace("_", " ").capitalize()] = text
+    return [f"{title:18}{value}" for title, value in rows.items() if value is not None]
+
+
+def _channels(data: xr.Dataset) -> list[str]:
+    data = data.expand_dims([dim for dim in ("time", "channel") if dim not in data.dims])
+    present = np.ones((data.sizes["time"], data.sizes["channel"]), bool)
+    if "shots" in data.coords:
+        present = by_time_and_channel(data, "shots") != 0
+    columns = [["channel", *map(str, data.channel.values)]]
+    columns.append(["profiles", *map(str, present.sum(axis=0))])
+    for name, title, unit in _COLUMNS:
+        if name in data.coords:
+            values = by_time_and_channel(data, name)
+            cells = (_span(v[p], unit) for v, p in zip(values.T, present.T, strict=True))
+            columns.append([title, *cells])
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+
+
+def _span(values: np.ndarray, unit: float = 1) -> str:
+    if values.dtype.kind not in "fiu":
+        return ", ".join(map(str, np.unique(values))) or "-"
+    values = values[np.isfinite(values)] / unit
+    ends = (f"{values.min():g}", f"{values.max():g}") if values.size else ("-",)
+    return " to ".join(dict.fromkeys(ends))
+
+
+def _problems(data: xr.Dataset, notes: Sequence[str]) -> list[str]:
+    lines = [f"Warning: {note}" for note in notes]
+    for name, title in _LISTS.items():
+        if entries := data.attrs.get(name, "").splitlines():
+            lines.append(f"{title}, left out: {len(entries)}")
+            lines += [f"  {entry}" for entry in entries[:_LISTED]]
+            if len(entries) > _LISTED:
+                lines.append(f"  and {len(entries) - _LISTED} more")
+    return lines or ["No problems found."]
