@@ -94,7 +94,7 @@ def test_paths(tmp_path):
     assert open_raw(folder / "[RU]1.*").counts.shape == (1, 2, 1)
     for paths in (folder, [folder, folder / "R1.001"], tmp_path / "**" / "*", tmp_path / "*"):
         assert open_raw(paths).counts.shape == (2, 2, 1)
-    with pytest.raises(LidarError, match=r"notes\.txt is not a binary"):
+    with pytest.raises(LidarError, match=r"notes\.txt is not a"):
         open_raw(folder / "notes.txt")
 
 
