@@ -18,6 +18,7 @@ HEADER_LINES = 500
 _SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|!|//(?!/))+")
 _WORD = re.compile(r'"([^"]*)"|([^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])*|\S+)')
+_WAVELENGTH = re.compile(r"[1-9]\d{2,3}")
 _WITH_UNITS = re.compile(r"(.*\d)\s*(\D+)")
 
 
@@ -79,11 +80,15 @@ def _certain_marks(cells: Iterable[str]) -> list[str]:
 
 
 def find_table(
-    lines: Sequence[str], is_header: Callable[[Sequence[Heading]], bool]
+    lines: Sequence[str],
+    is_header: Callable[[Sequence[Heading]], bool],
+    *,
+    numeric_names: bool = False,
 ) -> Table | None:
     """The table under the first header that `is_header` accepts; None if there is no such header.
 
     Titles, comments, rules, empty rows and footers are passed over. Units may have their own row.
+    With `numeric_names`, columns may be called ``355`` or ``532``.
     """
     found: tuple[int, str, list[Heading]] | None = None
     for index, line in enumerate(lines):
@@ -93,7 +98,7 @@ def find_table(
             break
         # A comment may be the header, but does not displace one that is no comment.
         if not (found and _COMMENT.match(line) and not _COMMENT.match(lines[found[0]])):
-            header = _header(_uncommented(line), is_header)
+            header = _header(_uncommented(line), is_header, numeric_names)
             found = (index, *header) if header else found
     if found:
         raise BadFileError(
@@ -103,15 +108,33 @@ def find_table(
     return None
 
 
+def headless_table(lines: Sequence[str]) -> tuple[Table, bool] | None:
+    """The first rows of nothing but numbers, and whether a line above may name their columns."""
+    for index, line in enumerate(lines[:HEADER_LINES]):
+        for separator in ("\t", ";", "|", " ", ","):
+            cells = _split(line, separator)
+            while cells and not cells[-1]:
+                cells.pop()
+            numbers = [bool(decimal_marks(cell)) or is_missing(cell) for cell in cells]
+            if len(cells) > 1 and decimal_marks(cells[0]) and all(numbers):
+                headings = [heading(f"column {at + 1}") for at in range(len(cells))]
+                above = [_split(_uncommented(one), separator) for one in lines[:index]]
+                titled = any(sum(map(bool, one)) == len(cells) for one in above)
+                return _rows(lines, index, separator, headings, []), titled
+    return None
+
+
 def _header(
-    line: str, is_header: Callable[[Sequence[Heading]], bool]
+    line: str, is_header: Callable[[Sequence[Heading]], bool], numeric_names: bool
 ) -> tuple[str, list[Heading]] | None:
     """Of the separators that make a header of a line, the one that gives the most columns."""
     options = []
     for separator in _SEPARATORS:
         cells = _split(line, separator) if separator in line else []
         headings = [heading(cell) for cell in cells]
-        if cells and is_header(headings) and not any(map(decimal_marks, cells)):
+        # "Range 7.5 m" is a title, and "range 355 532" a header.
+        names = [c for c in cells if not (numeric_names and _WAVELENGTH.fullmatch(c))]
+        if cells and is_header(headings) and not any(map(decimal_marks, names)):
             options.append((separator, headings))
     visible = [option for option in options if option[0].strip(" ")]
     return max(visible or options, key=lambda option: len(option[1]), default=None)
@@ -149,10 +172,18 @@ def _table(
         if len(wide) == len(_split(lines[first], " ")):
             headings = [heading(cell) for cell in wide]
         separator = " "
+    elif separator not in lines[first] and len(_split(lines[first], " ")) == len(headings):
+        separator = " "  # only the header has tabs or commas
     while not headings[-1].text:
         headings = headings[:-1]
     for index in range(header + 1, first):
         headings = _with_units(headings, _uncommented(lines[index]), separator, index + 1)
+    return _rows(lines, first, separator, headings, names)
+
+
+def _rows(
+    lines: Sequence[str], first: int, separator: str, headings: list[Heading], names: list[str]
+) -> Table:
     width, rows, numbers = len(headings), [], []
     for index in range(first, len(lines)):
         cells = [] if _COMMENT.match(lines[index]) else _split(lines[index], separator)
@@ -188,5 +219,6 @@ def _with_units(headings: list[Heading], line: str, separator: str, at: int) -> 
         if known_units(one.units) and known_units(units) and one.units != units:
             raise BadFileError(f"has {cell!r} on line {at} under {one.text!r}. Remove one of them")
         units = one.units if known_units(one.units) else units or one.units
-        merged.append(Heading(one.name, units, f"{one.text} {cell}".strip()))
+        text = one.text if is_missing(cell) else f"{one.text} ({cell.strip('()[]')})".strip()
+        merged.append(Heading(one.name, units, text))
     return merged

@@ -2,7 +2,6 @@
 
 import codecs
 import gzip
-import lzma
 import re
 import unicodedata
 import zipfile
@@ -14,6 +13,8 @@ from xlidar.io.header import BadFileError
 
 #: Packed files that unpack to more than this are refused.
 MOST_BYTES = 2**30
+#: Beyond its first few MiB, no table packs better than this.
+_MOST_PACKING, _ALWAYS_ALLOWED = 100, 4 * 2**20
 
 # UTF-32 comes first, as its little-endian mark begins like that of UTF-16.
 _MARKS = {
@@ -31,29 +32,33 @@ def read_bytes(path: Path, member: str | None = None) -> bytes:
     """The content of a plain or gzipped file, or of a zip archive's only or named `member`."""
     try:
         with path.open("rb") as file:
-            head = file.read(4)
+            head, size = file.read(4), path.stat().st_size
             file.seek(0)
             if head.startswith(b"\x1f\x8b"):
                 with gzip.open(file) as unpacked:
-                    return _limited(unpacked)
+                    return _limited(unpacked, size)
             if head == b"PK\x03\x04":
                 with zipfile.ZipFile(file) as archive, archive.open(_only(archive, member)) as one:
-                    return _limited(one)
-            return _limited(file)
+                    return _limited(one, size)
+            return _limited(file, size)
     except BadFileError:
         raise
-    except (EOFError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
+    except (EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
         raise BadFileError(f"is damaged or cut short ({error}). Fetch it again") from None
     except (OSError, RuntimeError) as error:
         raise BadFileError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
 
 
-def _limited(file: IO[bytes] | gzip.GzipFile) -> bytes:
+def _limited(file: IO[bytes] | gzip.GzipFile, size: int) -> bytes:
     blocks: list[bytes] = []
     while block := file.read(2**20):
         blocks.append(block)
         if len(blocks) * 2**20 > MOST_BYTES:
             raise BadFileError(f"holds more than {MOST_BYTES >> 20} MiB. Split it")
+        if (len(blocks) - 1) * 2**20 > max(_ALWAYS_ALLOWED, _MOST_PACKING * size):
+            raise BadFileError(
+                f"unpacks to more than {_MOST_PACKING} times its size. If that is right, unpack it"
+            )
     return b"".join(blocks)
 
 
@@ -62,7 +67,11 @@ def _only(archive: zipfile.ZipFile, member: str | None) -> str:
     if {"[Content_Types].xml", "mimetype"} & set(names):
         raise BadFileError("is a spreadsheet or a document. Save the table as CSV")
     if member in names or (member is None and len(names) == 1):
-        return member or names[0]
+        name = member or names[0]
+        # The other methods cannot be unpacked a block at a time, so no limit would hold.
+        if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise BadFileError("is packed by a method other than deflate. Unpack it")
+        return name
     raise BadFileError(f"holds the files {names[:12]}. Name one of them with member=")
 
 
@@ -80,6 +89,11 @@ def lines_of(content: bytes, encoding: str | None = None) -> list[str]:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text.translate(_LOOKALIKES))
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def opening_text(head: bytes) -> str:
+    """The first bytes of a file as text, to tell its format by. Binary files give NUL."""
+    return _decoded(head).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _decoded(content: bytes) -> str:
