@@ -81,7 +81,8 @@ def test_damage(tmp_path_factory, damage):
 )
 def test_real_exports(real_data, name):
     export, binary = (open_raw(real_data / "licel" / one) for one in (name, name[:-4]))
-    np.testing.assert_allclose(export.counts, binary.counts, rtol=3e-5)
+    # Half the last digit: of six significant ones at CCNY, and of 2.0000 mV at Manaus.
+    np.testing.assert_allclose(export.counts, binary.counts, rtol=6e-6 if "ccny" in name else 3e-5)
     assert export.coords.equals(binary.coords)
 
 

@@ -111,8 +111,12 @@ def _evidence_for_older(sums: Array, full_scale: float) -> float:
     """How much nearer to whole numbers the older divisor brings the sums, in standard errors."""
     newer = np.unique(sums)
     older = newer * (1 + 1 / full_scale)
-    gains = np.abs(newer - np.rint(newer)) - np.abs(older - np.rint(older))
-    return float(gains.sum() / np.linalg.norm(gains)) if gains.any() else 0.0
+    misfits = np.abs([newer - np.rint(newer), older - np.rint(older)])
+    gains = misfits[0] - misfits[1]
+    # Digits too coarse for single counts leave both near 0.25, the mean misfit by chance.
+    if misfits.mean(axis=1).min() > 0.2 or not gains.any():
+        return 0.0
+    return float(gains.sum() / np.linalg.norm(gains))
 
 
 def _read_header(path: str, head: bytes, size: int) -> Header:

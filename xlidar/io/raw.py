@@ -110,7 +110,8 @@ def open_raw(
     for name in instrument:
         one_of(name, _INSTRUMENT, "keyword")
     given = {name: value for name, value in instrument.items() if value is not None}
-    names = list(FORMATS) if format is None else [one_of(format, [*FORMATS, *DATASET_FORMATS], "format")]
+    known = [*FORMATS, *DATASET_FORMATS]
+    names = list(FORMATS) if format is None else [one_of(format, known, "format")]
     problems = Problems(skip=one_of(on_error, ("raise", "skip"), "on_error") == "skip")
     zone, files = time_zone(timezone), find_files(paths, problems.dark)
     if dark is not None:
