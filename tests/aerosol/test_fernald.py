@@ -66,7 +66,7 @@ def test_stated_noise_is_the_scatter(smoothing, known):
         "aerosol_extinction",
         "aod" if known != "aod" else "aerosol_lidar_ratio",
     ):
-        part = between(result, 1.1, 9.7)
+        part = between(result, 1.2, 9.7)
         ratio = np.sqrt((part[f"{name}_uncertainty_random"] ** 2).mean("time")) / part[name].std(
             "time"
         )
@@ -98,6 +98,16 @@ def test_systematic_uncertainties_are_the_changes_that_they_stand_for(source):
         np.testing.assert_allclose(
             stated[f"{name}_uncertainty"], change, rtol=0.05, atol=0.02 * change.max().item()
         )
+
+
+def test_a_gated_lidar_gives_no_optical_depth():
+    counts = sky.counts((haze(0.4), 50), (layer(0.05, 13e3, 300), 50), overlap=lambda r: r > 10e3)
+    result = counts.lidar.fernald(50, ref=AIR)
+    assert result.aod.isnull()
+    assert 10e3 < result.full_overlap < 10.3e3
+    assert between(result.aerosol_extinction, 12, 15).integrate("altitude") == pytest.approx(
+        0.05, rel=0.01
+    )
 
 
 def test_an_optical_depth_that_no_ratio_gives_is_flagged():
@@ -175,3 +185,28 @@ def test_manaus_cirrus(real_data):
     )
     assert 12e3 < cirrus.idxmax() < 15e3
     assert cirrus.integrate("altitude") == pytest.approx(-np.log(dimmed.item()) / 2, abs=0.05)
+
+
+@pytest.mark.parametrize("overlap", [None, sky.rising])
+def test_a_low_cloud_is_not_taken_for_the_overlap(overlap):
+    counts = sky.counts((haze(0.1), 18), (layer(0.3, 2.5e3, 50), 18), overlap=overlap)
+    result = counts.lidar.fernald(18, ref=AIR)
+    assert result.full_overlap < 450
+    assert result.aod == pytest.approx(0.4, abs=0.01)
+
+
+def test_coarse_sums_of_the_near_range_are_not_used():
+    counts = sky.counts((haze(0.2), 50), step=7.5).lidar.integrate(altitude="150 m")
+    result = counts.lidar.fernald(50, reference=("15 km", "18 km"), ref=AIR)
+    assert result.aod == pytest.approx(0.2, abs=0.015)
+
+
+def test_a_reference_found_in_a_weak_signal_states_what_it_may_hide():
+    draws = forward.drawn(sky.counts((haze(0.2), 50), step=30, constant=1e14, sky=100), 40)
+    result = draws.lidar.fernald(50, ref=AIR, lidar_ratio_uncertainty=0)
+    print(
+        result.aod.mean().item(),
+        result.aod_uncertainty.mean().item(),
+        result.reference_bottom.mean().item(),
+    )
+    assert abs(result.aod.mean() - 0.2) < result.aod_uncertainty.mean()

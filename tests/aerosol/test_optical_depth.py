@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xlidar
 from tests import forward
 from tests.aerosol import sky
 from tests.aerosol.sky import AIR, haze, layer
@@ -135,3 +136,13 @@ def test_what_is_missing_is_named():
         sky.counts(wavelength=355).lidar.aod(CALIBRATION)
     with pytest.raises(LidarError, match="lidar_ratio"):
         counts.lidar.fernald()
+
+
+def test_a_constant_keeps_its_bins_and_its_cloud():
+    counts = sky.counts((haze(0.3), 50), step=60)
+    with pytest.warns(xlidar.LidarWarning, match="without its uncertainty"):
+        assert counts.lidar.aod(CALIBRATION.mean_lidar_constant, ref=AIR).aod == pytest.approx(
+            0.3, abs=1e-3
+        )
+    under_cirrus = sky.counts((layer(0.3, 11e3, 500), 25)).lidar.lidar_constant(0.0, ref=AIR)
+    assert counts.lidar.aod(under_cirrus, ref=AIR).quality_flag & Flag.CLOUD

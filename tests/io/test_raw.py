@@ -158,7 +158,7 @@ def test_clock_changes(tmp_path):
     [
         ({"timezone": "India"}, "not a time zone"),
         ({"channels": "X"}, r"\['R'\]"),
-        ({"format": "licel"}, "usable binary licel"),
+        ({"format": "licel"}, "usable licel"),
         ({"on_error": "ignore"}, "'skip'"),
         ({"wavelenght": "532 nm"}, "Did you mean 'wavelength'"),
     ],

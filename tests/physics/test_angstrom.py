@@ -35,10 +35,7 @@ def test_far_beyond_the_channels_is_nan():
     assert np.isnan(at_wavelength(CHANNELS, 100 / CHANNELS, 1400))
 
 
-_PAIRED_WITH_ITSELF = pytest.mark.xfail(strict=True, reason="a lone first channel is extended flat")
-
-
-@pytest.mark.parametrize("at", [pytest.param(0, marks=_PAIRED_WITH_ITSELF), 2])
+@pytest.mark.parametrize("at", [0, 2])
 def test_a_lone_channel_gives_only_itself(at):
     depths = np.where(np.arange(6) == at, 0.3, NAN)
     assert at_wavelength(CHANNELS, depths, CHANNELS[at]) == 0.3

@@ -48,7 +48,9 @@ def test_the_scan_has_its_minimum_between_the_extremes(counts, sonde):
         print(top, curve.values.round(2), scan.best_window_bottom.median().item())
     assert 300 < curve.idxmin() < 2000
     by_hand = counts[0].lidar.smooth("600 m")
-    result = by_hand.lidar.raman_temperature(by_hand.lidar.raman_calibration(sonde, **CHANNELS))
+    result = by_hand.lidar.raman_temperature(
+        by_hand.lidar.raman_calibration(sonde, full_overlap=0, **CHANNELS)
+    )
     alone = counts[0].lidar.raman_scan(
         sonde, smoothing="600 m", windows=("1 km", "7 km"), **CHANNELS
     )

@@ -146,6 +146,9 @@ def test_what_cannot_calibrate_is_refused_with_the_cause():
             SONDE.assign_coords(time=forward.START + np.timedelta64(12, "h")), **CHANNELS
         )
     assert (late.quality_flag == Flag.FAR_REFERENCE).all()
+    assert (
+        between(counts[0].lidar.raman_temperature(late).quality_flag, 1, 5) & Flag.FAR_REFERENCE
+    ).all()
 
 
 def test_ralmo_noise_is_near_the_scatter_from_profile_to_profile(real_data):

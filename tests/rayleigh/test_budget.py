@@ -132,7 +132,7 @@ def shifts(signal):
             {
                 "offset": np.hypot(
                     signal.counts_error_background, signal.counts_error_background_model
-                )[0].item()
+                ).item()
             }
         ],
         "seed": [{"seed": 15.0}],

@@ -17,7 +17,7 @@ def stated(result):
 def test_background_is_unbiased_and_its_uncertainty_covers_its_scatter(top, background):
     draws = forward.drawn(forward.expected_counts(top=top, background=background), 1000)
     result = draws.lidar.subtract_background()
-    noise = np.sqrt((result.counts_error_background[:, 0] ** 2).mean())
+    noise = np.sqrt((result.counts_error_background**2).mean())
     assert result.background.std() / noise == pytest.approx(1, abs=0.1)
     assert abs(result.background.mean() - background) < 0.6 * stated(result).mean()
     assert not (result.quality_flag & Flag.BACKGROUND_SUSPECT).any()
@@ -57,7 +57,7 @@ def test_zeros_that_pad_a_record_are_no_background():
 def test_air_unlike_the_standard_stays_within_the_stated_uncertainty(kelvin, top, level):
     counts = forward.expected_counts(top=top, level=level, temperature=lambda z: 0 * z + kelvin)
     result = counts.lidar.subtract_background()
-    miss = abs((result.background - 20) / stated(result)[0]).item()
+    miss = abs((result.background - 20) / stated(result)).item()
     print(f"{miss:.2f} standard uncertainties")
     assert miss < 2
 

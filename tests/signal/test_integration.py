@@ -72,3 +72,10 @@ def test_awkward_sizes_are_reported():
         COUNTS.lidar.integrate(altitude=0.3)
     with pytest.raises(xlidar.LidarError, match="15 min"):
         COUNTS.lidar.integrate(time=15)
+
+
+def test_analog_counts_of_different_input_ranges_are_not_added():
+    data = COUNTS.assign_coords(millivolts_per_count=("time", np.repeat([0.1, 0.5], 10)))
+    np.testing.assert_allclose(data.lidar.integrate("30 min").millivolts_per_count, [0.1, 0.5])
+    with pytest.raises(xlidar.LidarError, match="input range"):
+        data.lidar.integrate("night")

@@ -96,7 +96,7 @@ class _Window:
             ratio / np.fmin(np.sqrt(self.level * constant), constant) - 1
         ) * self.air.backscatter > _HIGH_CLOUD
         seen = (low | (high & (self.air.distance * self.air.cosine > _HIGH))) & (
-            self.air.distance > 0
+            self.air.distance > 3 * (z[1] - z[0]) * (2 * self.echo.correlation.sum() - 1)
         )
         return flag_where(seen.any(axis=1, keepdims=True), Flag.CLOUD)
 
@@ -130,7 +130,7 @@ def constant(
 
 
 def optical_depth(
-    settings: Settings, constant: Array, constant_error: Array, **inputs: Any
+    settings: Settings, constant: Array, constant_error: Array, constant_flag: Array, **inputs: Any
 ) -> dict[str, Any]:
     """The kernel of `aod` (equation 3)."""
     window = _Window.of(settings, **inputs)
@@ -138,7 +138,7 @@ def optical_depth(
     value = half * np.log(constant / window.level)
     errors = {**window.errors, "constant": constant_error}
     fields = _with_uncertainty("aod", value, errors, half)
-    flag = window.flag | window.cloudy(settings.altitude, constant)
+    flag = window.flag | window.cloudy(settings.altitude, constant) | constant_flag
     flag |= flag_where(np.isnan(constant), Flag.NO_REFERENCE)
     return {
         **fields,
@@ -148,7 +148,12 @@ def optical_depth(
 
 
 def column_ratio(
-    settings: Settings, constant: Array, constant_error: Array, overlap: Overlap, **inputs: Any
+    settings: Settings,
+    constant: Array,
+    constant_error: Array,
+    constant_flag: Array,
+    overlap: Overlap,
+    **inputs: Any,
 ) -> dict[str, Any]:
     """The kernel of `column_lidar_ratio` (equation 4), with ozone's absorption taken out."""
     window = _Window.of(settings, **inputs)
@@ -171,7 +176,7 @@ def column_ratio(
     errors["detector"] = np.sqrt(systematic)
     errors["constant"] = constant_error * (1 + through)
     errors["pulse_energy"] = window.errors["pulse_energy"] * (1 + through)
-    flag = window.flag | window.cloudy(settings.altitude, constant)
+    flag = window.flag | window.cloudy(settings.altitude, constant) | constant_flag
     flag |= flag_where(np.isnan(value) & (flag & EXPLAINS_NAN == 0), Flag.MISSING_DATA)
     return {
         **_with_uncertainty("effective_lidar_ratio", value, errors, np.abs(value)),

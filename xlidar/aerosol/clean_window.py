@@ -6,21 +6,21 @@ from xlidar.model.profiles import Profiles
 from xlidar.model.running import running_sum
 from xlidar.model.types import Array
 
-#: A window's noise must stay under the first, or under twice the best to be had, but never
-#: over the second.
-_GOOD, _WORST = 0.02, 0.2
+#: The most noise that a window may have.
+_WORST = 0.15
 #: Windows start at least this high over the lidar, clear of the overlap.
 _LOWEST = 1.5e3
 
 
 def clean_window(
     echo: Profiles, clean_echo: Array, height: Array, bins: int
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Columns of the first bin of each window of about so many `bins`, and the one after its last.
 
     Over all aerosol the signal is level against that of clean air, and lowest, since all of the
     aerosol has dimmed it. Of the windows that the noise cannot tell from that, the lowest wins.
-    Both are 0 where there is none.
+    Both are 0 where there is none. A third column is the backscatter, relative to the air's,
+    that the noise could have hidden.
     """
     half = max(bins // 4, 1)
     ratio = echo.scaled(1 / clean_echo)
@@ -50,17 +50,15 @@ def clean_window(
     )
     above = fair & (index >= strongest)
     fair = np.where(above.any(axis=1, keepdims=True), above, fair)
-    best = np.where(fair, noise, np.inf).min(axis=1, keepdims=True)
-    fair &= noise <= np.maximum(_GOOD, 2 * best)
     # A slope beyond the noise's own is the edge of a layer.
     cost = np.where(fair, np.log(level) + 3 * np.maximum(tilt - 4 * noise, 0), np.inf)
-    middle = (
-        cost <= np.where(fair, cost + 2 * noise, np.inf).min(axis=1, keepdims=True) + 1e-4
-    ).argmax(axis=1, keepdims=True)
+    bound = np.where(fair, cost + 2 * noise, np.inf)
+    hidden = np.take_along_axis(noise, bound.argmin(axis=1, keepdims=True), 1)
+    middle = (cost <= bound.min(axis=1, keepdims=True) + 1e-4).argmax(axis=1, keepdims=True)
     # That one may still touch the layer's edge, so move up by half a window if there is room.
     higher = np.minimum(middle + 2 * half, index[-1])
     floor = np.where(whole & (noise < _WORST), np.log(level) - 4 * noise, np.inf)
     as_good = np.take_along_axis(floor, higher, 1) <= np.take_along_axis(cost, middle, 1)
     middle = np.where(as_good, higher, middle)
     found = fair.any(axis=1, keepdims=True)
-    return np.maximum(middle - 2 * half, 0) * found, (middle + 2 * half + 2) * found
+    return np.maximum(middle - 2 * half, 0) * found, (middle + 2 * half + 2) * found, 2 * hidden

@@ -15,6 +15,7 @@ from xlidar.model.arguments import Kind, bins_in, in_si, variable_in_si, window_
 from xlidar.model.axes import altitudes, vertical_axis
 from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.errors import LidarError
+from xlidar.model.flags import FLAG_DTYPE
 from xlidar.model.instrument import spread
 from xlidar.model.operation import operation, product
 from xlidar.model.profiles import profile_outputs
@@ -78,7 +79,8 @@ def fernald(
     -------
     xarray.Dataset
         `aerosol_backscatter` and `aerosol_extinction` up to the window's top, with
-        uncertainties and flag; `aerosol_lidar_ratio` and the vertical `aod`, with theirs;
+        uncertainties and flag; `aerosol_lidar_ratio` and the vertical `aod`, with theirs and
+        `column_flag`;
         `reference_bottom`, `reference_top` and the range of `full_overlap`.
     """
     if (lidar_ratio is None) == (aod is None):
@@ -135,6 +137,7 @@ def fernald(
             ),
             **profile_outputs("aerosol_backscatter", noise=True),
             **profile_outputs("aerosol_extinction", noise=True),
+            "column_flag": Output((), FLAG_DTYPE),
             **dict.fromkeys(("reference_bottom", "reference_top", "full_overlap"), Output(())),
         },
     )

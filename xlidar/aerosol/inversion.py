@@ -12,7 +12,7 @@ import numpy as np
 
 from xlidar.aerosol.clean_air import CleanAir
 from xlidar.aerosol.clean_window import clean_window
-from xlidar.aerosol.overlap import Overlap, on_bins
+from xlidar.aerosol.overlap import FURTHEST, Overlap, on_bins
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics
 from xlidar.model.blocks import Cropped
@@ -28,6 +28,8 @@ _RATIOS = (3.0, 200.0)
 _LEAST_SNR = 4.0
 #: The length over which the extinction is averaged to fill in under the overlap; a gap to bridge.
 _FILL_LENGTH, _MAX_GAP = 45.0, 300.0
+#: How far the optical depth that is filled in under the overlap may be off.
+_FILL_UNCERTAINTY = 0.25
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,8 @@ class _Beam:
     layers: Array
     #: Times the aerosol's extinction and summed, these give the vertical optical depth.
     column: Array
+    #: The aerosol, relative to the air, that a window which was found may hold unseen.
+    hidden: Array
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,13 @@ def invert(
     index, top = np.arange(z.size), last_true(beam.window)
     valid = measured & started & (index >= beam.first) & (index <= top) & (found.denominator > 0)
     fields = _with_errors(settings, beam, found, valid, lidar_ratio.get("aod_uncertainty"))
-    whole = started & (beam.first == first) & np.isfinite(fields["aod"])
+    lowest = np.take_along_axis(clean.distance, np.minimum(first, z.size - 1), axis=1)
+    whole = (
+        started
+        & (beam.first == first)
+        & (lowest * clean.cosine <= FURTHEST)
+        & np.isfinite(fields["aod"])
+    )
     for name in ("aod", "aod_uncertainty", "aod_uncertainty_random"):
         fields[name] = np.where(whole, fields[name], np.nan)
 
@@ -133,20 +143,41 @@ def invert(
     reason = np.where(index < first, (Flag.OUTSIDE_RANGE | Flag.INCOMPLETE_OVERLAP).value, reason)
     reason = np.where((index > top) & (top >= 0), Flag.ABOVE_TOP.value, reason)
     no_ratio = np.isnan(ratio[:, :1] + clean.air_depth[:, -1:]) & (top >= 0)
-    reason = np.where(no_ratio, Flag.NO_REFERENCE.value, reason)
+    reason = np.where(
+        no_ratio,
+        (Flag.NO_REFERENCE | Flag.POOR_FIT).value
+        if "aod" in lidar_ratio
+        else Flag.NO_REFERENCE.value,
+        reason,
+    )
     flag = np.full(signal.value.shape, Flag.ABOVE_TOP.value, FLAG_DTYPE)
     flag[:, bins] = reason * (measured & ~valid) | echo.flag & ~Flag.DIMMED.value
     too_low = fields["aerosol_backscatter"] < -4 * fields["aerosol_backscatter_uncertainty"]
     flag[:, bins] |= flag_where(too_low, Flag.IMPLAUSIBLE)
     flag[:, bins] |= flag_where(~valid & (flag[:, bins] & EXPLAINS_NAN == 0), Flag.NO_SIGNAL)
+    # The column's own flag: the cautions on its bins, or why it has no value.
+    of_column = np.bitwise_or.reduce(
+        flag[:, bins] * ((index >= first) & (index <= top)), axis=1, keepdims=True
+    )
+    of_column = np.where(
+        whole,
+        of_column & ~EXPLAINS_NAN,
+        of_column | np.where(started, Flag.MISSING_DATA.value, Flag.NO_SIGNAL.value),
+    )
+    filled = (
+        np.take_along_axis(fields["aerosol_extinction"], np.minimum(first, z.size - 1), 1) * lowest
+    )
+    of_column |= flag_where(
+        np.abs(filled) * clean.cosine > np.maximum(fields["aod"] / 2, 0.02), Flag.INCOMPLETE_OVERLAP
+    )
     blank = np.where(started, 0.0, np.nan)
     return {
         **{k: Cropped(v, bins) if v.shape[1] > 1 else v for k, v in fields.items()},
         "reference_bottom": z[beam.window.argmax(axis=1, keepdims=True)] + blank,
         "reference_top": z[top] + blank,
-        "full_overlap": np.take_along_axis(clean.distance, np.minimum(first, z.size - 1), 1)
-        + blank,
+        "full_overlap": lowest + blank,
         "quality_flag": flag,
+        "column_flag": of_column,
     }
 
 
@@ -155,9 +186,10 @@ def _beam(
 ) -> tuple[_Beam, Array]:
     """The beam, and which of its bins were measured."""
     index, step, measured = np.arange(z.size), z[1] - z[0], np.isfinite(echo.value)
+    hidden = np.zeros((1, 1))
     if settings.reference is None:
         clean_echo = air.backscatter * np.exp(-2 * air.air_depth)
-        low, high = clean_window(
+        low, high, hidden = clean_window(
             echo, clean_echo, air.distance * air.cosine, round(settings.depth / step)
         )
     else:
@@ -178,7 +210,7 @@ def _beam(
     near = np.minimum(first + np.arange(few), z.size - 1)
     filled = np.take_along_axis(air.distance, near[:, :1], axis=1) / few
     np.put_along_axis(column, near, np.take_along_axis(column, near, axis=1) + filled, axis=1)
-    return _Beam(echo, air, first, window, layers, column * air.cosine), measured
+    return _Beam(echo, air, first, window, layers, column * air.cosine, hidden), measured
 
 
 def _solved(beam: _Beam, aod: Array, backscatter_ratio: float) -> Array:
@@ -217,7 +249,7 @@ def _with_errors(
     own, shared = integral.variances(echo, integral.for_itself - found.gain / total.clip(1e-30))[0]
     own = np.where(total > 1e-30, own * through**2, echo.variance * direct**2)
     errors["shared_noise"] = np.sqrt(shared) * through
-    errors["reference"] = through * start * settings.reference_uncertainty
+    errors["reference"] = through * start * np.hypot(settings.reference_uncertainty, beam.hidden)
     # The change for each relative change of the lidar ratio, through Y and through the integral.
     grown = echo.value * found.exponent
     moved = found.denominator - start + integral(grown) - integral.start(grown)
@@ -230,7 +262,14 @@ def _with_errors(
         np.cumsum(pull, axis=1) - pull
     ) + integral.for_start * pull.sum(axis=1, keepdims=True)
     random, systematic = echo.variances_of_sum(of_echo)
-    systematic = systematic + weighted_sum(weights, errors["reference"]) ** 2
+    at_first = (
+        np.take_along_axis(a, np.minimum(beam.first, total.shape[1] - 1), 1)
+        for a in np.broadcast_arrays(aerosol * ratio, beam.air.distance)
+    )
+    unseen = _FILL_UNCERTAINTY * np.prod(list(at_first), axis=0) * beam.air.cosine
+    systematic = (
+        systematic + weighted_sum(weights, errors["reference"]) ** 2 + np.nan_to_num(unseen) ** 2
+    )
     aod_by_ratio = found.aod + weighted_sum(weights, by_ratio)
     if aod_uncertainty is None:
         spread, random_spread = np.full((1, 1), settings.lidar_ratio_uncertainty), np.zeros((1, 1))
@@ -244,7 +283,10 @@ def _with_errors(
         shifts = {s: weighted_sum(weights, e) for s, e in errors.items() if s != "shared_noise"}
         covariance = echo.covariance_with_sum(of_echo)
         noise = np.sqrt(weighted_sum(of_echo, covariance))
-        shifts |= {"lidar_ratio": aod_uncertainty, "normalization": noise}
+        shifts |= {
+            "lidar_ratio": np.hypot(aod_uncertainty, np.nan_to_num(unseen)),
+            "normalization": noise,
+        }
         of_ratio = {source: -shift / aod_by_ratio for source, shift in shifts.items()}
         errors[f"normalization{COVARIANCE}"] = (
             covariance * direct - through * integral(covariance)

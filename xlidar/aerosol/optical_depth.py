@@ -15,12 +15,13 @@ from xlidar.model.arguments import Kind, bins_in, in_si, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.budget import stacked
-from xlidar.model.errors import LidarError
+from xlidar.model.errors import LidarError, warn
 from xlidar.model.flags import Flag
 from xlidar.model.instrument import aligned, coordinate_or, knows, spread
 from xlidar.model.operation import operation, product, standardize
 from xlidar.model.profiles import profile_outputs
 from xlidar.model.types import Array, Physical, Window
+from xlidar.model.variables import attributes
 from xlidar.signal.counter import bin_length
 
 _CONSTANT = Kind("a lidar constant", "m3 sr J-1", "1.6e15 m3 sr J-1", limits=(1e-30, np.inf))
@@ -97,10 +98,16 @@ def lidar_constant(
         altitude=settings.window
     )
     fields |= _summary(fields)
-    fields["bin_length"] = xr.zeros_like(fields["mean_lidar_constant"]) + bin_length(signal)
+    length = bin_length(signal)
+    coords = {"bin_length": xr.Variable(length.dims, length.data, attributes("bin_length"))}
     parameters = {"aod": depth.label, "aod_uncertainty": depth.uncertainty, **record}
     return product(
-        signal.isel(altitude=settings.window), None, "lidar_constant", fields, parameters=parameters
+        signal.isel(altitude=settings.window),
+        None,
+        "lidar_constant",
+        fields,
+        coords=coords,
+        parameters=parameters,
     )
 
 
@@ -260,7 +267,10 @@ def _mean(value: Array, combined: Array, random: Array, flag: Array) -> dict[str
 
 def _constant(data: xr.Dataset, given: Any, uncertainty: Physical) -> dict[str, Any]:
     """The kernel's inputs `constant`, for the data's bins, and its relative `constant_error`."""
-    if isinstance(given, xr.DataArray) and "time" in given.dims:
+    cloudy = xr.Variable((), False)
+    if isinstance(given, xr.DataArray) and {"time", "bin_length"} & {*given.dims, *given.coords}:
+        if uncertainty is None:
+            warn("constant comes without its uncertainty. Pass the whole Dataset to keep it.")
         given = given.to_dataset(name="lidar_constant")
     if isinstance(given, xr.Dataset):
         held = aligned(data, standardize(given), "constant", but="time")
@@ -273,6 +283,10 @@ def _constant(data: xr.Dataset, given: Any, uncertainty: Physical) -> dict[str, 
         # Worked out anew, since the user may have selected or joined calibrations.
         mean, spread_of_mean, scatter, _ = _summary(held.variables).values()
         error = spread_of_mean.where(~(scatter > spread_of_mean), scatter) / mean
+        if "quality_flag" in held:
+            flag = held.variables["quality_flag"].fillna(0).astype(int) & Flag.CLOUD.value
+            clear = (flag == 0) & held.variables["lidar_constant"].notnull()
+            cloudy = ~clear.any([dim for dim in clear.dims if dim == "time"])
         own = held.variables.get("bin_length", bin_length(data))
         value = mean * (bin_length(data) / (own.mean("time") if "time" in own.dims else own))
         if extra := {dim for dim, size in value.sizes.items() if data.sizes.get(dim) != size}:
@@ -284,4 +298,4 @@ def _constant(data: xr.Dataset, given: Any, uncertainty: Physical) -> dict[str, 
         )
     if uncertainty is not None:
         error = xr.Variable((), in_si(uncertainty, kinds.FRACTION, "constant_uncertainty"))
-    return {"constant": value, "constant_error": error}
+    return {"constant": value, "constant_error": error, "constant_flag": cloudy * Flag.CLOUD.value}

@@ -13,13 +13,15 @@ from xlidar.model.arguments import in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Packed
 from xlidar.model.errors import LidarError
-from xlidar.model.running import first_true, running_mean
+from xlidar.model.filtering import Filtering
+from xlidar.model.recognition import steps_of
+from xlidar.model.running import first_true, longest_run, median_of_present, running_mean
 from xlidar.model.types import Array, Physical
 
 #: An overlap function is divided out only where it is above this.
 _LEAST_OVERLAP = 0.2
 #: The overlap is looked for within this range, and judged over this length.
-_FURTHEST, _LENGTH = 3e3, 60.0
+FURTHEST, _LENGTH = 3e3, 60.0
 #: It is complete where the signal over that of clean air grows by less than this power of range.
 _LEVEL = 0.02
 
@@ -54,6 +56,12 @@ def resolve_overlap(
     full = None if full_overlap is None else in_si(full_overlap, kinds.DEPTH, "full_overlap")
     if full is not None:
         parts["full"] = xr.Variable((), full)
+    if {"integrate", "smooth"} & set(steps_of(data, "counts")):
+        filtering = Filtering.of(data, "counts")
+        coarse = 3 * filtering.step * (filtering.step > 30)
+        parts["nearest"] = xr.Variable(
+            (), max(coarse, 1.2 * filtering.width * filtering.is_smoothed)
+        )
     given = "from the signal" if overlap is None else f"where it exceeds {_LEAST_OVERLAP}"
     record = {
         "overlap": None if overlap is None else "a profile",
@@ -69,6 +77,8 @@ class Overlap:
     levels: Array | None = None
     table: Array | None = None
     full: Array | None = None
+    #: Nearer than this, sums or smoothing have mixed ranges too unlike to be corrected for.
+    nearest: Array | float = 0.0
 
     def applied(self, z: Array, distance: Array, corrected: Array) -> tuple[Array, Array]:
         """The factor that undoes the overlap, and a column of each profile's first good bin.
@@ -84,20 +94,32 @@ class Overlap:
         first = first_true(good)
         if self.full is None and self.table is None:
             first = _found(distance, corrected, first)
-        return factor, first
+        return factor, np.maximum(first, first_true(distance >= self.nearest))
 
 
 def _found(distance: Array, corrected: Array, first: Array) -> Array:
     """Where the corrected signal stops rising, if it starts from under half of that."""
-    near = slice(0, max(int(first_true(distance > _FURTHEST).max()), 3))
+    end = max(int(first_true(distance > FURTHEST).max()), 3)
+    samples = corrected[:, :: max(corrected.shape[1] // 50, 1)]
+    usual = median_of_present(samples[:, samples.shape[1] // 2 :].T)
+    early = median_of_present(corrected[:, end // 2 : end : max(end // 30, 1)].T)
+    # A gate may keep the detector shut for longer than any overlap takes.
+    gated = (early < usual / 3)[:, None]
+    near = slice(0, corrected.shape[1] if gated.any() else end)
     half_width = round(_LENGTH / 2 / np.max(distance[:, 1] - distance[:, 0]))
     level = running_mean(np.where(distance[:, near] > 0, corrected[:, near], np.nan), half_width)
     r, index, ahead = distance[:, near], np.arange(level.shape[1]), 2 * half_width + 1
     later = np.minimum(index + ahead, index[-1])
     flat = level[:, later] <= level * (r[:, later] / r) ** _LEVEL
     # Not in the noise before the overlap has begun.
-    begun = level > np.fmax.reduce(level, axis=1, keepdims=True) / 20
-    top = np.minimum(first_true(flat & begun & (index >= first)), index[-1])
+    brightest = np.fmax.reduce(level[:, :end], axis=1, keepdims=True)
+    begun = level > np.fmax(np.fmin(early[:, None], brightest / 10) / 2, brightest / 3000)
+    if gated.any():
+        opened, _ = longest_run(level > usual[:, None] / 3)
+        begun = np.where(gated, index >= opened, begun & (index < end))
+    top = np.minimum(
+        first_true(flat & begun & (index >= first)), np.where(gated, index[-1], end - 1)
+    )
     at_first, at_top = (
         np.take_along_axis(a, np.minimum(i, index[-1]), axis=1)
         for a, i in ((corrected, first), (level, top))

@@ -1,7 +1,6 @@
 """Build the Dataset of counts from the headers of files of any format."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -67,15 +66,9 @@ def assemble(
     return with_geometry(
         xr.Dataset(
             {"counts": (("time", "channel", "altitude"), counts, attributes("counts"))},
-            {name: (*value, _attributes(name)) for name, value in coords.items()},
+            {name: (*value, attributes(name)) for name, value in coords.items()},
         )
     )
-
-
-def _attributes(name: str) -> dict[str, Any]:
-    if name == "bin_shift":
-        return {"long_name": "lag of the signal in primary bins, not applied", "units": "1"}
-    return attributes(name)
 
 
 def _sources(

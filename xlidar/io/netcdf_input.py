@@ -11,6 +11,7 @@ import numpy as np
 
 from xlidar.io.header import BadFileError
 from xlidar.io.netcdf import NETCDF_LOCK
+from xlidar.io.text import read_bytes
 from xlidar.model.types import Array
 
 _CLASSIC, _HDF5, _GZIP = b"CDF", b"\x89HDF", b"\x1f\x8b"
@@ -95,7 +96,7 @@ def _content(path: Path) -> tuple[int, bytes | None]:
         raise OtherFormatError("is not a netCDF file" if head else "is empty")
     if not packed:
         return path.stat().st_size, None
-    content = gzip.decompress(path.read_bytes())
+    content = read_bytes(path)
     return len(content), content + _PADDING if head.startswith(_CLASSIC) else content
 
 

@@ -139,7 +139,7 @@ def open_raw(
     if not records:
         first = problems.bad[0] if problems.bad else f"{problems.stray[0]} is of another kind"
         raise LidarError(
-            f"None of the {len(files)} files is a usable binary {' or '.join(names)} file: "
+            f"None of the {len(files)} files is a usable {' or '.join(names)} file: "
             f"{first}. Check the path and the format."
         )
     records = choose_files(records, period, pointing)

@@ -68,7 +68,7 @@ def scan(
                 records.append(Record(header, form, time, duration, status.st_mtime_ns))
             elif named or _looks_raw(path, head, formats):
                 names = " or ".join(form.name for form in formats)
-                raise BadFileError(f"is not a binary {names} file" if head else "is empty")
+                raise BadFileError(f"is not a {names} file" if head else "is empty")
             else:
                 problems.stray.append(path)
         except BadFileError as error:

@@ -230,6 +230,11 @@ def _range_attributes(earth_curvature: bool) -> dict[str, str]:
 
 def altitudes(data: xr.Dataset) -> Array:
     """The altitudes of data in our model, which must have at least two."""
+    if "altitude" not in data.indexes and "bin" in data.dims:
+        raise LidarError(
+            "The data lie along 'bin', whose length is not known. Give it to open_raw(), as in "
+            "bin_width='7.5 m', or add a coordinate 'range' with a 'units' attribute."
+        )
     if "altitude" not in data.indexes:
         raise LidarError(
             f"No vertical axis was found among {', '.join(map(repr, data.coords)) or 'nothing'}. "

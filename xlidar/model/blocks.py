@@ -14,6 +14,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -24,7 +25,7 @@ from xlidar.model.nights import Nights
 from xlidar.model.types import Array
 
 #: Values a kernel sees at once: few enough for its temporary arrays to stay in the cache.
-_BATCH_VALUES = 64_000
+_BATCH_VALUES = 128_000
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def map_profiles(
     arrays = [_laid_out(variable, loop) for variable in variables]
     function = functools.partial(_over_profiles, call)
     if all(variable.chunks is None for variable in variables):
-        results = function(*arrays)
+        results = function(*arrays, threads=_threads())
     else:
         results = _lazily(function, call, arrays, _chunks(variables, loop), {})
     return {name: xr.Variable((*loop, *out.dims), results[name]) for name, out in outputs.items()}
@@ -160,6 +161,14 @@ class _Call:
         return tuple(self.sizes[dim] for dim in dims)
 
 
+def _threads() -> int:
+    """How many threads eager work may use: as many as dask's own would, up to four."""
+    import dask.config
+    import dask.system
+
+    return int(dask.config.get("num_workers", None) or min(dask.system.CPU_COUNT, 4))
+
+
 def _is_core(dim: Hashable) -> bool:
     return dim == "altitude" or str(dim).startswith("_")
 
@@ -179,7 +188,7 @@ def _laid_out(variable: xr.Variable, loop: Sequence[Hashable]) -> Any:
     return data[tuple(slice(None) if dim in present else None for dim in order)]
 
 
-def _over_profiles(call: _Call, *arrays: Array) -> dict[str, Array]:
+def _over_profiles(call: _Call, *arrays: Array, threads: int = 1) -> dict[str, Array]:
     loop = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     count = math.prod(loop)
     flat = [
@@ -194,11 +203,20 @@ def _over_profiles(call: _Call, *arrays: Array) -> dict[str, Array]:
         for name, out in call.outputs.items()
     }
     step = max(1, _BATCH_VALUES // max(array.shape[-1] for array in arrays))
-    for start in range(0, count, step):
+
+    def run(start: int) -> None:
         batch = slice(start, start + step)
         returned = call([array if len(array) == 1 else array[batch] for array in flat])
         for name, result in results.items():
             _store(result[batch], returned[name])
+
+    starts = range(0, count, step)
+    if threads > 1 and len(starts) > 2 * threads:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(run, starts))
+    else:
+        for start in starts:
+            run(start)
     return {
         name: results[name].reshape((*loop, *call.shape(out.dims)))
         for name, out in call.outputs.items()

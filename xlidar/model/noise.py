@@ -17,6 +17,7 @@ from xlidar.model.types import Array
 
 #: Bins on either side from whose scatter the noise of a bin is estimated.
 _SCATTER_HALF_WIDTH = 20
+_EDGE = 150.0
 
 #: In bins up to this fine, analog noise is also judged on sums of this many.
 _FINE_BIN, _BLOCK = 31.0, 8
@@ -149,6 +150,12 @@ def scatter_variance(values: Array, correlation: Array) -> Array:
     stencil = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
     lags = np.abs(np.subtract.outer(np.arange(5), np.arange(5)))
     gain = stencil @ np.r_[correlation, np.zeros(5)][lags] @ stencil
-    squares = np.full(values.shape, np.nan)
+    squares: Array = np.full(values.shape, np.nan)
     squares[:, 2:-2] = np.diff(values, 4, axis=1) ** 2 / gain
+    # The edge of a layer is no noise: no square counts for far more than its block's median.
+    block = _SCATTER_HALF_WIDTH
+    padded = np.pad(squares, ((0, 0), (0, -squares.shape[1] % block)), "reflect")
+    medians = median_of_present(padded.reshape(-1, block).T).reshape(len(squares), -1)
+    ceiling = np.repeat(_EDGE * medians, block, axis=1)[:, : squares.shape[1]]
+    squares = np.where((ceiling > 0) & (squares > ceiling), ceiling / _EDGE * 2, squares)
     return np.maximum(running_mean(squares, _SCATTER_HALF_WIDTH), 0.0)

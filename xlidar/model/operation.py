@@ -19,7 +19,7 @@ from xlidar.model.instrument import with_instrument
 from xlidar.model.recognition import PROCESSING, steps_of, with_known_variables
 from xlidar.model.types import Data, Physical
 from xlidar.model.units import dequantify, quantify
-from xlidar.model.variables import attributes, parent_of
+from xlidar.model.variables import FLAGS, attributes, parent_of
 
 P = ParamSpec("P")
 
@@ -95,10 +95,8 @@ def product(
     for name, field in fields.items():
         labels = attributes(name, units)
         tied = [n for n in (f"{name}_uncertainty", f"{name}_uncertainty_random") if n in fields]
-        if name != "quality_flag" and parent_of(name) is None:
-            flag = fields.get("quality_flag")
-            if flag is not None and set(flag.dims) <= set(field.dims):
-                tied.append("quality_flag")
+        if name not in FLAGS and parent_of(name) is None:
+            tied += [f for f in FLAGS if f in fields and set(fields[f].dims) <= set(field.dims)][:1]
             if tied:
                 labels |= {"ancillary_variables": " ".join(tied), **carried, **(attrs or {})}
         variables[name] = xr.Variable(field.dims, field.data, labels)

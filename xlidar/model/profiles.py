@@ -5,6 +5,7 @@ one signed error profile for each source that moves many bins at once. A linear 
 value and on every error profile alike; they are combined into uncertainties last.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -101,16 +102,21 @@ class Profiles:
 
     def variances(self) -> tuple[Array, Array]:
         """The variance from photon noise, and that from all sources."""
-        random, systematic = self.variance, np.zeros((1, 1))
+        return self._variances
+
+    @functools.cached_property
+    def _variances(self) -> tuple[Array, Array]:
+        random, systematic = self.variance, None
         for source, error in self.errors.items():
             if source.endswith(COVARIANCE):
                 random = random + 2 * error * self.errors[source.removesuffix(COVARIANCE)]
             elif is_random(source):
-                random = random + error**2
+                random = random + error * error
             else:
-                systematic = systematic + error**2
-        random = np.maximum(random, 0.0)
-        return random, random + systematic
+                systematic = error * error if systematic is None else systematic + error * error
+        if any(source.endswith(COVARIANCE) for source in self.errors):
+            random = np.maximum(random, 0.0)
+        return random, random if systematic is None else random + systematic
 
     def variances_of_sum(self, weights: Array) -> tuple[Array, Array]:
         """Of the sum of ``weights * value``: the variance from photon noise, and from the rest."""
@@ -122,20 +128,17 @@ class Profiles:
     def fields(self, name: str, *, parts: bool = True) -> dict[str, Array]:
         """The arrays of a result called `name`; with `parts`, each error profile too."""
         random, combined = self.variances()
-        companions = {
-            f"{name}_uncertainty": np.sqrt(combined),
-            f"{name}_uncertainty_random": np.sqrt(random),
-        }
-        if self.errors:
-            companions[f"{name}_noise"] = np.sqrt(self.variance)
-        if parts:
-            companions |= {error_name(name, source): e for source, e in self.errors.items()}
         blank = self.value * 0  # an uncertainty is NaN where its value is
-        return {
-            name: self.value,
-            **{key: companion + blank for key, companion in companions.items()},
-            "quality_flag": self.flag,
-        }
+        fields = {name: self.value, f"{name}_uncertainty_random": np.sqrt(random) + blank}
+        same = combined is random
+        fields[f"{name}_uncertainty"] = (
+            fields[f"{name}_uncertainty_random"] if same else np.sqrt(combined) + blank
+        )
+        if self.errors:
+            fields[f"{name}_noise"] = np.sqrt(self.variance) + blank
+        if parts:
+            fields |= {error_name(name, source): error for source, error in self.errors.items()}
+        return {**fields, "quality_flag": self.flag}
 
 
 def profile_outputs(

@@ -37,6 +37,7 @@ COORDINATES = {
     "polarization": Spec("polarization"),
     "detection": Spec("kind of detection: photon or analog"),
     "millivolts_per_count": Spec("analog signal of one count in one shot", "mV"),
+    "bin_shift": Spec("lag of the signal in primary bins, not applied", "1"),
     "pulse_energy": Spec("energy of one laser pulse", "J"),
     "latitude": Spec("latitude of the station", "degrees_north", "latitude"),
     "longitude": Spec("longitude of the station", "degrees_east", "longitude"),
@@ -54,6 +55,7 @@ COORDINATES = {
     "month": Spec("month of the year"),
     "season": Spec("season, by the initials of its months"),
     "year": Spec("year"),
+    "bin_length": Spec("length along the beam of the bins that the constant is for", "m"),
     "wave": Spec("rank of the wave in its night, from 0"),
     "wavelength_bin": Spec("middle of a class of vertical wavelength", "m"),
     "period_bin": Spec("middle of a class of period", "s"),
@@ -148,7 +150,6 @@ VARIABLES = {
     "mean_lidar_constant": Spec("mean lidar constant", "m3 sr J-1"),
     "lidar_constant_spread": Spec("standard deviation of the lidar constants", "m3 sr J-1"),
     "calibration_count": Spec("number of calibrations in the mean", "1"),
-    "bin_length": Spec("length along the beam of the bins that the constant is for", "m"),
     "aod": Spec("aerosol optical depth", "1", f"atmosphere_optical_thickness_{_AEROSOL}"),
     "angstrom_exponent": Spec(
         "Angstrom exponent, 440-870 nm", "1", "angstrom_exponent_of_ambient_aerosol_in_air"
@@ -200,6 +201,9 @@ VARIABLES = {
     "true_lidar_constant": Spec("simulated true lidar constant, for one bin", "m3 sr J-1"),
     "true_overlap": Spec("simulated true overlap", "1"),
 }
+
+#: The flag of a product, and that of the column values beside its profiles.
+FLAGS = ("quality_flag", "column_flag")
 
 _COMPANIONS = {
     "uncertainty": "combined standard uncertainty of {}",
@@ -259,7 +263,7 @@ def spec_of(name: str) -> Spec | None:
 
 def attributes(name: str, borrowed_units: str | None = None) -> dict[str, Any]:
     """The CF attributes of one of our variables or coordinates."""
-    if name == "quality_flag":
+    if name in FLAGS:
         return flag_attributes()
     spec = spec_of(name)
     if spec is None:

@@ -26,5 +26,10 @@ def at_wavelength(
     with np.errstate(all="ignore"):
         share = x[one] / (x[one] - x[two])
         value = np.where((a > 0) & (b > 0), a * (b / a) ** share, a + (b - a) * share)
-    value = np.where(bracketed | (np.abs(x[one]) < np.log(4 / 3)), value, np.nan)
+    value = np.where(
+        (bracketed | (np.abs(x[one]) < np.log(4 / 3)))
+        & np.isfinite(others.min(axis=-1, keepdims=True)),
+        value,
+        np.nan,
+    )
     return np.where(np.abs(x[one]) < 1e-3, a, value)[..., 0]

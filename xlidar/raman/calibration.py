@@ -20,7 +20,7 @@ from xlidar.model.operation import operation, product
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array, Physical, Window
 from xlidar.raman import constants
-from xlidar.raman.channels import raman_pair
+from xlidar.raman.channels import distance_of, raman_pair
 from xlidar.raman.law import LAWS, Constants, fit
 from xlidar.signal.integration import integrate
 
@@ -37,6 +37,7 @@ def raman_calibration(
     low: Any = None,
     high: Any = None,
     window: Window = ("1 km", "7 km"),
+    full_overlap: Physical = "1 km",
     law: str = "linear",
     pool: Physical = None,
     sonde_uncertainty: Physical = "0.3 K",
@@ -56,8 +57,8 @@ def raman_calibration(
         takes the nearest in time.
     low, high
         The labels of the channels nearer to and further from the laser line.
-    window
-        The altitudes to fit, above sea level. Keep it above incomplete overlap.
+    window, full_overlap
+        The altitudes to fit, above sea level, and the range under which bins are left out of them.
     law
         ``"linear"``, or ``"quadratic"``, which adds ``c / T**2`` for a wide range of temperature.
     pool
@@ -87,11 +88,12 @@ def raman_calibration(
     signal, inputs = raman_pair(data, "raman_calibration", low, high)
     bins = bins_in(limits, altitudes(signal), "window", least=LEAST_BINS)
     reference, far = sonde_for(signal, sonde, [limits], least, max_time, max_distance)
+    overlap = in_si(full_overlap, kinds.DEPTH, "full_overlap")
     letters = constants.names(size)[:size]
     names = [*constants.names(size), *(f"{letter}_uncertainty_random" for letter in letters)]
     fields = map_profiles(
         functools.partial(_calibrate, Sampler.of(signal, "counts", reference), bins, size, least),
-        {**inputs, "sonde": reference.column, "far": far},
+        {**inputs, "sonde": reference.column, "far": far, "seen": distance_of(signal) >= overlap},
         {
             **dict.fromkeys((*names, "misfit", "rms_difference", "mean_temperature"), Output(())),
             "quality_flag": Output((), FLAG_DTYPE),
@@ -105,6 +107,7 @@ def raman_calibration(
         "low": low,
         "high": high,
         "window": limits,
+        "full_overlap": overlap,
         "law": law,
         "pool": seconds,
         "sonde_uncertainty": offset,
@@ -207,8 +210,9 @@ def _calibrate(
     scale: Array,
     sonde: Column,
     far: Array,
+    seen: Array,
 ) -> dict[str, Array]:
-    truth = sampler.temperature(sonde, bins)
+    truth = np.where(seen, sampler.temperature(sonde, bins), np.nan)
     found = fit(low.scaled(scale), high, truth, sampler.altitude, bins, size, least_range)
     real = found.misfit > 1 + _SIGNIFICANT * np.sqrt(2 / found.freedom)
     covariance = found.constants.covariance * np.where(real, found.misfit, 1.0)[..., None]

@@ -37,3 +37,9 @@ def raman_pair(
     by_channel = [name for name in data.coords if "channel" in data[name].dims and name != "shots"]
     inputs = {"low": pack(pair[0], "counts"), "high": pack(pair[1], "counts")}
     return pair[0].drop_vars(by_channel), {**inputs, "scale": sizes[0] / sizes[1]}
+
+
+def distance_of(data: xr.Dataset) -> xr.Variable:
+    """The range of each bin; failing that, its height over the station, or its altitude."""
+    ground = coordinate_or(data, "station_altitude", 0.0).fillna(0.0)
+    return data.variables.get("range", data.variables["altitude"] - ground)

@@ -11,6 +11,7 @@ from xlidar.model.axes import has_dates
 from xlidar.model.blocks import Output, Packed, map_nights
 from xlidar.model.coincidence import nearest
 from xlidar.model.errors import LidarError
+from xlidar.model.flags import FLAG_DTYPE, Flag
 from xlidar.model.instrument import aligned, spread
 from xlidar.model.nights import in_nights
 from xlidar.model.operation import standardize
@@ -19,6 +20,8 @@ from xlidar.raman.law import CONSTANTS, Constants
 
 _A = Kind("a temperature", "K", "878 K", limits=(1e-3, 1e5), difference=True)
 _B = Kind("a number", "1", "-3.19")
+#: The flags of a calibration that pass on to the temperatures made with it.
+CAUTIONS = (Flag.POOR_FIT | Flag.FAR_REFERENCE).value
 #: Where the mean of several calibrations is checked against their scatter.
 _USUAL_TEMPERATURE = 260.0
 
@@ -121,11 +124,26 @@ def nightly_means(calibration: xr.Dataset, *, all_as_one: bool = False) -> xr.Da
     if has_dates(calibration):
         middles = (nights.edges[1:] + nights.edges[:-1] - 1) // 2
         means = means.assign_coords(time=calibration["time"].values[middles])
+    if "quality_flag" in calibration:
+        flags = {"flag": calibration.variables["quality_flag"], "a": calibration.variables["a"]}
+        common = map_nights(_common, nights, flags, {"flag": Output(("night",), FLAG_DTYPE)})[
+            "flag"
+        ]
+        means["quality_flag"] = (["time" if d == "night" else d for d in common.dims], common.data)
     if "sonde_uncertainty" in calibration:
         means["sonde_uncertainty"] = calibration.variables["sonde_uncertainty"].max()
     return means.assign_coords(
         {d: calibration[d] for d in means.dims if d != "time" and d in calibration.coords}
     )
+
+
+def _common(flag: Array, a: Array) -> dict[str, Array]:
+    """The cautions that most of a night's calibrations carry."""
+    flags = np.nan_to_num(flag[np.isfinite(a)]).astype(int)
+    most = [
+        bit.value for bit in Flag(CAUTIONS) if 2 * np.count_nonzero(flags & bit.value) > flags.size
+    ]
+    return {"flag": np.array(sum(most))}
 
 
 def _mean(constants: Constants) -> dict[str, Array]:

@@ -184,7 +184,11 @@ def invert(low: Profiles, high: Profiles, constants: Constants, z: Array) -> tup
     shared, errors = np.zeros((1, 1)), {"calibration": slope * constants.spread(temperature)}
     for signal, sign in ((low, 1), (high, -1)):
         for source, error in signal.errors.items():
-            if not is_random(source):
+            if source == "background_model":
+                # It takes the echo at the far end to fall as air does. These two fall faster and
+                # slower with the temperature, so their errors are larger, and add up in the ratio.
+                errors[source] = errors.get(source, 0.0) + 2 * np.abs(slope * error / signal.value)
+            elif not is_random(source):
                 errors[source] = errors.get(source, 0.0) + sign * slope * error / signal.value
         shared = shared + (signal.variances()[0] - signal.variance) / signal.value**2
     errors["shared_noise"] = np.sqrt(np.maximum(shared, 0)) * slope

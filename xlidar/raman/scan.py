@@ -71,7 +71,8 @@ def raman_scan(
     smoothing, kernel
         The widths to try, and the kernel.
     windows
-        The calibration windows to try, each a pair of altitudes.
+        The calibration windows to try, each a pair of altitudes. They are used whole, also
+        where they reach into incomplete overlap.
     altitude
         Where the deviation is taken. Only bins that every trial retrieves count.
     sonde, low, high, law, min_temperature_range, max_time, max_distance

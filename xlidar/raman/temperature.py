@@ -13,13 +13,12 @@ from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import Flag, flag_where
-from xlidar.model.instrument import coordinate_or
 from xlidar.model.operation import operation, product
 from xlidar.model.profiles import Profiles, profile_outputs
 from xlidar.model.running import longest_run
 from xlidar.model.types import Array, Physical
 from xlidar.raman import constants, law
-from xlidar.raman.channels import raman_pair
+from xlidar.raman.channels import distance_of, raman_pair
 
 
 @operation
@@ -69,14 +68,16 @@ def raman_temperature(
     limit = in_si(max_error, kinds.TEMPERATURE_DIFFERENCE, "max_error")
     overlap = in_si(full_overlap, kinds.DEPTH, "full_overlap")
     letters = [name for name in law.CONSTANTS if name in used]
-    ground = coordinate_or(signal, "station_altitude", 0.0).fillna(0.0)
     fields = map_profiles(
         functools.partial(_retrieve, altitudes(signal), limit, overlap),
         {
             **inputs,
             "calibration": constants.packed(used),
             "offset": used.variables.get("sonde_uncertainty", xr.Variable((), 0.0)),
-            "distance": signal.variables.get("range", signal.variables["altitude"] - ground),
+            "distance": distance_of(signal),
+            "cautions": used.variables.get("quality_flag", xr.Variable((), 0))
+            .fillna(0)
+            .astype(int),
         },
         {
             **profile_outputs("air_temperature", noise=True),
@@ -104,6 +105,7 @@ def _retrieve(
     calibration: law.Constants,
     offset: Array,
     distance: Array,
+    cautions: Array,
 ) -> dict[str, Array]:
     shape = low.value.shape
     result, noise = law.invert(low.scaled(scale), high.broadcast_to(shape), calibration, z)
@@ -116,6 +118,7 @@ def _retrieve(
     error = np.hypot(result.errors["calibration"], np.nan_to_num(offset))
     near = (distance < full_overlap) & np.isfinite(result.value)
     flag = result.flag & ~Flag.DIMMED.value | flag_where(near, Flag.INCOMPLETE_OVERLAP)
+    flag = flag | (cautions & constants.CAUTIONS) * np.isfinite(result.value)
     result = replace(result, errors={**result.errors, "calibration": error}, flag=flag)
     start, stop = longest_run(noise <= max_error)
     return {

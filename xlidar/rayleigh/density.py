@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere import standard
-from xlidar.atmosphere.optics import resolve_optics
+from xlidar.atmosphere.optics import SODIUM_LAYER, in_sodium_layer, resolve_optics
 from xlidar.atmosphere.reference import resolve
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, is_window, span, window_in_si
@@ -15,7 +15,7 @@ from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
 from xlidar.model.budget import stacked
 from xlidar.model.errors import LidarError
-from xlidar.model.instrument import require
+from xlidar.model.instrument import coordinate_or, peek, require
 from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import operation, product
 from xlidar.model.prerequisites import MADE_FROM_COUNTS
@@ -109,6 +109,9 @@ def density(
         data = data.drop_vars("wavelength", errors="ignore")
     low = altitude[0] if bottom is None else in_si(bottom, kinds.ALTITUDE, "bottom")
     high = standard.TOP if top is None else in_si(top, kinds.ALTITUDE, "top")
+    wavelength = peek(coordinate_or(data, "wavelength", np.nan))
+    if wavelength is not None and in_sodium_layer(wavelength, np.array(SODIUM_LAYER[0])).all():
+        high = min(high, SODIUM_LAYER[0] - 0.01)
     bins = bins_in((low, min(high, standard.TOP)), altitude, "bottom to top", least=2)
     middle, depth = _reference_window(ref_altitude, ref_window, altitude[bins])
     at = xr.Variable((), middle) if isinstance(middle, float) else None

@@ -55,6 +55,16 @@ def retrieve(
     noise = _relative_noise(density, half_width)
     if seed_altitude is None:
         seed_altitude = chosen_altitude(settings, density, noise, z)
+        # Nothing above the highest seed's window plays a part.
+        reach = (
+            np.nan_to_num(seed_altitude).max()
+            + settings.seed_window
+            + _SMOOTHING
+            + 3 * bin_height(z)
+        )
+        end = max(int(np.searchsorted(z, reach)), 2)
+        z, measured, noise = z[:end], measured[:, :end], noise[:, :end]
+        density, bins = density.cropped(slice(end)), slice(bins.start, bins.start + z.size)
     g = gravity(latitude, z)
     start = seed_at(settings, seed_altitude, density.value, z, g, seed)
 
@@ -141,7 +151,11 @@ def _solve(
     pressure, at_seed = load(density.value), load.start(density.value)
     inverse = 1 / density.value
     temperature = pressure * inverse
-    of_pressure = {source: load(error) for source, error in density.errors.items()}
+    of_pressure = {
+        # An error of the scale is the same fraction of every bin, and so of their sum.
+        source: error * temperature if source == "normalization" else load(error)
+        for source, error in density.errors.items()
+    }
     # The scale of the density cancels in temperature, and so does the noise of that scale.
     of_temperature = {
         source: (of_pressure[source] - temperature * error) * inverse

@@ -18,6 +18,7 @@ from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import operation, product
 from xlidar.model.profiles import profile_outputs
 from xlidar.model.recognition import input_name, refuse_after, steps_of
+from xlidar.model.sources import error_name
 from xlidar.model.types import Physical, Window
 from xlidar.signal import background_fit
 from xlidar.signal.background_model import MODELS
@@ -84,6 +85,7 @@ def subtract_background(
     air = resolve(ref, data, "ref", "air_density")
     settings = background_fit.Settings(altitude, limits, bool(residual_signal), model, length)
     sources = [*sources_of(data, "counts"), *background_fit.SOURCES]
+    own_errors = [error_name("counts", source) for source in background_fit.SOURCES]
     fields = map_profiles(
         functools.partial(background_fit.subtract, settings),
         {
@@ -98,7 +100,9 @@ def subtract_background(
         },
         {
             **profile_outputs("counts", sources),
-            "background": Output(() if model == "constant" else ("altitude",)),
+            **dict.fromkeys(
+                ["background", *own_errors], Output(() if model == "constant" else ("altitude",))
+            ),
         },
     )
     parameters = {

@@ -59,6 +59,7 @@ def integrate(data: xr.Dataset, time: Physical = None, *, altitude: Physical = N
         by_night = isinstance(time, str) and time == "night"
         parameters["time"] = time if by_night else in_si(time, kinds.DURATION, "time")
         edges = nights.edges if by_night else _clock_edges(data, nights, parameters["time"])
+        _refuse_mixed_scales(data, edges)
         coords |= _coarse_times(data, edges)
         if by_night:
             coords["night"] = xr.Variable("time", nights.dates, attributes("night"))
@@ -142,6 +143,18 @@ def _clock_edges(data: xr.Dataset, nights: Nights, seconds: float) -> Array:
         )
     slot = time // round(seconds * 1e9)
     return np.union1d(np.flatnonzero(np.diff(slot)) + 1, nights.edges)
+
+
+def _refuse_mixed_scales(data: xr.Dataset, edges: Array) -> None:
+    scale = data.variables.get("millivolts_per_count")
+    if scale is None or "time" not in scale.dims or scale.chunks is not None:
+        return
+    values = scale.transpose("time", ...).values
+    if (np.fmax.reduceat(values, edges[:-1]) > 1.001 * np.fmin.reduceat(values, edges[:-1])).any():
+        raise LidarError(
+            "The input range of an analog channel changes within a time bin, so its counts do "
+            "not add. Open the files with open_raw(rescale_analog=True), or sum each part alone."
+        )
 
 
 def _coarse_times(data: xr.Dataset, edges: Array) -> dict[Hashable, xr.Variable]:

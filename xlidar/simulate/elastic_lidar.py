@@ -59,7 +59,11 @@ _PRESETS = {
         full_overlap=1000.0,
     ),
 }
-_HAZE = (Layer(0.2),)
+
+
+def _haze(index: int, date: Any) -> list[Layer]:
+    """The default sky. A function, since making a Layer loads pint, which is slow on import."""
+    return [Layer(0.2)]
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,7 @@ def _constants(given: Any, in_photons: float, detectors: Detectors) -> tuple[Arr
 def elastic(
     preset: str = "hu2006_pml",
     *,
-    layers: Layers = _HAZE,
+    layers: Layers = _haze,
     start: Any = None,
     night_length: Physical = None,
     nights: Any = 1,

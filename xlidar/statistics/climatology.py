@@ -10,6 +10,7 @@ from xlidar.model.arguments import one_of
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical
+from xlidar.model.variables import attributes
 from xlidar.statistics.comparison import compare
 from xlidar.statistics.nightly import Nightly, nightly, over_all_nights
 
@@ -167,6 +168,7 @@ def _ratio(nights: Nightly, model: str) -> dict[str, xr.Variable]:
     east = float((fixed["longitude"].mean() + 180) % 360 - 180) if "longitude" in fixed else 0.0
     midnight = nights.dates + np.timedelta64(round(86400 - 240 * east), "s")
     means = xr.Dataset({name: part["mean"], f"{name}_uncertainty": part["noise"]}, fixed)
+    means[name].attrs = attributes(name)
     ratio = compare(means.rename_dims(night="time").assign_coords(time=midnight), model)["ratio"]
     mean = xr.Variable(["night" if dim == "time" else dim for dim in ratio.dims], ratio.data)
     return {

@@ -23,7 +23,7 @@ from xlidar.model.prerequisites import with_one_of
 from xlidar.model.profiles import Profiles, profile_outputs
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Physical, Window
-from xlidar.model.variables import VARIABLES
+from xlidar.model.variables import FLAGS, VARIABLES
 from xlidar.physics.constants import MOLECULE_MASS
 
 _COMPARED = ("air_temperature", "air_density", "number_density")
@@ -141,11 +141,9 @@ def _with_photometer(
         "combined": data.variables.get("aod_uncertainty", 0 * like),
         "reference": depth.value + xr.zeros_like(like),
     }
-    if "quality_flag" in data.data_vars:
-        flag = data.variables["quality_flag"]
-        parts["flag"] = (
-            flag if "altitude" not in flag.dims else like.isnull() * Flag.NO_SIGNAL.value
-        )
+    for name in FLAGS:
+        if name in data.data_vars and "altitude" not in data[name].dims:
+            parts["flag"] = data.variables[name]
     along = ("_time",) * ("time" in like.dims)
     fields = map_profiles(
         _compare_series,

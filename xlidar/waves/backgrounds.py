@@ -88,6 +88,8 @@ def departures(settings: Settings, profiles: Profiles, time: Array) -> dict[str,
 
 
 def _has_signal(value: Array, variance: Array, z: Array) -> Array:
+    if not (variance > (_MOST_NOISE * np.maximum(value, 0)) ** 2 / 2).any():
+        return np.ones((1, 1), bool)
     half_width = max(round(_NOISE_DEPTH / 2 / (z[1] - z[0])), 1)
     level, noise = running_mean(value, half_width), np.sqrt(running_mean(variance, half_width))
     start, stop = longest_run((level > 0) & ~(noise > _MOST_NOISE * level))

@@ -144,19 +144,38 @@ def _along(
         return _Spectra(power, power[0], power[0], 1.0)
     present = np.isfinite(values[chosen])
     count = present.sum(axis=1, keepdims=True)
-    noise = np.where(present, np.nan_to_num(variance[chosen]), 0.0)
+    level = np.nansum(np.where(present, variance[chosen], 0.0), axis=1, keepdims=True)
     series = np.where(present, values[chosen], 0.0)
     series = (series - series.sum(axis=1, keepdims=True) / count) * present
-    waves, gain = np.exp(-2j * np.pi * np.outer(x, grid)), np.ones((1, 1))
-    if settings.denoising is not None:
+    denoising, gain = settings.denoising, np.ones((1, 1))
+    if denoising is not None and denoising.each_by_itself:
         slots = np.r_[0, np.cumsum(np.maximum(np.rint(np.diff(x) / step), 1))].astype(int)
-        series, gain = settings.denoising(series, noise, slots, waves)
-    scale = 2 * step / count + 0 * colour
-    power[chosen] = scale * np.abs((series * present) @ waves) ** 2
-    level = noise.sum(axis=1, keepdims=True)
-    floor = (scale * level * gain * colour).mean(axis=0)
-    effective = np.nan_to_num(level.sum() ** 2 / (level**2).sum(), nan=1.0)
-    return _Spectra(power, power[chosen].mean(axis=0), floor, float(effective))
+        series, gain = denoising.rebuilt(series, slots, np.exp(-2j * np.pi * np.outer(x, grid)))
+        series *= present
+    found = _power(series, x, step, grid) * (2 * step / count) + 0 * colour
+    floor = (2 * step * level / count * gain).mean(axis=0) * colour
+    effective = float(level.sum() ** 2 / (level**2).sum()) if level.any() else 1.0
+    if denoising is not None and not denoising.each_by_itself:
+        points = max(np.count_nonzero(np.isfinite(colour)) * 2 / x.size, 1)  # to one resolution
+        gain = denoising.gain(
+            grid * step, found.mean(axis=0), floor, floor * np.sqrt(points / effective)
+        )
+        found, floor = found * gain, floor * gain
+    power[chosen] = found
+    return _Spectra(power, found.mean(axis=0), floor, effective)
+
+
+def _power(series: Array, x: Array, step: float, grid: Array) -> Array:
+    """The squared Fourier transform of each row, by the fast one where the samples are even."""
+    points = 1 / (step * grid[1])
+    if abs(points - round(points)) < 1e-6 and points >= x.size and np.ptp(np.diff(x)) < 1e-6 * step:
+        transform = np.fft.rfft(series, round(points))[:, : grid.size]
+        power = np.zeros((len(series), grid.size))
+        power[:, : transform.shape[1]] = transform.real**2 + transform.imag**2
+        return power
+    phase = 2 * np.pi * np.outer(x, grid)
+    # Row by row: as one product it would start BLAS threads, which fight with dask's.
+    return ((series[:, None] @ np.cos(phase)) ** 2 + (series[:, None] @ np.sin(phase)) ** 2)[:, 0]
 
 
 def _peak(grid: Array, power: Array) -> tuple[float, float, int]:

@@ -42,18 +42,18 @@ def noise_colour(
     present = np.isfinite(profiles.value)
 
     def typical(values: Array) -> Array:
-        return np.where(present, np.nan_to_num(values), 0).sum(axis=0) / np.maximum(
-            present.sum(axis=0), 1
-        )
+        return np.where(present, values, 0).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
 
-    lags = np.arange(1, profiles.correlation.size) * np.median(np.diff(z))
-    colour = 1 + 2 * np.cos(2 * np.pi * np.outer(wavenumber, lags)) @ profiles.correlation[1:]
+    step = np.median(np.diff(z))
+    covariance = profiles.correlation
     # What the bins of a density share is their scale, which goes out with each profile's mean.
-    if is_density or "shared_noise" not in profiles.errors:
-        return np.maximum(colour, 0)
-    shared = typical(profiles.errors["shared_noise"] ** 2)
-    waves = weights * np.exp(2j * np.pi * np.outer(wavenumber, z))
-    fading = np.exp((z - z[0]) / _SCALE_HEIGHT)
-    below = (np.cumsum(waves * fading, axis=1) - waves * fading / 2) / fading
-    red = 2 * (below * waves.conj()).real @ shared
-    return np.maximum(colour + np.nan_to_num(red / (weights**2 @ typical(profiles.variance))), 0)
+    if not is_density and "shared_noise" in profiles.errors:
+        shared = typical(profiles.errors["shared_noise"] ** 2) / (
+            weights**2 @ typical(profiles.variance)
+        )
+        red = np.correlate(weights * np.nan_to_num(shared), weights, "full")[z.size - 1 :]
+        covariance = red * np.exp(-step * np.arange(z.size) / _SCALE_HEIGHT)
+        covariance[: profiles.correlation.size] += profiles.correlation[: z.size]
+    points = 16 * max(z.size, covariance.size)
+    colour = 2 * np.fft.rfft(covariance, points).real - covariance[0]
+    return np.maximum(np.interp(wavenumber, np.fft.rfftfreq(points, step), colour), 0)

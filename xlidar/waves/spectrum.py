@@ -129,7 +129,7 @@ def _denoising(
         one_of(denoise, ["gong"], "denoise")
     if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
         raise LidarError(f"wavelet={wavelet!r} is no orthogonal wavelet. Try 'db4' or 'sym8'.")
-    depth = whole_number(levels, "levels", most=8)
+    depth = whole_number(levels, "levels", most=7)
     return Denoising(wavelet, depth, whole_number(keep, "keep"), denoise == "gong")
 
 

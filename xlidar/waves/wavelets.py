@@ -7,6 +7,8 @@ import numpy as np
 
 from xlidar.model.types import Array
 
+_CYCLES = np.fft.rfftfreq(2048)
+
 
 @dataclass(frozen=True)
 class Denoising:
@@ -18,15 +20,27 @@ class Denoising:
     #: The paper's way: a decimated transform, and each series keeps its own largest components.
     each_by_itself: bool
 
-    def __call__(
-        self, series: Array, noise: Array, slots: Array, waves: Array
-    ) -> tuple[Array, Array]:
-        """The rebuilt series, and the share of white noise that each keeps at each frequency.
+    def gain(self, cycles: Array, power: Array, floor: Array, scatter: Array) -> Array:
+        """The share of the power that the night's strongest stationary components keep.
+
+        The stationary transform is a bank of filters, so it can act on the spectrum itself. The
+        night's mean `power`, its noise `floor` and that floor's `scatter` are given at so many
+        `cycles` a sample.
+        """
+        responses = np.array([np.interp(cycles, _CYCLES, row) for row in _responses(self)])
+        known, bands = np.isfinite(power), responses**2
+        # Noise fills the finest components; rank by what the night surely has above it.
+        excess = bands[:, known] @ (power - floor)[known]
+        doubt = np.sqrt(bands[:, known] ** 2 @ scatter[known] ** 2)
+        return responses[np.argsort(3 * doubt - excess)[: self.keep]].sum(axis=0) ** 2
+
+    def rebuilt(self, series: Array, slots: Array, waves: Array) -> tuple[Array, Array]:
+        """Each series from its own largest decimated components, and the share of noise it keeps.
 
         Parameters
         ----------
-        series, noise
-            Values on ``(series, samples)`` with 0 in gaps, and their noise variance.
+        series
+            Values on ``(series, samples)`` with 0 in gaps.
         slots
             The place of each sample on an even grid.
         waves
@@ -35,12 +49,6 @@ class Denoising:
         parts = _components(self, int(slots[-1]) + 1)[:, slots][:, :, slots]
         components = series @ parts
         energy = (components**2).sum(axis=2)
-        if not self.each_by_itself:
-            # Noise fills the finest components; rank by what the whole night surely has above it.
-            shares = (parts**2).sum(axis=2)
-            expected = shares @ noise.sum(axis=0)
-            scatter = np.sqrt(2 * shares @ (noise**2).sum(axis=0))
-            energy = (energy.sum(axis=1) - expected - 3 * scatter)[:, None]
         kept = np.argsort(np.argsort(-energy, axis=0), axis=0) < self.keep
         choices, of_series = np.unique(kept, axis=1, return_inverse=True)
         gains = np.mean(np.abs(np.tensordot(choices.T, parts, 1) @ waves) ** 2, axis=1)
@@ -55,8 +63,15 @@ def _components(denoising: Denoising, length: int) -> Array:
     # Zeros beyond the ends, for as far as the coarsest wavelet reaches.
     block = 2**denoising.levels
     padded = block * (length // block + pywt.Wavelet(denoising.wavelet).dec_len)
-    transform = "dwt" if denoising.each_by_itself else "swt"
-    impulses = np.eye(length, padded)
-    return np.array(pywt.mra(impulses, denoising.wavelet, denoising.levels, transform=transform))[
-        ..., :length
-    ]
+    parts = pywt.mra(np.eye(length, padded), denoising.wavelet, denoising.levels, transform="dwt")
+    return np.array(parts)[..., :length]
+
+
+@functools.lru_cache(maxsize=16)
+def _responses(denoising: Denoising) -> Array:
+    """The gain of each stationary component at `_CYCLES`. They add up to 1."""
+    import pywt
+
+    impulse = np.eye(1, 2 * (_CYCLES.size - 1))[0]
+    parts = pywt.mra(impulse, denoising.wavelet, denoising.levels, transform="swt")
+    return np.fft.rfft(parts).real

@@ -1,0 +1,85 @@
+"""xlidar beside other packages that do one of its jobs, and how soon it answers."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import xlidar
+from tests import forward
+from tests.aerosol import sky
+from tests.benchmarks.timing import best_of, report
+
+PEERS = ["lidarpy==0.0.9", "lidar-processing==0.3.0", "ch-method==0.1.0"]
+PEERS += ["numpy==2.0.2", "scipy==1.13.1", "scikit-learn"]
+BATCH = 1000
+
+
+def environment(folder):
+    python = folder / "peers/bin/python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder / "peers"], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS], check=True)
+    return python
+
+
+def compare(folder):
+    counts = forward.drawn(forward.expected_counts(step=100, top=200.8e3, level=3e4), BATCH)
+    elastic = forward.drawn(
+        sky.counts((sky.haze(0.2), 50), step=7.5, top=30e3, constant=1e15), BATCH
+    )
+    signal = elastic.lidar.subtract_background()
+    air = xlidar.atmosphere("ussa76", signal.altitude).number_density * forward.RAYLEIGH[532] / 8.5
+    np.savez(
+        folder / "inputs.npz",
+        counts=counts[0].values.astype(float),
+        km=counts.altitude.values / 1e3,
+        corrected=signal.lidar.range_corrected().range_corrected_signal[0].values,
+        air=air.values,
+    )
+    manaus = [Path(d) / "licel/manaus-night" for d in [os.environ.get("XLIDAR_TEST_DATA")] if d]
+    job = [
+        environment(folder),
+        Path(__file__).with_name("peer_jobs.py"),
+        folder / "inputs.npz",
+        *manaus,
+    ]
+    theirs = json.loads(
+        subprocess.run(job, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1]
+    )
+    ours = {
+        "temperature": best_of(3, counts.lidar.temperature) / BATCH,
+        "fernald": best_of(
+            3, lambda: signal.lidar.fernald(50, reference=("9.3 km", "10.3 km"), ref="ussa76")
+        )
+        / BATCH,
+    }
+    if manaus:
+        ours["licel"] = best_of(3, lambda: xlidar.open_raw(manaus[0]).compute()) / 119
+    else:
+        print("skip  Licel against lidarpy: set XLIDAR_TEST_DATA")
+    for name, peer, target in (
+        ("licel", "lidarpy", 5),
+        ("temperature", "ch-method", 100),
+        ("fernald", "lidar-processing", 3),
+    ):
+        if name in ours:
+            ratio = theirs[name] / ours[name]
+            times = (
+                f"{ratio:.2f} times ({ours[name] * 1e3:.3f} against {theirs[name] * 1e3:.3f} ms)"
+            )
+            report(f"{name}, speed over {peer}", times, target, ratio >= target)
+
+
+def latency(folder):
+    profile = xlidar.simulate.rayleigh(night_length="3 min").counts[0]
+    seconds = best_of(
+        20, lambda: profile.lidar.integrate(altitude="300 m").lidar.density().lidar.temperature()
+    )
+    report("one profile through the chain", f"{seconds * 1e3:.0f} ms", "50 ms", seconds < 0.05)
+    code = "from time import time; import xarray; t = time(); import xlidar; print(time() - t)"
+    seconds = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+    report("import xlidar, after xarray", f"{seconds:.2f} s", "0.3 s", seconds < 0.3)

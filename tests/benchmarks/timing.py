@@ -1,0 +1,18 @@
+"""Timing that both xlidar's environment and the peers' can import."""
+
+import time
+
+
+def best_of(repeats, function):
+    """The shortest of several runs, in seconds, after one to warm up."""
+    function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def report(what, value, target, met):
+    print(f"{'met ' if met else 'MISS'}  {what}: {value} (target {target})", flush=True)
