@@ -87,7 +87,7 @@ class _Window:
     def cloudy(self, z: Array, constant: Array) -> Array:
         """Whether a layer under the window backscatters as only cloud does."""
         half_width = round(_CLOUD_DEPTH / 2 / (z[1] - z[0]))
-        independent = max((2 * half_width + 1) / (2 * self.echo.correlation.sum() - 1), 1)
+        independent = max((2 * half_width + 1) / self.echo.correlated_bins, 1)
         noise = np.sqrt(running_mean(self.echo.variance, half_width) / independent)
         ratio = (running_mean(self.echo.value, half_width) - 5 * noise) / self.air.echo
         # Low down, against the constant. High up, against the window, over which little lies.
@@ -96,7 +96,7 @@ class _Window:
             ratio / np.fmin(np.sqrt(self.level * constant), constant) - 1
         ) * self.air.backscatter > _HIGH_CLOUD
         seen = (low | (high & (self.air.distance * self.air.cosine > _HIGH))) & (
-            self.air.distance > 3 * (z[1] - z[0]) * (2 * self.echo.correlation.sum() - 1)
+            self.air.distance > 3 * (z[1] - z[0]) * self.echo.correlated_bins
         )
         return flag_where(seen.any(axis=1, keepdims=True), Flag.CLOUD)
 

@@ -32,7 +32,7 @@ def clean_window(
         for values in (1.0, ratio.value, ratio.variance)
     )
     level = (total[:, under] + total[:, over]) / (count[:, under] + count[:, over])
-    noise = np.sqrt((variance[:, under] + variance[:, over]) * (2 * echo.correlation.sum() - 1))
+    noise = np.sqrt((variance[:, under] + variance[:, over]) * echo.correlated_bins)
     noise /= total[:, under] + total[:, over]
     if "background" in ratio.errors:
         noise = np.hypot(noise, ratio.errors["background"] / level)

@@ -11,7 +11,7 @@ from xlidar.aerosol.clean_air import prepared
 from xlidar.aerosol.overlap import along_beam, resolve_overlap
 from xlidar.atmosphere.photometer import optical_depth
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import Kind, bins_in, in_si, variable_in_si, window_in_si
+from xlidar.model.arguments import Kind, all_in_si, bins_in, in_si, variable_in_si, window_in_si
 from xlidar.model.axes import altitudes, vertical_axis
 from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.errors import LidarError
@@ -99,14 +99,11 @@ def fernald(
         window = bins_in(limits, z, "reference")
         highest = max(window.stop, 3)
         air.check_covers(*limits, "ref", "reference")
-    numbers = {
-        name: in_si(value, kind, name)
-        for name, value, kind in (
-            ("backscatter_ratio", backscatter_ratio, _BACKSCATTER_RATIO),
-            ("reference_uncertainty", reference_uncertainty, kinds.FRACTION),
-            ("lidar_ratio_uncertainty", lidar_ratio_uncertainty, kinds.FRACTION),
-        )
-    }
+    numbers = all_in_si(
+        backscatter_ratio=(backscatter_ratio, _BACKSCATTER_RATIO),
+        reference_uncertainty=(reference_uncertainty, kinds.FRACTION),
+        lidar_ratio_uncertainty=(lidar_ratio_uncertainty, kinds.FRACTION),
+    )
     depth = in_si(reference_depth, kinds.DEPTH, "reference_depth")
     if aod is None:
         ratio = _given_ratio(signal, lidar_ratio)

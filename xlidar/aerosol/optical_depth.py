@@ -3,35 +3,26 @@
 import functools
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xlidar.aerosol import attenuation
 from xlidar.aerosol.clean_air import prepared
+from xlidar.aerosol.constant import for_profiles, summary
 from xlidar.aerosol.overlap import resolve_overlap
 from xlidar.atmosphere.photometer import optical_depth
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import Kind, bins_in, in_si, window_in_si
+from xlidar.model.arguments import bins_in, in_si, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.budget import stacked
-from xlidar.model.errors import LidarError, warn
-from xlidar.model.flags import Flag
-from xlidar.model.instrument import aligned, coordinate_or, knows, spread
-from xlidar.model.operation import operation, product, standardize
+from xlidar.model.instrument import coordinate_or
+from xlidar.model.operation import operation, product
 from xlidar.model.profiles import profile_outputs
-from xlidar.model.types import Array, Physical, Window
+from xlidar.model.types import Physical, Window
 from xlidar.model.variables import attributes
 from xlidar.signal.counter import bin_length
 
-_CONSTANT = Kind("a lidar constant", "m3 sr J-1", "1.6e15 m3 sr J-1", limits=(1e-30, np.inf))
 _WINDOW = ("35 km", "40 km")
-_SUMMARY = (
-    "mean_lidar_constant",
-    "mean_lidar_constant_uncertainty",
-    "lidar_constant_spread",
-    "calibration_count",
-)
 
 
 @operation
@@ -97,7 +88,7 @@ def lidar_constant(
     fields["lidar_constant_profile"] = fields["lidar_constant_profile"].isel(
         altitude=settings.window
     )
-    fields |= _summary(fields)
+    fields |= summary(fields)
     length = bin_length(signal)
     coords = {"bin_length": xr.Variable(length.dims, length.data, attributes("bin_length"))}
     parameters = {"aod": depth.label, "aod_uncertainty": depth.uncertainty, **record}
@@ -149,7 +140,7 @@ def aod(
     """
     errors = (energy_uncertainty, ref_uncertainty, ozone_uncertainty)
     signal, settings, inputs, record = _start(data, "aod", window, ref, ozone, errors)
-    known = _constant(signal, constant, constant_uncertainty)
+    known = for_profiles(signal, constant, constant_uncertainty)
     outputs = profile_outputs("aod", dims=())
     outputs |= {f"budget_{source}": Output(()) for source in attenuation.BUDGET if budget}
     fields = map_profiles(
@@ -197,7 +188,7 @@ def column_lidar_ratio(
     signal, settings, inputs, record = _start(
         data, "column_lidar_ratio", window, ref, ozone, errors
     )
-    known = _constant(signal, constant, constant_uncertainty)
+    known = for_profiles(signal, constant, constant_uncertainty)
     near, described = resolve_overlap(signal, overlap, full_overlap)
     fields = map_profiles(
         functools.partial(attenuation.column_ratio, settings),
@@ -233,69 +224,3 @@ def _start(
         inputs,
         {"window": limits, **record, **numbers},
     )
-
-
-def _summary(fields: Any) -> dict[str, xr.Variable]:
-    """The mean and spread over time."""
-    names = {"value": "", "combined": "_uncertainty", "random": "_uncertainty_random"}
-    like = fields["lidar_constant"]
-    parts = {
-        k: fields.get(f"lidar_constant{role}", xr.zeros_like(like)) for k, role in names.items()
-    }
-    parts["flag"] = fields.get("quality_flag", xr.zeros_like(like, int))
-    inputs = {
-        key: xr.Variable(["_time" if dim == "time" else dim for dim in part.dims], part.data)
-        for key, part in parts.items()
-    }
-    return map_profiles(_mean, inputs, dict.fromkeys(_SUMMARY, Output(())))
-
-
-def _mean(value: Array, combined: Array, random: Array, flag: Array) -> dict[str, Array]:
-    used = np.isfinite(value)
-    clear = used & (np.nan_to_num(flag).astype(int) & Flag.CLOUD.value == 0)
-    used = np.where(clear.any(axis=1, keepdims=True), clear, used)
-    count = used.sum(axis=1, keepdims=True)
-
-    def mean(values: Array) -> Array:
-        return np.where(used, values, 0.0).sum(axis=1, keepdims=True) / count
-
-    spread = np.sqrt(mean((value - mean(value)) ** 2) * count / (count - 1))
-    # The other errors are taken to be the same in all, and do not average down.
-    variance = np.fmax(spread**2, mean(random**2)) / count + mean(combined**2 - random**2)
-    return dict(zip(_SUMMARY, (mean(value), np.sqrt(variance), spread, count), strict=True))
-
-
-def _constant(data: xr.Dataset, given: Any, uncertainty: Physical) -> dict[str, Any]:
-    """The kernel's inputs `constant`, for the data's bins, and its relative `constant_error`."""
-    cloudy = xr.Variable((), False)
-    if isinstance(given, xr.DataArray) and {"time", "bin_length"} & {*given.dims, *given.coords}:
-        if uncertainty is None:
-            warn("constant comes without its uncertainty. Pass the whole Dataset to keep it.")
-        given = given.to_dataset(name="lidar_constant")
-    if isinstance(given, xr.Dataset):
-        held = aligned(data, standardize(given), "constant", but="time")
-        if "lidar_constant" not in held:
-            raise LidarError("constant must be the result of lidar_constant, or a number.")
-        if knows(held, "wavelength") and knows(data, "wavelength"):
-            ratio = held.variables["wavelength"] / data.variables["wavelength"]
-            if ratio.chunks is None and (abs(ratio - 1) > 0.01).any():
-                raise LidarError("constant is for another wavelength. Calibrate this channel.")
-        # Worked out anew, since the user may have selected or joined calibrations.
-        mean, spread_of_mean, scatter, _ = _summary(held.variables).values()
-        error = spread_of_mean.where(~(scatter > spread_of_mean), scatter) / mean
-        if "quality_flag" in held:
-            flag = held.variables["quality_flag"].fillna(0).astype(int) & Flag.CLOUD.value
-            clear = (flag == 0) & held.variables["lidar_constant"].notnull()
-            cloudy = ~clear.any([dim for dim in clear.dims if dim == "time"])
-        own = held.variables.get("bin_length", bin_length(data))
-        value = mean * (bin_length(data) / (own.mean("time") if "time" in own.dims else own))
-        if extra := {dim for dim, size in value.sizes.items() if data.sizes.get(dim) != size}:
-            raise LidarError(f"constant has dimensions that the data lack: {extra}. Select one.")
-    else:
-        value, error = (
-            spread(data, given, _CONSTANT, "constant", along="channel"),
-            xr.Variable((), 0.0),
-        )
-    if uncertainty is not None:
-        error = xr.Variable((), in_si(uncertainty, kinds.FRACTION, "constant_uncertainty"))
-    return {"constant": value, "constant_error": error, "constant_flag": cloudy * Flag.CLOUD.value}

@@ -10,7 +10,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si
 from xlidar.model.coincidence import Match, nearest
 from xlidar.model.errors import LidarError
-from xlidar.model.instrument import aligned, knows, require, spread
+from xlidar.model.instrument import aligned, knows, refuse_other_dims, require, spread
 from xlidar.model.operation import standardize
 from xlidar.model.types import Physical
 from xlidar.physics.angstrom import at_wavelength
@@ -67,8 +67,7 @@ def optical_depth(
         max_distance=in_si(max_distance, kinds.DISTANCE, "max_distance"),
     )
     paired = aligned(data, match.picked(series), argument)
-    if extra := {d for d, size in paired["aod"].sizes.items() if data.sizes.get(d) != size}:
-        raise LidarError(f"{argument} lies along {extra}, which the data do not. Select one value.")
+    refuse_other_dims(data, paired.variables["aod"], argument)
     if stated is None and "aod_uncertainty" in paired:
         spread_of = paired.variables["aod_uncertainty"]
     return OpticalDepth(

@@ -18,7 +18,7 @@ from xlidar.model.blocks import Packed
 from xlidar.model.coincidence import nearest
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.finding import only
-from xlidar.model.instrument import aligned, knows, peek, require, spread
+from xlidar.model.instrument import aligned, knows, peek, refuse_other_dims, require, spread
 from xlidar.model.operation import standardize
 from xlidar.model.units import conversion, convert
 from xlidar.model.variables import VARIABLES
@@ -217,12 +217,7 @@ def levels_beside(data: xr.Dataset, table: xr.DataArray, argument: str) -> xr.Va
     """A table on the data's own dimensions, with its altitudes along ``_level``."""
     table = table.squeeze([dim for dim in table.dims if table.sizes[dim] == 1], drop=True)
     table = aligned(data, table, argument)
-    for dim, size in table.sizes.items():
-        if dim != "altitude" and data.sizes.get(dim) != size:
-            raise LidarError(
-                f"{argument} has {size} profiles along {dim!r}, which do not match the data's. "
-                f"Select one, as in {argument}.isel({dim}=0), or average them."
-            )
+    refuse_other_dims(data, table.variable, argument, "altitude")
     variable = table.variable.transpose(..., "altitude")
     return xr.Variable((*variable.dims[:-1], "_level"), variable.data)
 

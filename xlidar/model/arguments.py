@@ -134,6 +134,11 @@ def in_si(value: Physical, kind: Kind, name: str) -> float:
     return float(variable.values.item())
 
 
+def all_in_si(**arguments: tuple[Physical, Kind]) -> dict[str, Any]:
+    """`in_si` for several arguments, each given with its kind."""
+    return {name: in_si(value, kind, name) for name, (value, kind) in arguments.items()}
+
+
 def whole_number(value: Any, name: str, *, least: int = 1, most: float = np.inf) -> int:
     """A count, within limits."""
     if (

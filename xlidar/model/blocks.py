@@ -56,6 +56,11 @@ Kernel: TypeAlias = Callable[..., Mapping[str, Any]]
 Inputs: TypeAlias = Mapping[str, xr.Variable | Packed]
 
 
+def renamed(variable: xr.Variable, old: str, new: str) -> xr.Variable:
+    """A variable with one dimension under another name, as to hand it to a kernel whole."""
+    return xr.Variable([new if dim == old else dim for dim in variable.dims], variable.data)
+
+
 def map_profiles(
     kernel: Kernel,
     inputs: Inputs,

@@ -129,16 +129,21 @@ def aligned(data: xr.Dataset, value: D, name: str, *, but: str = "") -> D:
     return value
 
 
+def refuse_other_dims(data: xr.Dataset, value: xr.Variable, name: str, *own: str) -> None:
+    """Refuse an argument with a dimension, besides its `own`, that does not match the data's."""
+    for dim, size in value.sizes.items():
+        if dim not in own and data.sizes.get(dim) != size:
+            raise LidarError(
+                f"{name} has {size} values along {dim!r}, where the data have "
+                f"{data.sizes.get(dim, 'no such dimension')}. Select one, or give one for each."
+            )
+
+
 def _fitted(data: xr.Dataset, variable: xr.Variable, name: str, along: str) -> xr.Variable:
     if variable.dims == ("item",):
         fits = [d for d in (along, "channel", "time") if data.sizes.get(d) == variable.size]
         variable = xr.Variable(fits[:1] or [along], variable.data, variable.attrs)
-    for dim, size in variable.sizes.items():
-        if data.sizes.get(dim) != size:
-            raise LidarError(
-                f"{name} has {size} values along {dim!r}, where the data have "
-                f"{data.sizes.get(dim, 'no such dimension')}. Give one value, or one for each."
-            )
+    refuse_other_dims(data, variable, name)
     return variable
 
 

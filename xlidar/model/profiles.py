@@ -31,6 +31,11 @@ class Profiles:
     #: The correlation of the noise at a distance of 0, 1, 2, ... bins.
     correlation: Array = field(default_factory=lambda: np.ones(1))
 
+    @property
+    def correlated_bins(self) -> float:
+        """How many bins are worth one of independent noise, in a sum over many."""
+        return float(2 * self.correlation.sum() - 1)
+
     def scaled(self, factor: Array | float) -> "Profiles":
         """The profiles times a factor that has no error of its own."""
         return replace(

@@ -8,11 +8,11 @@ import xarray as xr
 
 from xlidar.model.arguments import Kind, variable_in_si
 from xlidar.model.axes import has_dates
-from xlidar.model.blocks import Output, Packed, map_nights
+from xlidar.model.blocks import Output, Packed, map_nights, renamed
 from xlidar.model.coincidence import nearest
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag
-from xlidar.model.instrument import aligned, spread
+from xlidar.model.instrument import aligned, refuse_other_dims, spread
 from xlidar.model.nights import in_nights
 from xlidar.model.operation import standardize
 from xlidar.model.types import Array
@@ -90,8 +90,7 @@ def for_profiles(data: xr.Dataset, calibration: Any, a: Any, b: Any) -> xr.Datas
             raise LidarError("calibration has several nights and the data no time. Select one.")
         calibration = nearest(data, calibration, "calibration").picked(calibration)
     calibration = aligned(data, calibration, "calibration")
-    if extra := {d for d, size in calibration["a"].sizes.items() if data.sizes.get(d) != size}:
-        raise LidarError(f"calibration has dimensions that the data lack: {extra}. Select one.")
+    refuse_other_dims(data, calibration.variables["a"], "calibration")
     return calibration
 
 
@@ -129,7 +128,7 @@ def nightly_means(calibration: xr.Dataset, *, all_as_one: bool = False) -> xr.Da
         common = map_nights(_common, nights, flags, {"flag": Output(("night",), FLAG_DTYPE)})[
             "flag"
         ]
-        means["quality_flag"] = (["time" if d == "night" else d for d in common.dims], common.data)
+        means["quality_flag"] = renamed(common, "night", "time")
     if "sonde_uncertainty" in calibration:
         means["sonde_uncertainty"] = calibration.variables["sonde_uncertainty"].max()
     return means.assign_coords(

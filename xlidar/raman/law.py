@@ -104,7 +104,7 @@ def fit(
     terms = np.stack([x**power for power in range(size)], axis=1)
     p = np.zeros((len(x), size, 1))
     p[:, 0] = np.log(ours.sum(axis=1, keepdims=True) / theirs.sum(axis=1, keepdims=True))
-    floor = _FLOOR**2 * _DEPTH / (z[1] - z[0]) / (2 * low.correlation.sum() - 1)
+    floor = _FLOOR**2 * _DEPTH / (z[1] - z[0]) / low.correlated_bins
     for _ in range(10):
         ratio = np.exp(np.clip((p * terms).sum(axis=1), -30, 30))
         variance = low_variance + ratio**2 * (high_variance + floor * level**2)

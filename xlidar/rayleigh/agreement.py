@@ -56,7 +56,7 @@ def retrieve(
         found = result["air_temperature"]
         difference = found.values - expected[:, found.bins]
         noise = running_mean(result["air_temperature_uncertainty_random"].values ** 2, half_width)
-        noise *= min((2 * density.correlation.sum() - 1) / (2 * half_width + 1), 1)
+        noise *= min(density.correlated_bins / (2 * half_width + 1), 1)
         allowed = agreement.max_difference + _SIGNIFICANT * np.sqrt(noise)
         apart = np.abs(running_mean(difference, half_width)) > allowed
         compared = np.isfinite(difference)

@@ -10,7 +10,7 @@ from xlidar.atmosphere import standard
 from xlidar.atmosphere.optics import SODIUM_LAYER, in_sodium_layer, resolve_optics
 from xlidar.atmosphere.reference import resolve
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import bins_in, in_si, is_window, span, window_in_si
+from xlidar.model.arguments import all_in_si, bins_in, in_si, is_window, span, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
 from xlidar.model.budget import stacked
@@ -127,17 +127,14 @@ def density(
         rayleigh_cross_section=rayleigh_cross_section,
         ozone_cross_section=ozone_cross_section,
     )
-    numbers = {
-        key: in_si(value, kind, key)
-        for key, value, kind in (
-            ("ref_uncertainty", ref_uncertainty, kinds.FRACTION),
-            ("ozone_uncertainty", ozone_uncertainty, kinds.FRACTION),
-            ("extinction_uncertainty", extinction_uncertainty, kinds.FRACTION),
-            ("snr_threshold", snr_threshold, kinds.NUMBER),
-            ("min_snr", min_snr, kinds.NUMBER),
-            ("tolerance", tolerance, kinds.FRACTION),
-        )
-    }
+    numbers = all_in_si(
+        ref_uncertainty=(ref_uncertainty, kinds.FRACTION),
+        ozone_uncertainty=(ozone_uncertainty, kinds.FRACTION),
+        extinction_uncertainty=(extinction_uncertainty, kinds.FRACTION),
+        snr_threshold=(snr_threshold, kinds.NUMBER),
+        min_snr=(min_snr, kinds.NUMBER),
+        tolerance=(tolerance, kinds.FRACTION),
+    )
     settings = normalization.Settings(
         altitude,
         bins,

@@ -116,7 +116,7 @@ def _reference_altitude(settings: Settings, echo: Profiles, bin_snr: Array, z: A
         _, stop = longest_run(bin_snr >= settings.snr_threshold)
         return np.clip(z[np.clip(stop - 1, 0, z.size - 1)], low, high)
     usual = np.clip(_USUAL_ALTITUDE, low, high)
-    independent_bins = settings.ref_window / bin_height(z) / (2 * echo.correlation.sum() - 1)
+    independent_bins = settings.ref_window / bin_height(z) / echo.correlated_bins
     snr = np.where((z >= low) & (z <= high) & np.isfinite(echo.value), bin_snr, np.nan)
     snr = np.nan_to_num(snr * np.sqrt(max(independent_bins, 1)), nan=-np.inf)
     # The nearest place with signal enough; failing that, the place with the most.

@@ -54,7 +54,7 @@ def chosen_altitude(settings: Settings, density: Profiles, noise: Array, z: Arra
     """A seed altitude for each profile, from the relative `noise` of its bins; NaN if none fits."""
     start, stop = longest_run(noise <= min(settings.max_relative_error, _WORST_WINDOW_NOISE))
     index = np.arange(z.size)
-    independent = settings.seed_window / bin_height(z) / (2 * density.correlation.sum() - 1)
+    independent = settings.seed_window / bin_height(z) / density.correlated_bins
     worst = _WORST_WINDOW_NOISE * np.sqrt(max(independent, 1))
     too_noisy = first_true((index >= stop) & (noise > worst))
     data_end = first_true((index >= stop) & np.isnan(density.value))

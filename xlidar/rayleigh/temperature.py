@@ -9,7 +9,7 @@ import xarray as xr
 from xlidar.atmosphere.reference import resolve
 from xlidar.atmosphere.sampling import coincident
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import in_si, refuse_unknown, span
+from xlidar.model.arguments import all_in_si, in_si, refuse_unknown, span
 from xlidar.model.axes import altitudes, bin_height
 from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.budget import stacked
@@ -119,18 +119,15 @@ def temperature(
         )
     if gravity_uncertainty is None:
         gravity_uncertainty = _GRAVITY_UNCERTAINTY if placed else _GRAVITY_SPREAD
-    numbers = {
-        key: in_si(value, kind, key)
-        for key, value, kind in (
-            ("seed_uncertainty", seed_uncertainty, kinds.TEMPERATURE_DIFFERENCE),
-            ("seed_window", 0 if seed_window is None else seed_window, kinds.DEPTH),
-            ("seed_offset", seed_offset, kinds.DEPTH),
-            ("max_gap", max_gap, kinds.DEPTH),
-            ("molar_mass", molar_mass, kinds.MOLAR_MASS),
-            ("molar_mass_uncertainty", molar_mass_uncertainty, kinds.FRACTION),
-            ("gravity_uncertainty", gravity_uncertainty, kinds.FRACTION),
-        )
-    }
+    numbers = all_in_si(
+        seed_uncertainty=(seed_uncertainty, kinds.TEMPERATURE_DIFFERENCE),
+        seed_window=(0 if seed_window is None else seed_window, kinds.DEPTH),
+        seed_offset=(seed_offset, kinds.DEPTH),
+        max_gap=(max_gap, kinds.DEPTH),
+        molar_mass=(molar_mass, kinds.MOLAR_MASS),
+        molar_mass_uncertainty=(molar_mass_uncertainty, kinds.FRACTION),
+        gravity_uncertainty=(gravity_uncertainty, kinds.FRACTION),
+    )
     _refuse_dropped_bins(altitude, numbers["max_gap"])
     unlimited = max_relative_error is None or max_relative_error == np.inf
     limit = np.inf if unlimited else in_si(max_relative_error, kinds.NUMBER, "max_relative_error")

@@ -228,7 +228,7 @@ class _Fit:
         noise = np.maximum(far_variance + excess * (air - inside), far_variance / 4)
         noise = np.where(far_variance > 0, noise, excess * (air + 1e-3) + (excess == 0))
         # Smoothed bins are worth fewer; else the fit would trust them over what air can do.
-        noise = noise * (2 * part.correlation.sum() - 1)
+        noise = noise * part.correlated_bins
         expected = np.where(fitted, implied * contrast, np.nan)
         first_guess, echo = echo, np.fmin(echo, _MOST_ECHO * expected)
         slack = (_SHAPE_ERROR * echo * air) ** 2
@@ -238,7 +238,7 @@ class _Fit:
         spread = np.sqrt(
             sum(_mean(part.variance, w) / w.sum(axis=1, keepdims=True) for w in (anchor, window))
         )
-        spread = spread * np.sqrt(2 * part.correlation.sum() - 1)
+        spread = spread * np.sqrt(part.correlated_bins)
         is_not_air = (first_guess - 5 * spread > _MOST_ECHO * expected) & (model.kind == "constant")
         return cls(solution, noise, slack, is_not_air)
 
@@ -266,7 +266,7 @@ class _Fit:
             cells = len(window) * _SEGMENTS
             return np.bincount(index, array[window], cells).reshape(-1, _SEGMENTS)
 
-        inflation = 2 * part.correlation.sum() - 1
+        inflation = part.correlated_bins
         noise = sums(part.variance)
         # The window's mean variance is a floor: a segment with few photons understates its own.
         noise = np.maximum(noise, noise.mean(axis=1, keepdims=True)) * inflation

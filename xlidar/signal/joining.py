@@ -161,7 +161,7 @@ def _window(
     level = over_window(high.value) / np.maximum(end - index, 1)
     peak = last_true(level >= 0.9 * level.max(axis=1, keepdims=True))
     is_open = height >= _ABOVE_PEAK * height[peak]
-    inflation = 2 * low.correlation.sum() - 1
+    inflation = low.correlated_bins
     snr = over_window(low.value) / np.sqrt(over_window(low.variance) * inflation)
     whole = over_window(np.isfinite(low.value + high.value)) > 0.8 * (end - index)
     linear = np.where(np.isnan(linear_up_to), snr < _AMPLE_SNR, level * 1.5 < linear_up_to)

@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model.axes import altitudes, bin_height
-from xlidar.model.blocks import map_profiles
+from xlidar.model.blocks import map_profiles, renamed
 from xlidar.model.coincidence import nearest
-from xlidar.model.errors import LidarError
-from xlidar.model.instrument import aligned
+from xlidar.model.instrument import aligned, refuse_other_dims
 from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import product
 from xlidar.model.profiles import Profiles, profile_outputs
@@ -48,19 +47,14 @@ def brought_to(data: xr.Dataset, other: xr.Dataset, max_time: float) -> xr.Datas
     ]
     timed = [name for name in moved if "time" in other[name].dims]
     other = aligned(data, match.picked(other.reset_coords(timed)).set_coords(timed), "high")
-    if extra := {
-        d for d in other["counts"].dims if d != "altitude" and data.sizes.get(d) != other.sizes[d]
-    }:
-        raise LidarError(f"high has dimensions that do not match the data's: {extra}. Select one.")
+    refuse_other_dims(data, other.variables["counts"], "high", "altitude")
     new_range = data.variables["range"]
     fields = map_profiles(
         functools.partial(_regrid, source, target),
         {
             "signal": pack(other, "counts"),
             "old_range": other.variables["range"],
-            "new_range": xr.Variable(
-                ["_new" if dim == "altitude" else dim for dim in new_range.dims], new_range.data
-            ),
+            "new_range": renamed(new_range, "altitude", "_new"),
         },
         profile_outputs("counts", sources_of(other, "counts")),
         {"altitude": target.size},

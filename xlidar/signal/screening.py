@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import bins_in, in_si, whole_number, window_in_si
+from xlidar.model.arguments import all_in_si, bins_in, whole_number, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, Packed, map_nights, map_profiles
 from xlidar.model.errors import LidarError
-from xlidar.model.instrument import aligned, coordinate_or
+from xlidar.model.instrument import aligned, coordinate_or, refuse_other_dims
 from xlidar.model.nights import Nights, in_nights
 from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import operation, product, standardize
@@ -74,16 +74,13 @@ def screen(
     single = "time" not in data.dims
     data, nights = in_nights(data, None)
     limits = window_in_si(window, kinds.ALTITUDE, "window")
-    numbers = {
-        name: in_si(value, kind, name)
-        for name, value, kind in (
-            ("max_slope_error", max_slope_error, kinds.FRACTION),
-            ("max_shape_error", max_shape_error, kinds.FRACTION),
-            ("min_level", min_level, kinds.FRACTION),
-            ("dimmed_level", dimmed_level, kinds.FRACTION),
-            ("max_background", max_background, kinds.NUMBER),
-        )
-    }
+    numbers = all_in_si(
+        max_slope_error=(max_slope_error, kinds.FRACTION),
+        max_shape_error=(max_shape_error, kinds.FRACTION),
+        min_level=(min_level, kinds.FRACTION),
+        dimmed_level=(dimmed_level, kinds.FRACTION),
+        max_background=(max_background, kinds.NUMBER),
+    )
     measures = _measures(data, limits)
     good, label = _reference(data, nights, measures, reference, limits, verdicts.Limits(**numbers))
     per_profile = ("relative_level", "relative_slope", "relative_background")
@@ -144,8 +141,7 @@ def _reference(
             )
         whole = Nights(nights.dates[:1], np.array([0, other.sizes["time"]]))
         good = _typical(whole, _measures(other, window)).isel(night=0)
-        if extra := set(good.dims) - {*data.dims, "_part"}:
-            raise LidarError(f"reference has dimensions that the data lack: {extra}. Select one.")
+        refuse_other_dims(data, good, "reference", "_part")
         return good, "other counts"
     good = _typical(nights, measures)
     if isinstance(reference, str) and reference != "night":

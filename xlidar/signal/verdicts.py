@@ -40,7 +40,7 @@ def measure(edges: Array, signal: Profiles, background: Array, shots: Array) -> 
     )
     sky = np.broadcast_to(background, signal.value.shape)[:, edges[-1] - 1]
     sky_noise = np.abs(part.errors.get("background", 0 * part.value)[:, -1:])
-    noise = np.sqrt(variance / count * (2 * signal.correlation.sum() - 1) + sky_noise**2)
+    noise = np.sqrt(variance / count * signal.correlated_bins + sky_noise**2)
     fired = np.where(shots > 0, shots, np.nan)
     summed = [running_sum(np.nan_to_num(a), 2) for a in (signal.value, signal.variance)]
     return {

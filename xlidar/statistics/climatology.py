@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model.arguments import one_of
+from xlidar.model.blocks import renamed
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical
@@ -170,7 +171,7 @@ def _ratio(nights: Nightly, model: str) -> dict[str, xr.Variable]:
     means = xr.Dataset({name: part["mean"], f"{name}_uncertainty": part["noise"]}, fixed)
     means[name].attrs = attributes(name)
     ratio = compare(means.rename_dims(night="time").assign_coords(time=midnight), model)["ratio"]
-    mean = xr.Variable(["night" if dim == "time" else dim for dim in ratio.dims], ratio.data)
+    mean = renamed(ratio.variable, "time", "night")
     return {
         "mean": mean,
         **{key: part[key] * (mean / part["mean"]) for key in ("noise", "systematic")},

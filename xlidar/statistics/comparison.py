@@ -14,7 +14,7 @@ from xlidar.atmosphere.sampling import Sampler, coincident
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
-from xlidar.model.blocks import Output, map_profiles
+from xlidar.model.blocks import Output, map_profiles, renamed
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.noise import pack
@@ -147,10 +147,7 @@ def _with_photometer(
     along = ("_time",) * ("time" in like.dims)
     fields = map_profiles(
         _compare_series,
-        {
-            k: xr.Variable(["_time" if d == "time" else d for d in v.dims], v.data)
-            for k, v in parts.items()
-        },
+        {k: renamed(v, "time", "_time") for k, v in parts.items()},
         {
             **profile_outputs("difference", dims=along),
             **profile_outputs("ratio", dims=along),
@@ -159,9 +156,7 @@ def _with_photometer(
         },
     )
     fields = {
-        k: xr.Variable(["time" if d == "_time" else d for d in v.dims], v.data).transpose(
-            *like.dims, missing_dims="ignore"
-        )
+        k: renamed(v, "_time", "time").transpose(*like.dims, missing_dims="ignore")
         for k, v in fields.items()
     }
     if depth.match is not None:

@@ -73,7 +73,7 @@ def departures(settings: Settings, profiles: Profiles, time: Array) -> dict[str,
             )
         noise = np.where(present, profiles.variance, 0).sum(axis=0) / count / scale**2
         fit, kept = _fitted(settings, value / scale, weights, z, noise)
-        kept = np.maximum(1 - (1 - kept) * (2 * profiles.correlation.sum() - 1), kept / 4)
+        kept = np.maximum(1 - (1 - kept) * profiles.correlated_bins, kept / 4)
     background = np.where(fit > 0, fit * scale, np.nan)
 
     flag = profiles.flag | flag_where(measured & ~asked, Flag.OUTSIDE_RANGE)

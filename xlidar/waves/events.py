@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import in_si, whole_number
+from xlidar.model.arguments import all_in_si, whole_number
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_nights
 from xlidar.model.errors import LidarError
@@ -90,19 +90,16 @@ def gw_events(
     """
     data, nights = in_region(data, "gw_events", altitude, background, background_options)
     z = altitudes(data)
-    numbers: dict[str, Any] = {
-        name: in_si(value, kind, name)
-        for name, value, kind in (
-            ("false_alarm", false_alarm, kinds.FRACTION),
-            ("max_wavelength", max_wavelength, kinds.ALTITUDE),
-            ("min_wavelength", min_wavelength, kinds.DEPTH),
-            ("min_period", min_period, kinds.PERIOD),
-            ("max_period", max_period, kinds.PERIOD),
-            ("min_amplitude", min_amplitude, kinds.FRACTION),
-            ("min_ratio", min_ratio, kinds.FRACTION),
-            ("min_duration", min_duration, kinds.PERIOD),
-        )
-    }
+    numbers = all_in_si(
+        false_alarm=(false_alarm, kinds.FRACTION),
+        max_wavelength=(max_wavelength, kinds.ALTITUDE),
+        min_wavelength=(min_wavelength, kinds.DEPTH),
+        min_period=(min_period, kinds.PERIOD),
+        max_period=(max_period, kinds.PERIOD),
+        min_amplitude=(min_amplitude, kinds.FRACTION),
+        min_ratio=(min_ratio, kinds.FRACTION),
+        min_duration=(min_duration, kinds.PERIOD),
+    )
     if numbers["max_period"] < 2 * numbers["min_period"] or numbers["max_period"] == 0:
         raise LidarError("max_period must be at least twice min_period. Widen the search.")
     slots = whole_number(max_waves, "max_waves")
