@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
+from xlidar.plot.labels import selection_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
     from matplotlib.lines import Line2D
 
 Target: TypeAlias = "Axes | Sequence[Axes] | Array | None"
@@ -23,8 +23,7 @@ Target: TypeAlias = "Axes | Sequence[Axes] | Array | None"
 #: The palette of Okabe and Ito, which colour-blind readers can tell apart, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
-_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,8 @@ class Canvas:
     target: Target
     title: str | None
     style: Mapping[str, Any]
+    #: The caller chose the altitudes, so noise at their top is shown too.
+    all_altitudes: bool = False
 
     def given(self) -> list[Axes]:
         """The caller's axes, if any."""
@@ -43,6 +44,10 @@ class Canvas:
         if not all(isinstance(ax, Axes) for ax in given):
             raise LidarError(f"ax={self.target!r} is not a matplotlib Axes. Use plt.subplots().")
         return given
+
+    def fitting(self, panels: list[str]) -> list[str]:
+        """These panels, or the first alone if the caller gave a single Axes."""
+        return panels[:1] if len(self.given()) == 1 else panels
 
     def axes(self, panels: int, size: tuple[float, float], *, stacked: bool = False) -> list[Axes]:
         """The caller's axes, or those of a new figure with panels of this size in inches."""
@@ -60,54 +65,70 @@ class Canvas:
             )
         return given
 
-    def line(self, ax: Axes, x: Array, y: Array, label: str) -> Line2D:
+    def line(self, ax: Axes, x: Array, y: Array, label: str, **defaults: Any) -> Line2D:
         """A line in the caller's style, else in the first colour that the axes do not hold."""
         from matplotlib.cbook import normalize_kwargs
         from matplotlib.lines import Line2D
 
-        used = [str(line.get_color()) for line in ax.lines]
-        style = {"color": min(COLOURS, key=used.count), "label": label, "linewidth": 1.2}
+        style = {"color": next_colour(ax), "label": label, "linewidth": 1.2, **defaults}
         style |= normalize_kwargs(dict(self.style), Line2D)
         return ax.add_line(Line2D(x, y, **style))  # type: ignore[arg-type]
 
-    def caption(self, ax: Axes, data: xr.Dataset) -> None:
+    def mesh(
+        self, ax: Axes, x: Array, y: Array, cells: Array, label: str, **defaults: Any
+    ) -> QuadMesh:
+        """Coloured cells between these edges in the caller's style, with a colour bar."""
+        if "norm" in self.style:
+            defaults = {"cmap": defaults["cmap"]}
+        mesh = ax.pcolormesh(x, y, cells, **{"rasterized": True, **defaults, **self.style})
+        if np.isfinite(cells).any():
+            bar = ax.figure.colorbar(mesh, ax=ax, extend="both", pad=0.02)
+            bar.set_label(label, **VERBATIM)
+        else:
+            say_empty(ax)
+        return mesh
+
+    def caption(self, ax: Axes, data: xr.Dataset, note: str = "") -> None:
         """Title a panel with what has been selected, and name its labelled lines."""
-        ax.set_title(_selected(data) if self.title is None else self.title, **_VERBATIM)
-        if ax.get_legend_handles_labels()[0]:
-            for text in ax.legend(fontsize="small").get_texts():
-                text.set(**_VERBATIM)
+        title = ", ".join(filter(None, [selection_label(data), note]))
+        ax.set_title(title if self.title is None else self.title, fontsize="medium", **VERBATIM)
+        for label in (ax.xaxis.label, ax.yaxis.label):
+            label.set(**VERBATIM)
+        legend(ax)
 
 
-def _selected(data: xr.Dataset) -> str:
-    scalars = {name: coord.values for name, coord in data.coords.items() if coord.ndim == 0}
-    parts = [
-        pd.Timestamp(scalars[name]).strftime(form)
-        for name, form in (("night", "night of %Y-%m-%d"), ("time", "%Y-%m-%d %H:%M UTC"))
-        if name in scalars and scalars[name].dtype.kind == "M" and not np.isnat(scalars[name])
-    ]
-    if "channel" in scalars:
-        parts.append(f"channel {scalars['channel']}")
-    return ", ".join(parts)
+def next_colour(ax: Axes) -> str:
+    """The first colour that the lines of the axes use least."""
+    return min(COLOURS, key=[str(line.get_color()) for line in ax.lines].count)
 
 
-def axis_label(quantity: str, units: str | None) -> str:
-    """A quantity with its units, given in CF spelling."""
-    label = quantity[0].upper() + quantity[1:]
-    if units in (None, "1", quantity.removesuffix("s")):
-        return label
-    raised = re.sub(r"-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), str(units))
-    return f"{label} ({raised})"
+def legend(ax: Axes) -> None:
+    """Name what is labelled, each label once."""
+    handles, labels = ax.get_legend_handles_labels()
+    named = {label: handles[labels.index(label)] for label in labels}
+    if named:
+        # Asked for by name, the search for a free place does not warn when it is slow.
+        for text in ax.legend(named.values(), named, fontsize="small", loc="best").get_texts():
+            text.set(**VERBATIM)
 
 
-def time_axis(ax: Axes) -> None:
-    """Label the horizontal axis in UTC, whatever zone matplotlib is set to."""
+def along_axis(ax: Axes, dim: str) -> None:
+    """Label the horizontal axis as months, years or UTC, whatever zone matplotlib is set to."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+    from matplotlib.ticker import MaxNLocator
 
-    ticks = AutoDateLocator(tz="UTC", minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
-    labels = ConciseDateFormatter(ticks, tz="UTC")  # type: ignore[no-untyped-call]
-    ax.xaxis.set(major_locator=ticks, major_formatter=labels, label_text="Time (UTC)")
+    if dim == "month":
+        ax.set_xticks(range(1, 13), list("JFMAMJJASOND"))
+    elif dim == "year":
+        ax.xaxis.set(major_locator=MaxNLocator(integer=True, min_n_ticks=1))
+        ax.xaxis.set_major_formatter("{x:.0f}")
+    else:
+        ticks = AutoDateLocator(tz="UTC", minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
+        labels = ConciseDateFormatter(ticks, tz="UTC")  # type: ignore[no-untyped-call]
+        ax.xaxis.set(major_locator=ticks, major_formatter=labels)
+    ax.set_xlabel("Time (UTC)" if dim == "time" else dim.capitalize())
 
 
-def say_empty(ax: Axes) -> None:
+def say_empty(ax: Axes, text: str = "no values") -> None:
     """Mark a panel that has nothing to show."""
-    ax.text(0.5, 0.5, "no values", transform=ax.transAxes, ha="center", color="0.4")
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", color="0.4")

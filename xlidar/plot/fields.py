@@ -1,4 +1,4 @@
-"""A quantity against altitude: a profile at one time, a time-height section over several."""
+"""A quantity against altitude: profiles at one time, a section over several."""
 
 from __future__ import annotations
 
@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xlidar.model.axes import altitudes, has_dates
+from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
-from xlidar.model.variables import VARIABLES
-from xlidar.plot.canvas import Canvas, axis_label, say_empty, time_axis
-from xlidar.plot.cells import altitude_edges, time_cells
-from xlidar.plot.selection import channels, drawable, selected
+from xlidar.plot import series
+from xlidar.plot.canvas import COLOURS, Canvas, along_axis, next_colour, say_empty
+from xlidar.plot.cells import edges_of, time_cells
+from xlidar.plot.labels import shown_as
+from xlidar.plot.references import sampled
+from xlidar.plot.selection import along, drawable, parts, selected
+from xlidar.plot.values import Values, companions
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
 
 #: The share of values, in per cent, that may pass each end of a colour scale.
 _OUTLIERS = 1.0
+_DASHES = ("--", "-.", ":")
 
 
 @dataclass(frozen=True)
@@ -30,77 +34,102 @@ class Field:
 
     cmap: str = "viridis"
     log: bool = False
-    #: Zero lies in the middle of the scale.
-    centred: bool = False
-    percent: bool = False
+    #: The value in the middle of the scale, for a quantity that departs from it either way.
+    centre: float | None = None
 
-    def draw(self, data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
-        """Draw the profiles or the sections of a variable."""
+    def draw(
+        self, data: xr.Dataset, name: str, canvas: Canvas, reference: Any = None
+    ) -> list[Artist]:
+        """Draw the profiles or the sections of a variable; at one altitude, its series."""
+        if "altitude" not in data[name].dims and reference is None:
+            return series.draw(data, name, canvas)
         altitudes(data[[name]])
-        dims = ["altitude", "channel", *(["time"] if has_dates(data) else [])]
-        if "time" not in data[name].dims or data.sizes["time"] == 1:
-            data = selected(data, [name, f"{name}_uncertainty"], dims)
-            return self._profiles(data, name, canvas)
-        parts = channels(selected(data, [name], dims))
-        times = _in_order(data["time"].values)
-        axes = canvas.axes(len(parts), (8, 4.5 if len(parts) == 1 else 3), stacked=True)
+        dim = along(data, name)
+        lines = ["season", "channel", *([dim] if dim else [])]
+        data = selected(data, companions(name), lines, ["altitude"])
+        if dim is None or reference is not None or _moves(data):
+            return self._profiles(data, name, canvas, lines, reference)
+        panels = parts(data.isel({dim: in_order(data, dim)}), ["channel"])
+        axes = canvas.axes(len(panels), (8, 4.5 if len(panels) == 1 else 3), stacked=True)
         return [
-            self._section(ax, part.isel(time=times), name, canvas)
-            for ax, (_, part) in zip(axes, parts, strict=True)
+            self._section(ax, part, name, dim, canvas)
+            for ax, (_, part) in zip(axes, panels, strict=True)
         ]
 
-    def _values(self, variable: xr.DataArray) -> Array:
-        values = variable.transpose("altitude", ...).values
-        return drawable(values, log=self.log) * (100 if self.percent else 1)
-
-    def _label(self, name: str) -> str:
-        return axis_label(VARIABLES[name].long_name, "%" if self.percent else VARIABLES[name].units)
-
-    def _profiles(self, data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
+    def _profiles(
+        self, data: xr.Dataset, name: str, canvas: Canvas, dims: list[str], reference: Any
+    ) -> list[Artist]:
+        references = [] if reference is None else sampled(reference, data, name)
         (ax,) = canvas.axes(1, (5, 6))
         km = altitudes(data) / 1e3
+        profiles = parts(data, dims)
+        crowd = {"color": COLOURS[0], "alpha": 0.4} if len(profiles) > 2 * len(COLOURS) else {}
         lines: list[Artist] = []
-        for label, part in channels(data):
-            values = self._values(part[name])
-            line = canvas.line(ax, values, km, label)
+        reach, heights = [], []
+        for label, part in profiles:
+            found = Values.of(part, name, log=self.log)
+            label = "" if crowd else label or ("lidar" if references else "")
+            line = canvas.line(ax, found.value, km, label, **crowd)
             lines.append(line)
-            if f"{name}_uncertainty" in part:
-                spread = self._values(part[f"{name}_uncertainty"].broadcast_like(part[name]))
-                low, high = values - spread, values + spread
-                if self.log:  # a band that reaches zero ends just beyond the smallest value
-                    low = np.maximum(low, np.fmin.reduce(values) / 2)
+            if not found.clear.any():
+                continue
+            spread = np.nan_to_num(found.uncertainty)
+            low, high = found.value - spread, found.value + spread
+            if self.log:  # a band that reaches zero ends just beyond the smallest value
+                low = np.maximum(low, np.nanmin(found.value) / 2)
+            if spread.any():
                 ax.fill_betweenx(km, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-        if np.isnan(self._values(data[name])).all():
+            bins = found.bins(with_noise=canvas.all_altitudes)
+            clear = found.clear[bins]
+            reach += [low[bins][clear], high[bins][clear]]
+            heights.append(km[bins])
+            for _, values in references if len(profiles) == 1 else []:
+                reach.append(values.values[bins][clear])
+        for index, (label, values) in enumerate(references):
+            style: dict[str, Any] = {"color": next_colour(ax), "ls": _DASHES[index % 3], "lw": 1.2}
+            rows = drawable(values.transpose("altitude", ...).values, log=self.log)
+            for row in rows.reshape(km.size, -1).T:
+                ax.plot(row, km, label=label, **style)
+        if reach:
+            self._frame(ax, np.concatenate(reach), np.concatenate(heights))
+        else:
             say_empty(ax)
-        elif self.log:
-            ax.set_xscale("log")
-        ax.margins(y=0)
-        ax.autoscale_view()
-        if self.centred:
-            reach = np.abs(ax.get_xlim()).max()
-            ax.set_xlim(-reach, reach, auto=None)
-        ax.set(xlabel=self._label(name), ylabel="Altitude (km)")
+        ax.set(xlabel=shown_as(data, name)[1], ylabel="Altitude (km)")
         ax.grid(alpha=0.3)
         canvas.caption(ax, data)
         return lines
 
-    def _section(self, ax: Axes, data: xr.Dataset, name: str, canvas: Canvas) -> Artist:
-        values, km = self._values(data[name]), altitude_edges(altitudes(data)) / 1e3
-        filled = np.flatnonzero(np.isfinite(values).any(axis=1))
-        if filled.size:
-            values, km = values[filled[0] : filled[-1] + 1], km[filled[0] : filled[-1] + 2]
-        edges, columns = time_cells(data["time"].values)
+    def _frame(self, ax: Axes, values: Array, km: Array) -> None:
+        """Set the limits to these values and altitudes, and to what earlier calls framed."""
+        from matplotlib.transforms import Bbox
+
+        if self.centre is not None:
+            values = np.r_[values, 2 * self.centre - values]
+            ax.axvline(self.centre, color="0.4", linewidth=0.8)
+        points = np.array([[np.nanmin(values), km.min()], [np.nanmax(values), km.max()]])
+        # Axes remember the extent of all that they hold, noise included, so ours is kept apart.
+        earlier = getattr(ax, "_xlidar_frame", points)
+        frame = ax._xlidar_frame = np.r_[earlier, points]  # type: ignore[attr-defined]
+        ax.dataLim = Bbox.null()
+        ax.update_datalim(frame)
+        if self.log:
+            ax.set_xscale("log")
+        ax.margins(y=0)
+        ax.autoscale_view()
+
+    def _section(self, ax: Axes, data: xr.Dataset, name: str, dim: str, canvas: Canvas) -> Artist:
+        found = Values.of(data, name, log=self.log)
+        bins = found.bins(with_noise=canvas.all_altitudes)
+        values = found.value[bins]
+        km = edges_of(altitudes(data))[bins.start :][: len(values) + 1] / 1e3
+        edges, columns = time_cells(data[dim].values)
         cells = np.full((len(values), edges.size - 1), np.nan)
         cells[:, columns] = values
-        style = {"cmap": self.cmap, "rasterized": True, **canvas.style}
-        if "norm" not in style:
-            style = self._colour_scale(values[np.isfinite(values)]) | style
-        mesh = ax.pcolormesh(edges, km, cells, **style)
-        if filled.size:
-            ax.figure.colorbar(mesh, ax=ax, label=self._label(name), extend="both", pad=0.02)
-        else:
-            say_empty(ax)
-        time_axis(ax)
+        scale = self._colour_scale(values[found.clear[bins]])
+        mesh = canvas.mesh(ax, edges, km, cells, shown_as(data, name)[1], cmap=self.cmap, **scale)
+        if self.centre is not None:  # the middle of the map is white, as a gap would be
+            ax.set_facecolor("0.8")
+        along_axis(ax, dim)
         ax.set_ylabel("Altitude (km)")
         canvas.caption(ax, data)
         return mesh
@@ -109,17 +138,27 @@ class Field:
         if values.size == 0:
             return {}
         low, high = np.percentile(values, [_OUTLIERS, 100 - _OUTLIERS])
-        if self.centred:
-            high = max(-low, high) or 1.0
-            low = -high
+        if self.centre is not None:
+            reach = max(self.centre - low, high - self.centre) or 1.0
+            low, high = self.centre - reach, self.centre + reach
         return {"norm": "log" if self.log else "linear", "vmin": low, "vmax": high}
 
 
-def _in_order(time: Array) -> Array:
-    """The positions of the times in rising order."""
-    if np.isnat(time).any() or np.unique(time).size < time.size:
+SIGNED = Field("RdBu_r", centre=0)
+RATIO = Field("RdBu_r", centre=1)
+
+
+def _moves(data: xr.Dataset) -> bool:
+    """Whether the profiles are from places far apart, as a satellite's are."""
+    places = [data[name] for name in ("latitude", "longitude") if name in data.coords]
+    return any("time" in place.dims and np.ptp(place.values) > 0.5 for place in places)
+
+
+def in_order(data: xr.Dataset, dim: str) -> Array:
+    """The positions along a dimension in rising order."""
+    if data[dim].isnull().any() or np.unique(data[dim]).size < data.sizes[dim]:
         raise LidarError(
-            "A section needs each profile at a time of its own, but times are missing or repeat. "
-            "Use data.sel(time=data.time.notnull()).drop_duplicates('time')."
+            f"A section needs each profile at a {dim} of its own, but some are missing or repeat. "
+            f"Use data.sel({dim}=data.{dim}.notnull()).drop_duplicates({dim!r})."
         )
-    return np.argsort(time)
+    return np.argsort(data[dim].values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -15,9 +16,9 @@ from xlidar.model.errors import LidarError
 from xlidar.model.operation import standardize
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Data, Window
-from xlidar.plot import spectra
+from xlidar.plot import budget, comparisons, events, raman, series, spectra, waterfall
 from xlidar.plot.canvas import Canvas, Target
-from xlidar.plot.fields import Field
+from xlidar.plot.fields import RATIO, SIGNED, Field
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -29,21 +30,67 @@ class Kind:
 
     #: Data that hold one of these can be drawn; `draw` is given the first that they hold.
     variables: tuple[str, ...]
-    draw: Callable[[xr.Dataset, str, Canvas], list[Artist]]
+    draw: Callable[..., list[Artist]]
+    #: The arguments of `plot` that hold further data, and that `draw` takes.
+    takes: tuple[str, ...] = ()
+
+
+_DENSITIES = ("air_density", "number_density", "relative_density")
+_AVERAGED = (
+    *("air_temperature", *_DENSITIES, "air_pressure", "potential_energy"),
+    *("aerosol_backscatter", "aerosol_extinction", "aod", "difference", "ratio"),
+)
+_LOG, _WARM = Field(log=True), Field("inferno")
+_SCREENED = ("relative_level", "relative_slope", "relative_background")
+
+
+def _with_suffix(suffix: str, *others: str) -> tuple[str, ...]:
+    return (*(f"{name}_{suffix}" for name in _AVERAGED), *others)
 
 
 #: Unless one is named, the first kind that fits is drawn, so later steps of a chain come first.
 KINDS = {
-    "gw_spectrum": Kind(tuple(spectra.SPECTRA), spectra.both),
-    "vertical_spectrum": Kind(("mean_vertical_spectrum",), spectra.one),
-    "frequency_spectrum": Kind(("mean_frequency_spectrum",), spectra.one),
-    "perturbation": Kind(("perturbation",), Field("RdBu_r", centred=True, percent=True).draw),
-    "temperature": Kind(("air_temperature",), Field("inferno").draw),
-    "density": Kind(("air_density", "number_density", "relative_density"), Field(log=True).draw),
-    "pressure": Kind(("air_pressure",), Field(log=True).draw),
-    "snr": Kind(("snr",), Field(log=True).draw),
-    "range_corrected_signal": Kind(("range_corrected_signal",), Field(log=True).draw),
-    "counts": Kind(("counts",), Field(log=True).draw),
+    "trend": Kind(_with_suffix("trend", "relative_trend"), SIGNED.draw),
+    "anomaly": Kind(_with_suffix("anomaly", "relative_anomaly"), SIGNED.draw),
+    "relative_trend": Kind(("relative_trend",), SIGNED.draw),
+    "relative_anomaly": Kind(("relative_anomaly",), SIGNED.draw),
+    "gw_spectrum": Kind(tuple(spectra.SPECTRA), spectra.both, ("events",)),
+    "vertical_spectrum": Kind(("mean_vertical_spectrum",), spectra.one, ("events",)),
+    "frequency_spectrum": Kind(("mean_frequency_spectrum",), spectra.one, ("events",)),
+    "gw_events": Kind(("vertical_wavelength",), events.draw),
+    "gw_scales": Kind(("vertical_wavelength",), events.scales),
+    "gw_histograms": Kind(
+        ("wavelength_histogram", "period_histogram", "is_gravity_wave"), events.histograms
+    ),
+    "gw_energy": Kind(("potential_energy", "mean_potential_energy"), _LOG.draw),
+    "perturbation": Kind(("perturbation",), SIGNED.draw),
+    "waterfall": Kind(("perturbation",), waterfall.draw),
+    "temperature": Kind(("air_temperature",), _WARM.draw, ("reference",)),
+    "density": Kind(_DENSITIES, _LOG.draw, ("reference",)),
+    "pressure": Kind(("air_pressure",), _LOG.draw),
+    "backscatter": Kind(("aerosol_backscatter",), Field().draw),
+    "extinction": Kind(("aerosol_extinction",), Field().draw),
+    "aod": Kind(("aod",), comparisons.aod, ("reference",)),
+    "lidar_ratio": Kind(("aerosol_lidar_ratio", "effective_lidar_ratio"), Field().draw),
+    "lidar_constant": Kind(("lidar_constant",), series.draw),
+    "raman_scan": Kind(("best_smoothing",), raman.scan),
+    "raman_sensitivity": Kind(("share_within",), raman.sensitivity),
+    "raman_stability": Kind(("a_change",), raman.stability),
+    "raman_calibration": Kind(("a", "b"), raman.calibration, ("signal", "sonde")),
+    "comparison": Kind(("reference",), comparisons.compared),
+    "difference": Kind(("difference",), SIGNED.draw),
+    "ratio": Kind(("ratio",), RATIO.draw),
+    "budget": Kind(("air_temperature_budget", "air_density_budget", "aod_budget"), budget.draw),
+    "dead_time": Kind(("dead_time",), series.draw),
+    "snr": Kind(("snr",), _LOG.draw),
+    "range_corrected_signal": Kind(("range_corrected_signal",), _LOG.draw),
+    "counts": Kind(("counts",), _LOG.draw),
+    "screening": Kind(_SCREENED, functools.partial(series.draw, beside=_SCREENED)),
+    "true_temperature": Kind(("true_temperature",), _WARM.draw),
+    "true_density": Kind(("true_density",), _LOG.draw),
+    "true_aerosol": Kind(
+        ("true_aerosol_backscatter", "true_aerosol_extinction", "true_aod"), Field().draw
+    ),
 }
 
 
@@ -55,6 +102,10 @@ def plot(
     ax: Target = None,
     altitude: Window | None = None,
     title: str | None = None,
+    reference: Any = None,
+    events: Data | None = None,
+    signal: Data | None = None,
+    sonde: Data | None = None,
     **style: Any,
 ) -> list[Artist]:
     """Draw the figure that suits a product.
@@ -70,11 +121,20 @@ def plot(
         A key of `xlidar.plot.KINDS`, such as ``"pressure"``. By default the data decide.
     ax
         The matplotlib Axes to draw in, or one for each panel. By default a new pyplot figure.
-        ``"gw_spectrum"`` takes two; given one, it draws the vertical spectrum alone.
+        A figure with a panel for each of several quantities draws the first alone if given one.
     altitude
-        The altitudes to show of a profile or section. By default, those that have values.
+        The altitudes to show of a profile or section. By default, those that have values, but
+        for noise far above the signal.
     title
         In place of the time and channel. It is shown as typed, never as mathtext.
+    reference
+        For a profile of temperature or density: a model's name, a sonde or satellite profiles, a
+        list of these, or a dict of them by label. For an `aod`, a photometer's series. Each is
+        paired and filtered as `compare` does by default.
+    events
+        For spectra: the result of `gw_events`, whose waves are marked in place of the peaks.
+    signal, sonde
+        For one Raman calibration: what it was fitted to, to draw ln Q against 1 / T.
     **style
         Passed to matplotlib: to ``plot`` for lines (``color``, ``label``), and to ``pcolormesh``
         for sections (``cmap``, ``vmin``, ``vmax``, ``norm``).
@@ -94,21 +154,33 @@ def plot(
     """
     dataset = standardize(data)
     chosen = _fitting(dataset) if kind is None else one_of(kind, KINDS, "kind")
-    name = input_name(dataset, f"A plot of kind {chosen!r}", *KINDS[chosen].variables)
+    held = [name for name in KINDS[chosen].variables if name in dataset.data_vars]
+    # What has no profile, or is the truth of a simulation, cannot be mistaken for the counts.
+    if held and (held[0].startswith("true_") or "altitude" not in dataset[held[0]].dims):
+        name = held[0]
+    else:
+        name = input_name(dataset, f"A plot of kind {chosen!r}", *KINDS[chosen].variables)
+    further = {"reference": reference, "events": events, "signal": signal, "sonde": sonde}
+    further = {key: value for key, value in further.items() if value is not None}
+    for key in further:
+        if key not in KINDS[chosen].takes:
+            takers = " or ".join(repr(k) for k, other in KINDS.items() if key in other.takes)
+            raise LidarError(f"{key}= is for kind {takers}, not {chosen!r}. Leave it out.")
     if altitude is not None:
         if "altitude" not in dataset[name].dims:
             raise LidarError(f"{name!r} does not vary with altitude. Leave altitude= out.")
         window = window_in_si(altitude, arguments.ALTITUDE, "altitude")
         dataset = dataset.isel(altitude=bins_in(window, altitudes(dataset), "altitude", least=2))
-    return KINDS[chosen].draw(dataset, name, Canvas(ax, title, style))
+    return KINDS[chosen].draw(
+        dataset, name, Canvas(ax, title, style, altitude is not None), **further
+    )
 
 
 def _fitting(data: xr.Dataset) -> str:
     for name, kind in KINDS.items():
         if any(variable in data.data_vars for variable in kind.variables):
             return name
-    known = dict.fromkeys(variable for kind in KINDS.values() for variable in kind.variables)
     raise LidarError(
         f"There is no figure for {', '.join(map(repr, data.data_vars)) or 'empty data'}. Give "
-        f"data that hold one of {', '.join(map(repr, known))}, or use xarray's own .plot()."
+        "the whole product, or use xarray's own .plot()."
     )

@@ -6,17 +6,28 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model.errors import LidarError
+from xlidar.model.recognition import input_name
 from xlidar.model.types import Array
+from xlidar.plot.labels import selection_label
+
+#: What a product can run along, besides altitude.
+ALONG = ("time", "night", "month", "year")
 
 
-def selected(data: xr.Dataset, names: list[str], dims: Collection[str]) -> xr.Dataset:
-    """The first variable and whichever others exist, in memory, on no dimensions but `dims`."""
+def selected(
+    data: xr.Dataset, names: list[str], dims: Collection[str], whole: Collection[str] = ()
+) -> xr.Dataset:
+    """The first variable and whichever others exist, in memory, on no dimensions but these.
+
+    Those of `whole` stay even if they hold one value.
+    """
+    input_name(data.drop_vars({"counts"} - {names[0]}, errors="ignore"), "This figure", names[0])
     data = data[[name for name in names if name in data.data_vars]]
     for dim, size in data.sizes.items():
         if size == 0:
             raise LidarError(f"The data are empty along {dim!r}. Check what you selected.")
-    data = data.squeeze()
-    extra = [str(dim) for dim in data.dims if dim not in dims]
+    data = data.squeeze([d for d, n in data.sizes.items() if n == 1 and d not in whole])
+    extra = [str(dim) for dim in data.dims if dim not in (*dims, *whole)]
     if extra:
         sizes = " and ".join(f"{data.sizes[dim]} values of {dim!r}" for dim in extra)
         choice = ", ".join(f"{dim}=0" for dim in extra)
@@ -27,14 +38,29 @@ def selected(data: xr.Dataset, names: list[str], dims: Collection[str]) -> xr.Da
     return data.compute()
 
 
-def channels(data: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
-    """Each channel with a label for the legend, which is empty if there is only one."""
-    if "channel" not in data.dims:
-        return [("", data)]
-    labels = data["channel"].values
-    return [(f"channel {label}", data.isel(channel=i)) for i, label in enumerate(labels)]
+def parts(data: xr.Dataset, dims: Collection[str]) -> list[tuple[str, xr.Dataset]]:
+    """Each combination along those of `dims` that exist, with a label; empty if none does."""
+    held = [dim for dim in dims if dim in data.dims]
+    places = np.ndindex(*(data.sizes[dim] for dim in held))
+    chosen = [data.isel(dict(zip(held, place, strict=True))) for place in places]
+    return [(selection_label(part, held), part) for part in chosen]
 
 
-def drawable(values: Array, *, log: bool) -> Array:
+def along(data: xr.Dataset, name: str) -> str | None:
+    """The dimension of dates, months or years along which a variable has several values."""
+    for dim in ALONG:
+        if data[name].sizes.get(dim, 1) > 1 and dim in data.coords:
+            return dim if data[dim].dtype.kind == "M" or dim in ("month", "year") else None
+    return None
+
+
+def averaged(data: xr.Dataset, dim: str, things: str) -> tuple[xr.Dataset, str]:
+    """The mean along a dimension, if the data have it, and a note that says so."""
+    if dim not in data.dims:
+        return data, ""
+    return data.sum(dim, min_count=1) / data.count(dim), f"mean of {data.sizes[dim]} {things}"
+
+
+def drawable(values: Array, *, log: bool = False) -> Array:
     """The values as floats, with NaN for those that have no place on the scale."""
     return np.where(np.isfinite(values) & ((values > 0) | (not log)), values, np.nan)

@@ -1,0 +1,68 @@
+"""The units that quantities are shown in, and the words on axes and in titles."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlidar.model.variables import spec_of
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+#: Units that read better than those in the data, with the factor that leads to them.
+_BY_UNITS = {"m": ("km", 1e-3), "m-1": ("km-1", 1e3), "m-1 sr-1": ("Mm-1 sr-1", 1e6)}
+_BY_NAME = {
+    **dict.fromkeys(("perturbation", "relative_anomaly", "a_change", "b_change"), ("%", 100.0)),
+    "relative_trend": ("%", 100.0),
+    "dead_time": ("ns", 1e9),
+    "period": ("h", 1 / 3600),
+}
+_SHORTER = {
+    "a": "constant a",
+    "b": "constant b",
+    "c": "constant c",
+    "a_change": "change of a",
+    "b_change": "change of b",
+    "misfit": "reduced chi-square",
+    "relative_level": "relative signal",
+    "relative_slope": "relative slope",
+    "relative_background": "relative background",
+    "potential_energy": "potential energy",
+    "lidar_constant": "lidar constant",
+    "effective_lidar_ratio": "effective lidar ratio",
+}
+
+
+def shown_as(data: xr.Dataset, name: str) -> tuple[float, str]:
+    """The factor to the units that a variable is shown in, and the label of its axis."""
+    spec = spec_of(name)
+    assert spec is not None
+    held = str(spec.units or data[name].attrs.get("units", "1"))
+    held = held.removesuffix("dekayear-1").strip() or "1"  # the name says "per decade"
+    units, factor = _BY_NAME.get(name) or _BY_UNITS.get(held, (held, 1.0))
+    quantity = _SHORTER.get(name, spec.long_name)
+    quantity = re.sub("departure of (.*) from its climatology", r"\1 anomaly", quantity)
+    label = quantity[0].upper() + quantity[1:]
+    if units in ("1", quantity.removesuffix("s")):
+        return factor, label
+    raised = re.sub(r"-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), units)
+    return factor, f"{label} ({raised})"
+
+
+def selection_label(
+    data: xr.Dataset,
+    names: Collection[str] = ("year", "season", "month", "night", "time", "channel"),
+) -> str:
+    """The values of those of these coordinates that have a single one."""
+    held = [name for name in names if name in data.coords and data[name].ndim == 0]
+    return ", ".join(filter(None, (_described(name, data[name]) for name in held)))
+
+
+def _described(name: str, value: xr.DataArray) -> str:
+    if value.dtype.kind == "M":
+        form = "night of %Y-%m-%d" if name == "night" else "%Y-%m-%d %H:%M UTC"
+        return "" if np.isnat(value.values) else pd.Timestamp(value.values[()]).strftime(form)
+    if name == "wavelength":
+        return f"{value.item() * 1e9:.0f} nm"
+    return str(value.values) if name in ("season", "year") else f"{name} {value.values}"

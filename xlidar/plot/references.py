@@ -1,0 +1,60 @@
+"""Models, sondes and satellite profiles on the altitudes of the profile that they are drawn with."""
+
+import functools
+from typing import Any
+
+import xarray as xr
+
+from xlidar.atmosphere.columns import Column
+from xlidar.atmosphere.reference import Quantity
+from xlidar.atmosphere.sampling import Sampler, coincident
+from xlidar.model.blocks import Output, map_profiles
+from xlidar.model.errors import LidarError
+from xlidar.model.types import Array
+from xlidar.physics.constants import MOLECULE_MASS
+from xlidar.plot.canvas import COLOURS
+
+#: The defaults of `compare`, in metres and seconds.
+MAX_DISTANCE, _MAX_TIME = 500e3, 12 * 3600.0
+
+
+def sampled(given: Any, data: xr.Dataset, name: str) -> list[tuple[str, xr.Variable]]:
+    """Each reference, paired and filtered as `compare` does it, with its label."""
+    if name not in ("air_temperature", "air_density", "number_density"):
+        raise LidarError(
+            f"{name!r} has no absolute scale to hold a reference against. Leave it out."
+        )
+    if data.sizes.get("time", 1) > len(COLOURS) or {"night", "month", "year"} & set(data.dims):
+        raise LidarError(
+            "reference= is drawn with a few profiles, not with a section. Select one, as in "
+            "data.isel(time=0), or use data.lidar.compare(reference).lidar.plot()."
+        )
+    if isinstance(given, dict):
+        labelled = [(str(label), one) for label, one in given.items()]
+    else:
+        labelled = [("", one) for one in (given if isinstance(given, list | tuple) else [given])]
+    found = []
+    for label, one in labelled:
+        own_label, values = on_altitudes(one, data, name, "reference", MAX_DISTANCE, _MAX_TIME)
+        found.append((label or own_label, values))
+    return found
+
+
+def on_altitudes(
+    given: Any, data: xr.Dataset, name: str, argument: str, max_distance: float, max_time: float
+) -> tuple[str, xr.Variable]:
+    """What to call one reference, and its density, or else its temperature, beside a variable."""
+    quantity: Quantity = "air_density" if name.endswith("density") else "air_temperature"
+    reference, _ = coincident(given, data, argument, quantity, max_distance, max_time)
+    sample = functools.partial(_sample, Sampler.of(data, name, reference), quantity)
+    inputs = {"like": data.variables[name], "column": reference.column}
+    values = map_profiles(sample, inputs, {"value": Output()})["value"].compute()
+    label = (
+        given if isinstance(given, str) else str(getattr(given, "attrs", {}).get("title", argument))
+    )
+    return label, values / MOLECULE_MASS if name == "number_density" else values
+
+
+def _sample(sampler: Sampler, quantity: Quantity, like: Array, column: Column) -> dict[str, Array]:
+    sample = sampler.temperature if quantity == "air_temperature" else sampler.density
+    return {"value": sample(column, slice(0, like.shape[1]))}

@@ -1,0 +1,97 @@
+"""Values without altitude: points with error bars over time, a panel for each variable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.flags import Flag
+from xlidar.model.types import Array
+from xlidar.plot.canvas import VERBATIM, Canvas, along_axis, legend, say_empty
+from xlidar.plot.labels import shown_as
+from xlidar.plot.selection import along, drawable, parts, selected
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+_LINES = ("season", "channel", "wavelength")
+_RINGED = {Flag.CLOUD: "cloud", Flag.POOR_FIT: "poor fit", Flag.FAR_REFERENCE: "sonde far off"}
+#: Besides the variables drawn, these may say that a point needs care.
+MARKS = ("quality_flag", "column_flag", "profile_valid")
+
+
+def draw(data: xr.Dataset, name: str, canvas: Canvas, beside: Sequence[str] = ()) -> list[Artist]:
+    """Draw a variable, and under it those `beside` it that the data hold."""
+    names = canvas.fitting([name, *(n for n in beside if n in data.data_vars and n != name)])
+    held = loaded(data, names)
+    axes = canvas.axes(len(names), (8, 4 if len(names) == 1 else 2.3), stacked=True)
+    lines = [line for ax, n in zip(axes, names, strict=True) for line in panel(ax, held, n, canvas)]
+    for ax in axes[1:] if canvas.target is None else []:
+        ax.sharex(axes[0])
+    for ax in axes[:-1] if canvas.target is None else []:
+        ax.label_outer()
+    canvas.caption(axes[0], held)
+    if name == "lidar_constant" and "mean_lidar_constant" in data:
+        for mean in data["mean_lidar_constant"].values.flat:
+            axes[0].axhline(mean, color="black", ls="--", lw=1, label=f"mean: {mean:.3g}")
+        legend(axes[0])
+    return lines
+
+
+def loaded(data: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """The variables with their uncertainties and flags, in memory."""
+    dim = along(data, names[0])
+    marks = [n for n in MARKS if n in data and set(data[n].dims) <= set(data[names[0]].dims)]
+    wanted = [*names, *(f"{name}_uncertainty" for name in names), *marks]
+    return selected(data, wanted, [*_LINES, *([dim] if dim else [])])
+
+
+def panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas, label: str = "") -> list[Artist]:
+    """Draw one variable. Values without a time stand side by side, each with its figure."""
+    factor, axis_label = shown_as(data, name)
+    dim = along(data, name)
+    lines: list[Artist] = []
+    labelled = parts(data, _LINES)
+    for index, (own_label, part) in enumerate(labelled):
+        x = part[dim].values if dim else np.array([index])
+        y = drawable(np.atleast_1d(part[name].values)) * factor
+        size = 4 if y.size < 200 else 2
+        ax.xaxis.update_units(x)  # type: ignore[no-untyped-call]
+        text = ", ".join(filter(None, [label, own_label if dim else ""]))
+        line = canvas.line(ax, x, y, text, linestyle="none", marker="o", markersize=size)
+        lines.append(line)
+        figure = f"{y[0]:.4g}"
+        if f"{name}_uncertainty" in part:
+            spread = drawable(np.atleast_1d(part[f"{name}_uncertainty"].values)) * factor
+            ax.vlines(x, y - spread, y + spread, color=line.get_color(), lw=0.8, alpha=0.6)
+            figure += f" ± {spread[0]:.2g}"
+        if dim is None and np.isfinite(y[0]):
+            ax.annotate(figure, (index, y[0]), (8, 0), textcoords="offset points", va="center")
+        _mark(ax, x, y, part)
+    ax.autoscale_view()
+    if dim:
+        along_axis(ax, dim)
+    else:
+        ax.set_xticks(range(len(labelled)), [text for text, _ in labelled], **VERBATIM)
+        ax.set_xlim(-0.5, len(labelled) - 0.3)
+    if not np.isfinite(data[name]).any():
+        say_empty(ax)
+    ax.set_ylabel(axis_label, **VERBATIM)
+    ax.grid(alpha=0.3)
+    return lines
+
+
+def _mark(ax: Axes, x: Array, y: Array, data: xr.Dataset) -> None:
+    flags = data.get("column_flag", data.get("quality_flag", xr.DataArray(0))).fillna(0).astype(int)
+    marked = {text: flags & flag.value != 0 for flag, text in _RINGED.items()}
+    if "profile_valid" in data:
+        marked["screened out"] = data["profile_valid"] == 0
+    for (text, where), marker in zip(marked.items(), "osDx", strict=False):
+        chosen = np.broadcast_to(where.values, y.shape) & np.isfinite(y)
+        if chosen.any():
+            style: dict[str, Any] = {"color": "black", "mfc": "none", "ms": 8, "mew": 0.8}
+            ax.plot(x[chosen], y[chosen], marker, label=text, **style)
