@@ -1,12 +1,17 @@
+import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 
+from tests import test_conformance as conformance
 from tests.io.writers import write_licel
 from xlidar import LidarError
-from xlidar.io import open_raw, save
+from xlidar.io import open_raw, replacing, save
 from xlidar.model.units import quantify
 
 
@@ -80,7 +85,6 @@ def test_saving_from_threads(raw, tmp_path):
 @pytest.mark.parametrize(
     ("name", "append", "message"),
     [
-        ("a.zarr", False, "Zarr"),
         ("a.nc", True, "append"),
         ("a.csv", False, r"'\.nc'"),
         ("missing/a.nc", False, "no folder"),
@@ -89,3 +93,105 @@ def test_saving_from_threads(raw, tmp_path):
 def test_refusals(raw, tmp_path, name, append, message):
     with pytest.raises(LidarError, match=message):
         save(raw, tmp_path / name, append=append)
+
+
+FORMATS = pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+
+
+@pytest.mark.parametrize("case", conformance.CASES)
+def test_every_product_reopens_lazily_from_zarr_and_every_input_continues(case, stores):
+    expected = conformance.eager(case)
+    back = stores(expected)
+    xr.testing.assert_equal(back.compute(), expected)
+    assert back.history == expected.history
+    for name, variable in expected.variables.items():
+        np.testing.assert_equal({k: back[name].attrs[k] for k in variable.attrs}, variable.attrs)
+    result = conformance.run(case, stores(conformance.given(case)))
+    conformance.assert_same(result.compute(), conformance.eager(case))
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    """Saves each Dataset once, and opens it lazily."""
+    folder = tmp_path_factory.mktemp("stores")
+
+    def reopen(data):
+        path = folder / f"{id(data)}.zarr"
+        if not path.exists():
+            save(data, path)
+        return xr.open_zarr(path)
+
+    return reopen
+
+
+@FORMATS
+def test_shared_work_is_done_once(tmp_path, name):
+    calls = []
+
+    def counted(block):
+        calls.append(block.shape)
+        return block
+
+    lazy = conformance.temperature().chunk(time=9)
+    lazy.air_temperature.data = lazy.air_temperature.data.map_blocks(
+        counted, meta=np.empty((0,) * 3)
+    )
+    save(lazy.lidar.gw_events(), tmp_path / name)
+    assert len(calls) == 4
+    conformance.assert_same(xr.load_dataset(tmp_path / name), conformance.events())
+
+
+@FORMATS
+def test_a_lazy_product_is_never_whole_in_memory(tmp_path, name):
+    rows = da.arange(32_000, dtype=float, chunks=150)[:, None] * da.ones(1000)
+    data = xr.Dataset({"x": (("time", "altitude"), rows)})
+    tracemalloc.start()
+    try:
+        with dask.config.set(num_workers=2):
+            save(data, tmp_path / name)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < data.nbytes / 2
+    with xr.open_dataset(tmp_path / name) as back:
+        np.testing.assert_array_equal(back.x[:, -1], np.arange(32_000))
+
+
+@FORMATS
+def test_a_block_that_fails_leaves_what_was_there(raw, tmp_path, name):
+    def unreadable(block):
+        raise OSError("the disk went away")
+
+    save(raw, tmp_path / name)
+    bad = raw.copy()
+    bad.counts.data = raw.counts.data.map_blocks(unreadable, meta=raw.counts.data._meta)
+    with pytest.raises(LidarError, match="left as it was: the disk went away"):
+        save(bad, tmp_path / name)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), raw.compute())
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", name]
+
+
+@pytest.mark.parametrize("can_swap", [True, False])
+@FORMATS
+def test_a_product_may_replace_its_own_source(raw, tmp_path, name, can_swap, monkeypatch):
+    if not can_swap:
+        monkeypatch.setattr(replacing, "_exchange", lambda *folders: False)
+    save(raw, tmp_path / name)
+    with xr.open_dataset(tmp_path / name, chunks={}) as source:
+        save(source + 1, tmp_path / name)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), raw.compute() + 1)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", name]
+
+
+def test_a_folder_that_is_no_store_is_not_replaced(raw, tmp_path):
+    (tmp_path / "mine.zarr").mkdir()
+    (tmp_path / "mine.zarr/thesis.txt").write_text("keep")
+    with pytest.raises(LidarError, match="no Zarr store"):
+        save(raw, tmp_path / "mine.zarr")
+    assert (tmp_path / "mine.zarr/thesis.txt").read_text() == "keep"
+
+
+def test_missing_zarr_names_the_extra(raw, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "zarr", None)
+    with pytest.raises(LidarError, match=r"xlidar\[cluster\]"):
+        save(raw, tmp_path / "a.zarr")

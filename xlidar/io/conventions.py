@@ -11,7 +11,7 @@ from xlidar._version import __version__
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Data
 from xlidar.model.units import conversion, dequantify
-from xlidar.model.variables import spec_of
+from xlidar.model.variables import attributes, spec_of
 
 FORMAT_VERSION = 1
 
@@ -34,6 +34,12 @@ def storable(data: Data) -> xr.Dataset:
         if variable.dtype.kind == "M":
             attrs = {k: v for k, v in attrs.items() if k not in ("units", "calendar")}
             attrs.setdefault("units_metadata", "leap_seconds: none")
+            if key in ("time", "night"):
+                attrs = attributes(str(key)) | attrs
+        for flags in {"flag_masks", "flag_values"} & attrs.keys():
+            # CF wants them in the variable's type, which Zarr's attributes do not keep.
+            if variable.dtype.kind in "iu" and np.asarray(attrs[flags]).dtype.kind in "iu":
+                attrs[flags] = np.asarray(attrs[flags]).astype(variable.dtype)
         variable.attrs = attrs
     plain.attrs = {
         "title": "Lidar data",
@@ -81,10 +87,20 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
 
 
-def time_encoding(variable: xr.Variable) -> dict[str, Any]:
-    """Whole milliseconds since 1970, or nanoseconds for times that are finer than that."""
-    times = variable.values[~np.isnat(variable.values)]
-    unit = "milliseconds" if (times.astype("datetime64[ms]") == times).all() else "nanoseconds"
+def cf_encoding(data: xr.Dataset, name: str) -> dict[str, Any]:
+    """How a variable is stored in any container. Nothing lazy is computed to decide it.
+
+    Times are whole milliseconds since 1970, or nanoseconds if they are or may be finer than that.
+    """
+    variable = data.variables[name]
+    if variable.dtype.kind == "f" and name in data.coords and "_FillValue" not in variable.attrs:
+        return {"_FillValue": None}
+    if variable.dtype.kind != "M":
+        return {}
+    unit = "nanoseconds"
+    if name in data.coords and variable.chunks is None:
+        times = variable.values[~np.isnat(variable.values)]
+        unit = "milliseconds" if (times.astype("datetime64[ms]") == times).all() else unit
     return {
         "units": f"{unit} since 1970-01-01",
         "calendar": "proleptic_gregorian",

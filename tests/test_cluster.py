@@ -1,0 +1,99 @@
+"""The library on worker processes of dask distributed, on this machine."""
+
+import os
+import signal
+from datetime import timedelta
+
+import dask
+import distributed
+import numpy as np
+import pytest
+import xarray as xr
+
+import xlidar
+from tests import test_conformance as conformance
+from tests.io.writers import START, write_licel, write_mcs
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with (
+        dask.config.set({"temporary-directory": str(tmp_path_factory.mktemp("workers"))}),
+        distributed.LocalCluster(
+            n_workers=3,  # two are killed at the end
+            threads_per_worker=2,
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # Without a dashboard the scheduler still serves its status, by default on port 8787.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def client(cluster):
+    with distributed.Client(cluster, set_as_default=False) as client:
+        assert len({os.getpid(), *client.run(os.getpid).values()}) == 4
+        yield client
+
+
+def on(client):
+    """Inside this, dask computes on the cluster; outside, for the expected values, it does not."""
+    return dask.config.set(scheduler=client)
+
+
+@pytest.mark.parametrize("case", conformance.CASES)
+def test_every_operation_equals_eager(client, case):
+    lazy, expected = conformance.given(case), conformance.eager(case)
+    with on(client):
+        result = conformance.run(case, conformance.chunked(lazy, {"time": 25})).compute()
+    conformance.assert_same(result, expected)
+
+
+def chain(raw):
+    raw = raw.lidar.assign_instrument(
+        wavelength="589 nm", latitude=20, longitude=0, station_altitude=20, zenith_angle=0
+    )
+    return raw.lidar.integrate(time="20 min").lidar.temperature()
+
+
+@pytest.mark.parametrize("recorder", ["licel", "mcs"])
+def test_from_raw_files_to_stores_and_on(client, tmp_path, recorder):
+    (folder := tmp_path / "raw").mkdir()
+    for row, counts in enumerate(conformance.counts().counts.fillna(0).values[:, 1].astype(int)):
+        start = START + timedelta(days=row // 18, minutes=10 * (row % 18))
+        if recorder == "licel":
+            write_licel(folder / f"a{row:02}", {"BC0": counts}, start, widths={"BC0": 500})
+        else:
+            write_mcs(folder / f"R{row:02}.mcs", counts, start, dwell=1000 / 299.792458)
+    expected = chain(xlidar.open_raw(folder).compute())
+    assert expected.air_temperature.notnull().any("altitude").all()
+    with on(client):
+        lazy = chain(xlidar.open_raw(folder).chunk(time=10))
+        lazy.lidar.save(tmp_path / "a.nc")
+        for part in (lazy.sel(time=slice(START + timedelta(hours=12))), lazy):
+            part.lidar.save(tmp_path / "a.zarr", append=True)
+        xr.open_zarr(tmp_path / "a.zarr").lidar.gw_events().lidar.save(tmp_path / "events.nc")
+    for name in ("a.nc", "a.zarr"):
+        conformance.assert_same(xr.load_dataset(tmp_path / name), expected)
+    conformance.assert_same(xr.load_dataset(tmp_path / "events.nc"), expected.lidar.gw_events())
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
+def test_a_killed_worker_changes_no_result(client, tmp_path, name):
+    workers, victim = set(client.run(os.getpid).values()), tmp_path / "victim"
+
+    def die_once(block, block_id=None):
+        if block_id[0] == 2 and os.getpid() in workers and not victim.exists():
+            victim.write_text(str(os.getpid()))
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+        return block
+
+    counts = conformance.counts().chunk(time=9)
+    counts.counts.data = counts.counts.data.map_blocks(die_once, meta=np.empty((0, 0, 0)))
+    with on(client):
+        counts.lidar.density().lidar.temperature(budget=True).lidar.save(tmp_path / name)
+    assert int(victim.read_text()) in workers - set(client.run(os.getpid).values())
+    conformance.assert_same(xr.load_dataset(tmp_path / name), conformance.temperature())
