@@ -6,6 +6,7 @@ import pkgutil
 import re
 import textwrap
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +14,8 @@ import pytest
 import xarray as xr
 
 import xlidar
+from xlidar.io.scan import FORMATS
+from xlidar.model.variables import VARIABLES
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^ *```python[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
@@ -64,8 +67,15 @@ def test_page(page, request):
     if text.startswith(NEEDS_REAL_DATA):
         Path("data").symlink_to(request.getfixturevalue("real_data"), target_is_directory=True)
     namespace = {"__name__": "__main__"}
-    for block in blocks(text):
-        exec(compile(block, str(page), "exec"), namespace)
+    # The examples of a new reader and a new retrieval add to these tables.
+    with mock.patch.dict(FORMATS), mock.patch.dict(VARIABLES):
+        for block in blocks(text):
+            exec(compile(block, str(page), "exec"), namespace)
+
+
+def test_readme_lists_every_page():
+    linked = set(re.findall(r"\]\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text("utf-8")))
+    assert linked == {page.name for page in ROOT.glob("docs/*.md")} - {"index.md"}
 
 
 @pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda test: test.name)
