@@ -179,5 +179,8 @@ def in_region(
     if background == "exponential" and "perturbation" not in data.data_vars:
         # One exponential follows the density only over a short range.
         options = {**options, "altitude": tuple(altitudes(data)[bins][[0, -1]])}
+    elif background in (None, "nightly_mean") and "counts" not in data.data_vars and not options:
+        # Each altitude has its own mean, so the others need not be looked at.
+        return perturbed(data.isel(altitude=bins), purpose, background, options)
     data, nights = perturbed(data, purpose, background, options)
     return data.isel(altitude=bins), nights
