@@ -1,6 +1,7 @@
 """Licel dialects, dark files, delays, and archives as stations keep them."""
 
 import ast
+import gzip
 import re
 import tracemalloc
 import warnings
@@ -273,3 +274,25 @@ def test_the_bin_shift_aligns_analog_and_counting(real_data):
         return np.correlate(analog, counting[12:-12]).argmax() - 12
 
     assert (lag(), lag(apply_bin_shift="7.5 m")) == (4, 0)
+
+
+def test_a_windows_copy_is_no_new_channel(tmp_path):
+    for name in ("R1.001", "Copy of R1.001", "Copy (2) of R1.001"):
+        write_mcs(tmp_path / name, [3, 2, 1])
+    assert open_raw(tmp_path).channel.values.tolist() == ["R"]
+
+
+def test_gzipped_raw_files_are_not_missed(tmp_path):
+    plain = write_licel(tmp_path / "a", {"BC0": [3, 2, 1]})
+    (tmp_path / "a.gz").write_bytes(gzip.compress(plain.read_bytes()))
+    assert open_raw(tmp_path).stray_files == str(tmp_path / "a.gz")
+    packed = (tmp_path / "a.gz").rename(tmp_path / "b.gz")
+    for path in (tmp_path, packed):
+        with pytest.raises(LidarError, match=r"b\.gz .*unpacked first"):
+            open_raw(path)
+
+
+def test_engines_take_the_decoding_keywords(tmp_path):
+    path = write_mcs(tmp_path / "R1.001", [3, 2, 1])
+    with xr.open_dataset(path, engine="mcs", decode_timedelta=False, decode_times=True) as data:
+        assert data.counts.sum() == 6

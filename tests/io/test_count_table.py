@@ -33,6 +33,9 @@ def opened(tmp_path, text, encoded="utf-8", **arguments):
         ),
         ("# z\t355\t532\n#\n3e4 900 90\n3.05e4 800 80\n", "ascii", ["355", "532"]),
         ("  30000  900  90\n  30500  800  80\n", "ascii", ["counts 1", "counts 2"]),
+        ("alt_km,counts_C,Channel M\n30,900,90\n30.5,800,80\n", "ascii", ["counts_C", "Channel M"]),
+        ("alt_km,L,H\n30,900,90\n30.5,800,80\n", "ascii", ["L", "H"]),
+        ("year,hour,alt_km,a,b\n2020,20,30,900,90\n2020,20,30.5,800,80\n", "ascii", ["a", "b"]),
         ("bin,alt_km,a,a_err,b\n0,30,900,30,90\n1,30.5,800,28,80\n", "ascii", ["a", "b"]),
     ],
 )
@@ -77,6 +80,9 @@ def test_times(tmp_path):
         ("alt (m),a (MHz)\n1,2\n2,3\n", "rates"),
         ("alt (m),a\n1,2\n2,3\n1,4\n", "line 2 again"),
         ("alt (m);a\n1;2.345\n2;3.456\n", "decimal="),
+        ("alt (m)\ta\n1\t9.120\n2\t905\n", "decimal="),
+        ("9120 30000\n1714 30300\n1800 30600\n", "does not run like altitudes"),
+        ("range (m),a,zenith\n1,2,0\n2,3,30\n", "not one angle"),
         ("pres,temp,alt\n1000,300,109\n900,290,1009\n", "no column of counts"),
         (TIMED.replace("2020-03-14", "03/04/2020"), "either way round"),
     ],
@@ -125,3 +131,45 @@ def test_published_simulated_signals(real_data, name):
     )
     np.testing.assert_array_equal(raw.counts, [table[:, -1]])
     np.testing.assert_array_equal(raw.altitude, table[:, 0])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time (UTC+8),alt (m),a\n2020-03-04 20:00,1,5\n2020-03-04 20:00,2,4\n",
+        "time_UTC-03:30,alt (m),a\n2020-03-04 08:30,1,5\n2020-03-04 08:30,2,4\n",
+        "time (GMT),alt (m),a\n2020-03-04 12:00,1,5\n2020-03-04 12:00,2,4\n",
+        "# Time: 14:00:00\n# Date: 2020-03-04\nalt (m),a\n1,5\n2,4\n",
+        "alt (m),04-Mar-2020 14:00:00\n1,5\n2,4\n",
+    ],
+)
+def test_times_in_headings_and_titles(tmp_path, text):
+    times = opened(tmp_path, text, timezone="+02").time
+    np.testing.assert_array_equal(times, [np.datetime64("2020-03-04T12:00")])
+
+
+def test_analog_columns_are_not_taken_for_photons(tmp_path):
+    raw = opened(tmp_path, "alt (m),Analog,BT0,a (V),BC0\n1,5,5,5,5\n2,4,4,4,4\n")
+    assert raw.detection.values.tolist() == ["analog", "analog", "analog", "photon"]
+
+
+def test_a_column_of_zenith_angles_tilts_the_beam(tmp_path):
+    text = "range (m),a,zenith (deg)\n1000,5,60\n2000,4,60\n"
+    assert opened(tmp_path, text, station_altitude=0).altitude.values == pytest.approx([500, 1000])
+    assert opened(tmp_path, text, station_altitude=0, zenith_angle=0).altitude[0] == 1000
+
+
+def test_a_table_named_like_an_mcs_file(tmp_path):
+    (tmp_path / "night1.001").write_text(TIMED)
+    assert open_raw(tmp_path).counts.sum() == 36
+
+
+@pytest.mark.parametrize("content", [b"", bytes(400)])
+def test_a_ruined_table_is_not_stray(tmp_path, content):
+    (tmp_path / "a.csv").write_text(TIMED)
+    for name in ("b.csv", "._a.csv", "lock"):
+        (tmp_path / name).write_bytes(content)
+    with pytest.raises(LidarError, match=r"b\.csv .*empty or not text"):
+        open_raw(tmp_path)
+    with pytest.warns(LidarWarning, match="Left out 1 bad"):
+        assert len(open_raw(tmp_path, on_error="skip").stray_files.splitlines()) == 2

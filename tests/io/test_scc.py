@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from hypothesis import given, settings
 
 from tests.io.damage import DAMAGE, survives
 from xlidar import LidarError, LidarWarning, open_raw
+from xlidar.cli import main
 
 SUMS = np.random.default_rng(2).integers(1, 100_000, (3, 2, 20))
 
@@ -82,3 +84,18 @@ def test_real_file_equals_its_licel_originals(real_data):
     for name in ("counts", "time", "altitude", "shots"):
         np.testing.assert_array_equal(scc[name], licel[name])
     np.testing.assert_allclose(scc.millivolts_per_count, 500 / 4095)
+
+
+def test_info_without_a_bin_width(tmp_path):
+    result = CliRunner().invoke(main, ["info", str(write_scc(tmp_path / "a"))])
+    assert result.exit_code == 0
+    assert "20 bins of unknown width" in result.output
+
+
+def test_files_of_two_input_ranges_are_put_on_one_scale(tmp_path):
+    write_scc(tmp_path / "a")
+    signal = (("time", "channels", "points"), SUMS * np.array([[500 / 300 / 65535], [1]]))
+    write_scc(tmp_path / "b", "210000", Raw_Lidar_Data=signal, DAQ_Range=("channels", [500, 0]))
+    raw = open_raw(tmp_path, bin_width="15 m", rescale_analog=True)
+    assert raw.millivolts_per_count[0] == pytest.approx(500 / 65535)
+    np.testing.assert_allclose(raw.counts[:, 0], np.r_[SUMS[:, 0] / 5, SUMS[:, 0]])

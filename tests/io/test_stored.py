@@ -65,3 +65,11 @@ def test_absurd_sizes_are_refused(tmp_path):
         file.createVariable("altitude", "f8", ("altitude",), chunksizes=(10,))
     with pytest.raises(LidarError, match=r"a\.nc claims 80000000000 bytes"):
         open_raw(tmp_path / "a.nc")
+
+
+def test_other_products_are_refused_without_warnings(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("level", 2)
+        file.createVariable("Temp", "f4", "level", fill_value=-999).setncattr("missing_value", -99)
+    with pytest.raises(LidarError, match="no vertical axis"):
+        open_raw(tmp_path / "a.nc")

@@ -1,15 +1,14 @@
 """``xlidar info``: what a station's files hold, and what is wrong with them."""
 
-import warnings
 from collections.abc import Sequence
 
 import click
 import numpy as np
 import xarray as xr
 
+from xlidar.cli.messages import noting, say
 from xlidar.io.raw import open_raw
 from xlidar.io.settings import by_time_and_channel
-from xlidar.model.errors import LidarError, LidarWarning
 
 #: The columns of the table of channels: coordinate, title, and the unit shown in SI units.
 _COLUMNS = (
@@ -48,22 +47,12 @@ def info(
 
     FILES are files, folders or patterns. The status is 1 if they cannot be opened together.
     """
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LidarWarning)
-        try:
-            data = open_raw(
-                files, form, channels or None, timezone, "skip", period=period, pointing=pointing
-            )
-        except LidarError as error:
-            raise LidarError(_printable(str(error))) from None
-    notes = [str(one.message) for one in caught if "skipped_files" not in str(one.message)]
-    for line in (*_summary(data), "", *_channels(data), "", *_problems(data, notes)):
-        click.echo(_printable(line))
-
-
-def _printable(text: str) -> str:
-    """Text from files and their names, without what a terminal would obey or choke on."""
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
+    notes: list[str] = []
+    with noting(notes):
+        data = open_raw(
+            files, form, channels or None, timezone, "skip", period=period, pointing=pointing
+        )
+    say(*_summary(data), "", *_channels(data), "", *_problems(data, notes))
 
 
 def _summary(data: xr.Dataset) -> list[str]:
@@ -73,15 +62,21 @@ def _summary(data: xr.Dataset) -> list[str]:
         rows["Time (UTC)"] = f"{first} to {last}"
     if "duration" in data.coords:
         rows["Duration"] = f"{_span(data.duration.values)} s"
-    altitude = data.altitude.values
-    steps = np.diff(data.variables.get("range", data.altitude).values).round(3)
-    width = f" of {_span(steps)} m" if steps.size else ""
-    rows["Grid"] = f"{altitude.size} bins{width}, altitude {_span(altitude)} m"
+    rows["Grid"] = _grid(data)
     for name, units in _PLACE.items():
         known = name in data.coords and data[name].notnull().any()
         text = f"{_span(data[name].values)} {units}" if known else "unknown"
         rows[name.replace("_", " ").capitalize()] = text
     return [f"{title:18}{value}" for title, value in rows.items() if value is not None]
+
+
+def _grid(data: xr.Dataset) -> str:
+    if "altitude" not in data.coords:
+        return f"{data.sizes['bin']} bins of unknown width: pass bin_width= to open_raw"
+    altitude = data.altitude.values
+    steps = np.diff(data.variables.get("range", data.altitude).values).round(3)
+    width = f" of {_span(steps)} m" if steps.size else ""
+    return f"{altitude.size} bins{width}, altitude {_span(altitude)} m"
 
 
 def _channels(data: xr.Dataset) -> list[str]:

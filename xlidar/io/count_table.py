@@ -1,6 +1,5 @@
 """Text tables of counts by altitude, height or range."""
 
-import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +14,7 @@ from xlidar.io.header import BadFileError
 from xlidar.io.netcdf_input import OtherFormatError
 from xlidar.io.request import Request
 from xlidar.io.table import HEADER_LINES, Table, find_table, headless_table
-from xlidar.io.table_times import MOMENT, times_of
+from xlidar.io.table_times import moment, times_of, title_time, zone_of
 from xlidar.io.text import lines_of, read_bytes
 from xlidar.model.arguments import ELEVATION, in_si
 from xlidar.model.errors import LidarError
@@ -28,9 +27,10 @@ _ROLES = {
     "altitude": rf"(geometric )?(altitude|alt|z|海拔|海拔高度){_DATUM}",
     "height": rf"(height|h|höhe|hoehe|altura|高度){_DATUM}",
     "range": r"range|distance|距离",
-    "time": r"(date|time|date ?time|time ?stamp|utc|日期|时间)( (utc?|local))?",
+    "time": r"(date|time|date ?time|time ?stamp|utc|日期|时间)( (utc?|gmt|local)( \d+)*)?",
     "shots": r"(laser |n ?)?shots",
     "ignored": r"|unnamed.*|(range )?bins?( .*)?|index|no|nr|id|row|notes?|remarks?|comments?"
+    r"|year|month|day|hour|minute|second"
     r"|(.* )?(err|error|sigma|std|uncertainty|snr|flag|background|bg|duration|energy|station|site"
     r"|lat|lon|latitude|longitude|wavelength|zenith)( .*)?",
     "product": r"t|p|rh|lr|(.* )?(temp|pres|dew|humid|wind|dens|rho|ratio|depol|extinc|backsc|beta"
@@ -40,8 +40,9 @@ _COUNTS = re.compile(r"count|signal|photon|计数|光子|信号")
 _RATE = re.compile(
     r"(?<![a-z])([kmg]?hz|[km]?cps|rate|per s(ec|econd|hot)?)(?![a-z])|/ ?(s|shot)\b"
 )
-_MILLIVOLTS = re.compile(r"(?<![a-z])mv(?![a-z])")
-_TITLE_TIME = re.compile(rf"\W*(?:date ?time|date|time)\s*[:=,;\t]\s*({MOMENT.pattern})\W*", re.I)
+_ANALOG = re.compile(r"(?<![a-z])(mv(?![a-z])|analog|bt\d)|[(\[]v[)\]]|模拟", re.IGNORECASE)
+#: In "counts_C" or "channel M" the letter is a label, not degrees or metres.
+_LETTERED = re.compile(rf"(.*({_COUNTS.pattern}).*|ch|channel|通道|\d+(nm)?)[ _][cfkm]", re.I)
 _SUMMARY = re.compile(r"(total|sum|mean|average|合计|总计|平均):?", re.IGNORECASE)
 _METRES = {"m": 1.0, "km": 1e3, "ft": 0.3048}
 _NAME_THEM = "Name all its columns, as in columns=['range (km)', 'counts']"
@@ -53,7 +54,7 @@ def table_counts(path: str, request: Request) -> xr.Dataset:
     table = _table(lines, request)
     if len(table.rows) > 1 and _SUMMARY.fullmatch(table.rows[-1][0]):
         table = replace(table, rows=table.rows[:-1], lines=table.lines[:-1])
-    roles = [_role(one) for one in table.headings]
+    roles = _roles(table.headings)
     measure, vertical = _vertical(table, roles, request)
     columns, labels = _channels(table.headings, roles, request)
     values = np.stack([table.numbers(column, request.decimal) for column in columns])
@@ -61,12 +62,11 @@ def table_counts(path: str, request: Request) -> xr.Dataset:
         raise BadFileError("has no counts in its rows")
     times = _times(table, roles, lines, request)
     coords: dict[str, Any] = {}
-    if times is None and all(MOMENT.fullmatch(label) for label in labels):
+    if times is None and all(map(moment, labels)):
         times = np.repeat(times_of(labels, request.zone), len(vertical))
         table = replace(table, lines=list(table.lines) * len(labels))
         vertical, values, labels = np.tile(vertical, len(labels)), values.reshape(1, -1), ["counts"]
-    elif any(_MILLIVOLTS.search(table.headings[column].text.lower()) for column in columns):
-        analog = [_MILLIVOLTS.search(table.headings[column].text.lower()) for column in columns]
+    elif any(analog := [_ANALOG.search(table.headings[column].text) for column in columns]):
         coords["detection"] = ("channel", ["analog" if one else "photon" for one in analog])
     moments, step = np.unique(np.zeros(len(vertical)) if times is None else times, False, True)
     levels, level = np.unique(vertical, return_inverse=True)
@@ -80,6 +80,8 @@ def table_counts(path: str, request: Request) -> xr.Dataset:
     coords |= {"channel": ("channel", labels), "time": ("time", moments)}
     if measure != "altitude":
         coords["station_altitude"] = ((), np.nan)
+    if "zenith_angle" not in request.instrument:
+        coords |= _pointing(table, request)
     coords = {name: (*value, attributes(name)) for name, value in coords.items()}
     data = xr.Dataset(
         {"counts": (("time", "channel", measure), counts, attributes("counts"))},
@@ -96,7 +98,31 @@ def _role(one: Heading) -> str:
             return "height"
         if re.search(r"[am]\.?s\.?l|sea", one.text, re.IGNORECASE):
             return "altitude"
-    return "product" if role == "counts" and known_units(one.units) else role
+    measured = known_units(one.units) and not _LETTERED.fullmatch(one.text[:200])
+    return "product" if role == "counts" and measured else role
+
+
+def _roles(headings: Sequence[Heading]) -> list[str]:
+    roles = [_role(one) for one in headings]
+    if sum(role in ("altitude", "height", "range") for role in roles) < 2:
+        return roles
+    # Beside another vertical column, a bare H is the high channel.
+    named = zip(headings, roles, strict=True)
+    return ["counts" if one.text.lower() == "h" else role for one, role in named]
+
+
+def _pointing(table: Table, request: Request) -> dict[str, Any]:
+    """The zenith angle, if a column gives it: ranges and altitudes depend on it."""
+    for column, one in enumerate(table.headings):
+        if one.name.startswith("zenith"):
+            angles = np.unique(table.numbers(column, request.decimal))
+            if angles.size > 1 or not 0 <= angles[0] < 90 or "rad" in one.text.lower():
+                raise BadFileError(
+                    f"has {angles[:12].tolist()} under {one.text!r}, which is not one angle from "
+                    "the vertical in degrees. Split it by angle, or pass zenith_angle="
+                )
+            return {"zenith_angle": ((), angles[0])}
+    return {}
 
 
 def _is_header(headings: Sequence[Heading]) -> bool:
@@ -129,7 +155,9 @@ def _table(lines: Sequence[str], request: Request) -> Table:
 
 def _vertical(table: Table, roles: Sequence[str], request: Request) -> tuple[str, Array]:
     """What the vertical column measures, and its values in metres."""
-    measure = next(role for role in ("altitude", "range", "height") if role in roles)
+    measure = next((role for role in ("altitude", "range", "height") if role in roles), None)
+    if measure is None:
+        raise BadFileError(f"has several columns called H. {_NAME_THEM}")
     column = roles.index(measure)
     one = table.headings[column]
     if roles.count(measure) > 1:
@@ -144,6 +172,10 @@ def _vertical(table: Table, roles: Sequence[str], request: Request) -> tuple[str
         raise BadFileError(f"does not say whether its {measure} is in m or km. {_NAME_THEM}")
     if np.unique(values).size < 2:
         raise BadFileError(f"has only one {measure}, which makes no profile")
+    steps, spacings = np.diff(values), np.diff(np.unique(values))
+    disordered = steps.min() < 0 < steps.max() and spacings.max() > 2.5 * spacings.min()
+    if one.text == "z" and "time" not in roles and disordered:
+        raise BadFileError(f"starts with a column that does not run like altitudes. {_NAME_THEM}")
     station = request.instrument.get("station_altitude")
     unsure = one.name == "z" and station is not None
     if unsure and values.min() < in_si(station, ELEVATION, "station_altitude"):
@@ -189,19 +221,16 @@ def _times(
     """The time of each row: from one column or two, or from a line above the table."""
     columns = [at for at, role in enumerate(roles) if role == "time"]
     if not columns:
-        titles = lines[: min(table.lines[0], HEADER_LINES)]
-        found = [match[1] for line in titles if (match := _TITLE_TIME.fullmatch(line[:200]))]
-        return times_of(found * len(table.rows), request.zone) if len(found) == 1 else None
+        found = title_time(lines[: min(table.lines[0], HEADER_LINES)])
+        return times_of([found] * len(table.rows), request.zone) if found else None
     columns.sort(key=lambda at: ":" in table.rows[0][at])
     cells = [" ".join(row[at] for at in columns) for row in table.rows]
     if decimal_marks(cells[0]):
         raise BadFileError(
             f"has the number {cells[0][:40]} as a time. Write times as in 2020-03-04 20:00:00"
         )
-    in_utc = any(
-        re.search(r"\butc?\b", table.headings[at].text.replace("_", " "), re.I) for at in columns
-    )
-    return times_of(cells, datetime.UTC if in_utc else request.zone)
+    headings = " ".join(table.headings[at].text for at in columns)
+    return times_of(cells, zone_of(headings, request.zone))
 
 
 def _gridded(values: Array, step: Array, level: Array, lines: Sequence[int]) -> Array:

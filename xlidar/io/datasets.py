@@ -8,10 +8,12 @@ import xarray as xr
 
 from xlidar.io.count_table import table_counts
 from xlidar.io.header import HEAD_BYTES, BadFileError
+from xlidar.io.mcs import MCS
 from xlidar.io.netcdf_input import OtherFormatError
 from xlidar.io.request import Request
-from xlidar.io.scan import FORMATS, Problems
+from xlidar.io.scan import FORMATS, Problems, is_packed_raw
 from xlidar.io.scc import SIGNAL, scc_counts
+from xlidar.io.settings import on_one_scale
 from xlidar.io.stored import open_lazily, stored_counts
 from xlidar.io.text import opening_text
 from xlidar.model.axes import has_dates
@@ -43,14 +45,23 @@ def dataset_files(files: Mapping[str, bool], format: str | None) -> dict[str, st
                 head = file.read(HEAD_BYTES)
         except OSError:
             head = b""
-        recorded = any(
-            form.recognises(head) or form.usual_name.fullmatch(Path(path).name)
-            for form in FORMATS.values()
-        )
+        recorded = _is_recorded(path, head)
         if recorded and format is None:
             return None
         kinds[path] = "" if recorded and format != "table" else _kind(path, head)
     return kinds if format or any(kinds.values()) else None
+
+
+def _is_recorded(path: str, head: bytes) -> bool:
+    """Whether a file is a recorder's, whole or ruined."""
+    if any(form.recognises(head) for form in FORMATS.values()) or is_packed_raw(path, head):
+        return True
+    named = [form for form in FORMATS.values() if form.usual_name.fullmatch(Path(path).name)]
+    # Tables too get names such as "night1.001", and no part of an MCS file is lines of text.
+    if named == [MCS]:
+        text = opening_text(head)
+        return "\0" in text or text.count("\n") < 2
+    return bool(named)
 
 
 def _kind(path: str, head: bytes) -> str:
@@ -94,6 +105,11 @@ def open_datasets(
             f"None of the {len(kinds)} files holds usable counts: {[*problems.bad, *others][0]}. "
             "Check the path and the format."
         )
+    suffixes = {Path(path).suffix for path in found.get("table", ())} - {""}
+    for path in [path for path in problems.stray if not kinds[path]]:
+        if Path(path).suffix in suffixes and not Path(path).name.startswith("."):
+            problems.stray.remove(path)
+            problems.report(path, "is named like the tables beside it, but is empty or not text")
     if len(found) > 1:
         listed = "; ".join(f"{kind}: {len(one)} from {min(one)} on" for kind, one in found.items())
         raise LidarError(f"The files differ in format ({listed}). Choose one with format=.")
@@ -103,7 +119,10 @@ def open_datasets(
     for name in ("channels", "bin_width", "columns", "decimal", "encoding"):
         if getattr(request, name) is not None:
             parameters[name] = getattr(request, name)
-    return with_history(data, "open_raw", parameters)
+    data = with_history(data, "open_raw", parameters)
+    if request.rescale_analog and kind != "scc":
+        raise LidarError("rescale_analog= is for Licel and SCC files. Leave it out.")
+    return on_one_scale(data) if request.rescale_analog else data
 
 
 def _open(path: str, kind: str, format: str | None, request: Request) -> tuple[str, xr.Dataset]:

@@ -18,6 +18,8 @@ from xlidar.model.types import Array
 
 #: These differ from file to file. Without `time`, concatenation may keep only the first file's.
 _OF_EACH_FILE = ("duration", "millivolts_per_count")
+#: xarray hands these on to any engine. The files hold nothing that is encoded by CF's rules.
+_DECODERS = ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "use_cftime")
 
 
 class _OnDemand(BackendArray):
@@ -52,6 +54,7 @@ class _Engine(BackendEntrypoint):
         """Open a file; `options` are those of `open_raw`."""
         if not isinstance(filename_or_obj, str | os.PathLike):
             raise LidarError(f"The engine {self.form.name!r} reads from disk. Give it a path.")
+        options = {name: value for name, value in options.items() if name not in _DECODERS}
         data = open_raw(filename_or_obj, format=self.form.name, **options)
         for name in _OF_EACH_FILE:
             if name in data.coords and "time" not in data[name].dims:

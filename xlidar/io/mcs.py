@@ -19,7 +19,8 @@ _DWELL_UNITS = {0: 1e-6, 1: 1e-3, 2: 1.0, 3: 1e-9}
 # Bins from 1.5 cm to 15 km. Anything else is no lidar profile, or a misread unit.
 _DWELL_LIMITS = (1e-10, 1e-4)
 _START = re.compile(rb"([ \d]\d):(\d\d):(\d\d)([ \d]\d)(?:[-/](\d\d)[-/](\d\d)|(\d\d)(\d{4}))")
-_LABEL = re.compile(r"[^\W\d_]+")
+# Windows puts words before the name of a copy.
+_LABEL = re.compile(r"(?:(?:Copy|Kopie|复件)(?: \(\d+\))?(?: of| von)? )*([^\W\d_]+)")
 
 
 def _recognises(head: bytes) -> bool:
@@ -42,7 +43,7 @@ def _read_header(path: str, head: bytes, size: int) -> Header:
     if not _DWELL_LIMITS[0] <= dwell <= _DWELL_LIMITS[1]:
         raise BadFileError(f"has a dwell time of {dwell:g} s, which is not that of a lidar")
     letters = _LABEL.match(Path(path).name)
-    label = letters[0] if letters else "MCS"
+    label = letters[1] if letters else "MCS"
     channel = Channel(label, 0, bins, SPEED_OF_LIGHT * dwell / 2, shots, "photon")
     return Header(path, size, _HEADER_BYTES, (channel,), _start(time + date))
 

@@ -127,10 +127,10 @@ def open_raw(
     options = {"bin_width": bin_width, "columns": columns, "decimal": decimal, "encoding": encoding}
     if (kinds := dataset_files(files, format)) is not None:
         unused = {"period": period, "pointing": pointing, "dark": dark}
-        unused |= {"rescale_analog": rescale_analog or None, "apply_bin_shift": apply_bin_shift}
+        unused |= {"apply_bin_shift": apply_bin_shift}
         unused |= {"bins_before_shot": bins_before_shot, "trigger_delay": trigger_delay}
         _refuse(unused, "Licel and MCS files")
-        request = Request.checked(zone, given, channels, **options)
+        request = Request.checked(zone, given, channels, rescale_analog=rescale_analog, **options)
         return _with_problems(open_datasets(kinds, files, format, request, problems), problems)
     _refuse(options, "SCC files or tables")
 

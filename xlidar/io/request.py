@@ -20,6 +20,7 @@ class Request:
     columns: Sequence[str] | None = None
     decimal: str | None = None
     encoding: str | None = None
+    rescale_analog: bool = False
 
     @classmethod
     def checked(

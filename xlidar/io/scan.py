@@ -3,6 +3,7 @@
 import datetime
 import math
 import os
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -66,6 +67,8 @@ def scan(
                 start, duration = accumulation(header, zone)
                 time = start if math.isnan(duration) else start + duration / 2
                 records.append(Record(header, form, time, duration, status.st_mtime_ns))
+            elif is_packed_raw(path, head) and path[:-3] not in files:
+                raise BadFileError("is a gzipped raw file, which must be unpacked first")
             elif named or _looks_raw(path, head, formats):
                 names = " or ".join(form.name for form in formats)
                 raise BadFileError(f"is not a {names} file" if head else "is empty")
@@ -76,6 +79,17 @@ def scan(
         except OSError as error:
             problems.report(path, f"cannot be read: {error.strerror}")
     return records
+
+
+def is_packed_raw(path: str, head: bytes) -> bool:
+    """Whether this is a gzipped file of a recorder, which would be missed if taken for stray."""
+    if not (path.endswith(".gz") and head.startswith(b"\x1f\x8b")):
+        return False
+    try:
+        inside = zlib.decompressobj(wbits=31).decompress(head, HEAD_BYTES)
+    except zlib.error:
+        return False
+    return any(form.recognises(inside) for form in FORMATS.values())
 
 
 def _looks_raw(path: str, head: bytes, formats: Sequence[Format]) -> bool:

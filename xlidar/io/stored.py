@@ -1,6 +1,7 @@
 """Counts in netCDF files and Zarr stores: those that we saved, and CF ones from elsewhere."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,6 +77,13 @@ def _stamp(path: str) -> tuple[int, int] | None:
 
 def open_lazily(path: str) -> xr.Dataset:
     """A netCDF file or Zarr store. Coordinates are read, profiles are not; times stay numbers."""
+    with warnings.catch_warnings():
+        # The libraries remark on every variable that they skip, or that has two fill values.
+        warnings.filterwarnings("ignore", "WARNING: .*unsupported|.* has multiple fill values")
+        return _described(path)
+
+
+def _described(path: str) -> xr.Dataset:
     import dask.array
 
     if Path(path).is_dir():

@@ -19,6 +19,7 @@ _SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|!|//(?!/))+")
 _WORD = re.compile(r'"([^"]*)"|([^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])*|\S+)')
 _WAVELENGTH = re.compile(r"[1-9]\d{2,3}")
+_BELOW_A_THOUSAND = re.compile(r"\d{1,3}")
 _WITH_UNITS = re.compile(r"(.*\d)\s*(\D+)")
 
 
@@ -67,7 +68,9 @@ class Table:
         others = set(_certain_marks(cell for row in self.rows for cell in row))
         if len(others) == 1:
             return others.pop()
-        if not others and self.separator != ";" and not any("," in cell for cell in cells):
+        # 9.120 beside 905 is how points set off thousands.
+        mixed = self.separator != "," and any(map(_BELOW_A_THOUSAND.fullmatch, cells))
+        if not (others or mixed or self.separator == ";" or any("," in cell for cell in cells)):
             return "."
         raise BadFileError(
             f"has {cells[doubtful[0]]!r} on line {self.lines[doubtful[0]]}, where the mark may "
