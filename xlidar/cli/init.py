@@ -1,0 +1,252 @@
+"""``xlidar init``: a starting station file, from what the data show."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xlidar.cli.archive import Night, find_nights
+from xlidar.cli.chain import run_night
+from xlidar.cli.messages import cause, noting, printable, say
+from xlidar.cli.output import write_text
+from xlidar.cli.station import BLANK, CHAINS, parse_station
+from xlidar.cli.survey import (
+    Channel,
+    Choice,
+    bin_height,
+    choose,
+    dead_times,
+    minutes_to_sum,
+    survey,
+)
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import knows
+
+#: What the retrievals need to know, and how to write it.
+_NEEDED = {
+    "wavelength": 'such as "532 nm"',
+    "latitude": "degrees north",
+    "longitude": "degrees east",
+    "station_altitude": 'above sea level, such as "375 m"',
+}
+_MOST_PROFILES = 240
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True)
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), default="station.toml", show_default=True
+)
+@click.option("--overwrite", is_flag=True, help="Replace an existing station file.")
+@click.option("--chain", type=click.Choice(list(CHAINS)), help="By default the signals decide.")
+@click.option("--format", help="The format, if the files are of several.")
+@click.option(
+    "--channel", "channels", multiple=True, help="A channel to consider; may be repeated."
+)
+@click.option("--wavelength", help="Such as '532 nm'; a bare number is in nm.")
+@click.option("--latitude", type=float, help="Degrees north.")
+@click.option("--longitude", type=float, help="Degrees east.")
+@click.option("--station-altitude", help="Such as '375 m'; a bare number is in m.")
+@click.option("--timezone", help="Of the recorder's clock, such as Asia/Kolkata or UTC.")
+def init(
+    files: tuple[str, ...], output: Path, overwrite: bool, chain: str | None, **options: Any
+) -> None:
+    """Write a commented station file for 'xlidar process'.
+
+    FILES are files, folders or patterns, of which the night with most files is examined. What
+    neither they nor the options say is marked FILL IN.
+    """
+    if output.exists() and not (overwrite and output.is_file()):
+        raise LidarError(f"{output} exists. Give another name with -o, or pass --overwrite.")
+    if not output.absolute().parent.is_dir():
+        raise LidarError(f"There is no folder {output.parent}. Create it, or change -o.")
+    options["channels"] = list(options["channels"]) or None
+    given = {name: value for name, value in options.items() if value is not None}
+    for name, unit in (("wavelength", "nm"), ("station_altitude", "m")):
+        if given.get(name, "").lstrip("-").replace(".", "", 1).isdigit():
+            given[name] += f" {unit}"
+
+    notes: list[str] = []
+    with noting(notes):
+        nights, bad = find_nights(files, given)
+        night = max(nights, key=lambda one: len(one.files))
+        data = _sample(night, given)
+        blanks = [name for name in _NEEDED if not knows(data, name)]
+        if "station_altitude" in blanks:  # enough to compare the channels
+            data = data.lidar.assign_instrument(station_altitude=0)
+        channels = survey(data)
+        choice = choose(channels, chain)
+        found = [f"The night of {night.date} shows:", *(f"  {one}" for one in channels)]
+        lines = [
+            f"# Station file for 'xlidar process': the {choice.chain} chain.",
+            "# Each table is a method of xlidar and each key one of its arguments; an empty table",
+            "# runs with the defaults. The values are guesses, so check them.",
+            *(f"# {line}" for line in found),
+            *_reading(data, given, blanks, choice),
+            *_STEPS[choice.chain](data, choice),
+        ]
+    text = "".join(f"{printable(line)}\n" for line in lines)
+    write_text(output, text)
+
+    used = " and ".join(one.label for one in (choice.low, choice.high) if one)
+    say(*found, f"Wrote {output}, for the {choice.chain} chain on {used}.")
+    if open_keys := [line.split()[0] for line in lines if f'= "{BLANK}"' in line]:
+        say(f'Before you process, replace "{BLANK}" in it for {", ".join(open_keys)}.')
+    else:
+        trial = run_night(parse_station(text, output.absolute().parent), night)
+        if trial.reason:
+            notes.append(f"With these settings that night gives nothing: {trial.reason}")
+        elif trial.cautions:
+            notes.append(f"With these settings that night has {', '.join(trial.cautions)}.")
+        say(f"Next: xlidar process {output} FILES -o products")
+    if bad:
+        notes.append(f"Left out {len(bad)} bad file(s). The first: {bad[0]}")
+    say(*(f"Warning: {note}" for note in dict.fromkeys(notes)))
+
+
+def _sample(night: Night, given: dict[str, Any]) -> xr.Dataset:
+    """The middle of a night, which is darkest, in memory."""
+    data = night.open(given)
+    data = data.expand_dims([dim for dim in ("time", "channel") if dim not in data.dims])
+    start = max(data.sizes["time"] - _MOST_PROFILES, 0) // 2
+    return data.isel(time=slice(start, start + _MOST_PROFILES)).compute()
+
+
+def _key(name: str, value: Any, comment: str = "") -> str:
+    # JSON's strings, numbers and lists are also TOML's.
+    return f"{name} = {json.dumps(value, ensure_ascii=False)}" + (comment and f"  # {comment}")
+
+
+def _reading(
+    data: xr.Dataset, given: dict[str, Any], blanks: list[str], choice: Choice
+) -> list[str]:
+    lines = ["", "[open_raw]"]
+    history = data.attrs.get("history", "")
+    if data.channel.dtype.kind == "U":
+        lines.append(_key("channels", [one.label for one in (choice.low, choice.high) if one]))
+    lines += [_key(name, value) for name, value in given.items() if name != "channels"]
+    lines += [_key(name, BLANK, _NEEDED[name]) for name in blanks]
+    if "timezone" not in given and "format='mcs'" in history:
+        lines.append(_key("timezone", BLANK, 'of the clock, such as "Asia/Kolkata" or "UTC"'))
+    elif "timezone" not in given:
+        lines.append(_key("timezone", "UTC", "assumed: change it if the clock shows local time"))
+    for name in ("latitude", "longitude", "station_altitude"):
+        if name not in given and name not in blanks:
+            lines.append("# " + _key(name, float(data[name].median()), "as in the files"))
+    return lines
+
+
+def _dead_time(data: xr.Dataset, low: Channel | None, high: Channel) -> list[str]:
+    if high.analog:
+        return []
+    why = "only a weak or analog channel beside it could tell it"
+    if low is not None:
+        try:
+            fits, why = dead_times(data, low, high), "the channels share too little signal"
+        except LidarError as error:
+            fits, why = [], cause(error)
+        found = [
+            f"{fit.dead_time.dead_time_model} {fit.dead_time.item() * 1e9:.2f} ns, "
+            f"misfit {fit.misfit.item():.1f}"
+            for fit in fits
+        ]
+        if fits and not fits[0].quality_flag:
+            return [
+                "",
+                f"# From the ratio of {high.label} to {low.label}: {'; '.join(found)}.",
+                "[correct_dead_time]",
+                _key("dead_time", f"{fits[0].dead_time.item() * 1e9:.2f} ns"),
+                _key("model", fits[0].dead_time.dead_time_model),
+            ]
+        why = f"the fit is poor or unclear ({'; '.join(found)})" if fits else why
+    return [
+        "",
+        f"# No dead time was found: {why}.",
+        "# [correct_dead_time]",
+        '# dead_time = "4 ns"',
+    ]
+
+
+def _sums(data: xr.Dataset, minutes: int, height: float) -> list[str]:
+    return [
+        "",
+        "[integrate]",
+        _key("time", f"{minutes} min", 'or "night"'),
+        _key("altitude", f"{bin_height(data, height):.0f} m"),
+        "",
+        "[subtract_background]",
+        "# By default from the highest fifth of the record; or window = [bottom, top].",
+    ]
+
+
+def _glue(choice: Choice) -> list[str]:
+    if choice.low is None:
+        return []
+    low = _key("low", choice.low.label, "analog" if choice.low.analog else "the weak channel")
+    return ["", "[glue]", low, _key("high", choice.high.label, "the strong channel")]
+
+
+def _rayleigh(data: xr.Dataset, choice: Choice) -> list[str]:
+    return [
+        *([] if choice.high.analog else ["", "[despike]"]),
+        *_dead_time(data, choice.low, choice.high),
+        "",
+        "# Masks profiles that cloud or a fault has spoilt.",
+        "[screen]",
+        *_sums(data, minutes_to_sum(data, choice.high, 55e3, 20), 300),
+        *_glue(choice),
+        "",
+        "# [smooth]",
+        '# window = "1.5 km"  # raises the top, and damps short waves',
+        "",
+        "[density]",
+        _key("bottom", "25 km", "raise it above any aerosol, and where the chopper is fully open"),
+        '# ref = "msis00"  # or the path of a sonde',
+        "",
+        "[temperature]",
+        '# seed = "msis00"',
+        "",
+        "[gw_events]",
+        _key("altitude", ["30 km", "60 km"]),
+        "",
+        "# [gw_spectrum]",
+        "# [gw_energy]",
+    ]
+
+
+def _raman(data: xr.Dataset, choice: Choice) -> list[str]:
+    assert choice.low is not None
+    return [
+        *_dead_time(data, None, choice.high),
+        *_sums(data, minutes_to_sum(data, choice.high, 7e3, 200), 60),
+        "",
+        "[smooth]",
+        _key("window", "600 m"),
+        "",
+        '# To use a saved calibration, delete this table and give calibration = "file.nc" below.',
+        "[raman_calibration]",
+        _key("sonde", BLANK, 'a path, such as "sondes/{night:%Y%m%d}.txt"'),
+        _key("low", choice.low.label, "the low-J channel: nearer the laser's line, and stronger"),
+        _key("high", choice.high.label),
+        _key("pool", "1 h", "fits the sum around the launch"),
+        "",
+        "[raman_temperature]",
+    ]
+
+
+def _aerosol(data: xr.Dataset, choice: Choice) -> list[str]:
+    return [
+        *_dead_time(data, choice.low, choice.high),
+        *_sums(data, minutes_to_sum(data, choice.high, 9e3, 50), 60),
+        *_glue(choice),
+        "",
+        "[fernald]",
+        _key("lidar_ratio", "50 sr", 'assumed; or in its place aod = "an AERONET file"'),
+        _key("max_reference_altitude", "10 km", "under most cirrus, whose lidar ratio differs"),
+        '# full_overlap = "500 m"  # by default, where the signal stops rising',
+    ]
+
+
+_STEPS = {"rayleigh": _rayleigh, "raman": _raman, "aerosol": _aerosol}
