@@ -12,12 +12,6 @@ from xlidar import LidarError
 from xlidar.simulate import Wave, rayleigh
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def counts():
     night = rayleigh(waves=[Wave("2 %", "6 km", "4 h")], channels={"high": 1, "low": 0.3})

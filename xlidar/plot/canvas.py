@@ -72,7 +72,7 @@ class Canvas:
 
         style = {"color": next_colour(ax), "label": label, "linewidth": 1.2, **defaults}
         style |= normalize_kwargs(dict(self.style), Line2D)
-        return ax.add_line(Line2D(x, y, **style))  # type: ignore[arg-type]
+        return ax.add_line(Line2D(x, y, **style))
 
     def mesh(
         self, ax: Axes, x: Array, y: Array, cells: Array, label: str, **defaults: Any
@@ -131,4 +131,5 @@ def along_axis(ax: Axes, dim: str) -> None:
 
 def say_empty(ax: Axes, text: str = "no values") -> None:
     """Mark a panel that has nothing to show."""
-    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", color="0.4")
+    if text not in [held.get_text() for held in ax.texts]:
+        ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", color="0.4")

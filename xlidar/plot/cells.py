@@ -21,7 +21,7 @@ def edges_of(centres: Array) -> Array:
 
 
 def time_cells(time: Array) -> tuple[Array, Array]:
-    """Edges for rising times, months or years, with a spare cell in each gap; and the cell of each time."""
+    """Edges for rising times, months or years, with a spare cell in each gap; and their cells."""
     is_dates = time.dtype.kind == "M"
     time = time.astype("M8[ns]" if is_dates else float)
     steps = np.diff(time)

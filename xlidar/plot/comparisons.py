@@ -13,6 +13,7 @@ from xlidar.model.recognition import input_name
 from xlidar.plot import series
 from xlidar.plot.canvas import Canvas, say_empty
 from xlidar.plot.fields import RATIO, SIGNED
+from xlidar.plot.labels import held_units
 from xlidar.plot.references import MAX_DISTANCE
 from xlidar.plot.selection import parts
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 def compared(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
     """Draw the difference of temperatures, the ratio of densities, or both optical depths."""
-    units = data[name].attrs.get("units")
+    units = held_units(data, name)
     if units not in ("K", "1"):
         return RATIO.draw(data, input_name(data, "This figure", "ratio"), canvas)
     if units == "K":

@@ -61,7 +61,8 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
         waves = [wave for _, wave in parts(part, ["wave"]) if wave[_SCALES[0]].notnull()]
         boxes += [_box(ax, wave, canvas) for wave in waves]
         if waves:
-            ax.margins(0.05, 0.3)
+            low, high = ax.dataLim.intervaly
+            ax.set_ylim(low - 0.05 * (high - low), high + 0.4 * (high - low))  # room for a legend
             along_axis(ax, "time")
         else:
             say_empty(ax, "no waves")
@@ -71,10 +72,10 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
 
 
 def _box(ax: Axes, wave: xr.Dataset, canvas: Canvas) -> Artist:
+    length, period, amplitude = (wave[name].item() for name in (*_SCALES, "amplitude"))
     label = (
-        f"{'tide' if wave['is_tide'] else 'wave'}: {wave['vertical_wavelength'].item() / 1e3:.1f} km, "
-        f"{wave['period'].item() / 3600:.1f} h{'' if wave['period_resolved'] else ' (unresolved)'}, "
-        f"{wave['amplitude'].item() * 100:.2g} %"
+        f"{'tide' if wave['is_tide'] else 'wave'}: {length / 1e3:.1f} km, {period / 3600:.1f} h"
+        f"{'' if wave['period_resolved'] else ' (unresolved)'}, {amplitude * 100:.2g} %"
     )
     time = np.array([wave["start_time"].values, wave["end_time"].values])[[0, 1, 1, 0, 0]]
     km = np.array([wave["bottom_altitude"], wave["top_altitude"]])[[0, 0, 1, 1, 0]] / 1e3
@@ -150,7 +151,7 @@ def _counted(events: xr.Dataset) -> xr.Dataset:
     counted = xr.Dataset()
     over = [dim for dim in ("night", "wave") if dim in events.dims]
     for key, (dim, name, _, size) in _HISTOGRAMS.items():
-        classes = np.floor(events[name].where(events["is_gravity_wave"] == 1) / size)
+        classes = events[name].where(events["is_gravity_wave"] == 1) // size
         last = np.nanmax(np.r_[drawable(classes.values.ravel()), 9])
         lower: Array = np.arange(last + 2)
         inside = classes == xr.DataArray(lower, {dim: (lower + 0.5) * size}, dim)

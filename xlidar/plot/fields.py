@@ -22,9 +22,12 @@ from xlidar.plot.values import Values, companions
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.transforms import Bbox
 
 #: The share of values, in per cent, that may pass each end of a colour scale.
 _OUTLIERS = 1.0
+#: So few nights are easier to compare as lines.
+_FEW_NIGHTS = 3
 _DASHES = ("--", "-.", ":")
 
 
@@ -47,7 +50,8 @@ class Field:
         dim = along(data, name)
         lines = ["season", "channel", *([dim] if dim else [])]
         data = selected(data, companions(name), lines, ["altitude"])
-        if dim is None or reference is not None or _moves(data):
+        few = dim == "night" and data.sizes[dim] <= _FEW_NIGHTS
+        if dim is None or few or reference is not None or _moves(data):
             return self._profiles(data, name, canvas, lines, reference)
         panels = parts(data.isel({dim: in_order(data, dim)}), ["channel"])
         axes = canvas.axes(len(panels), (8, 4.5 if len(panels) == 1 else 3), stacked=True)
@@ -61,7 +65,7 @@ class Field:
     ) -> list[Artist]:
         references = [] if reference is None else sampled(reference, data, name)
         (ax,) = canvas.axes(1, (5, 6))
-        km = altitudes(data) / 1e3
+        km, earlier = altitudes(data) / 1e3, ax.dataLim.frozen()
         profiles = parts(data, dims)
         crowd = {"color": COLOURS[0], "alpha": 0.4} if len(profiles) > 2 * len(COLOURS) else {}
         lines: list[Artist] = []
@@ -91,7 +95,7 @@ class Field:
             for row in rows.reshape(km.size, -1).T:
                 ax.plot(row, km, label=label, **style)
         if reach:
-            self._frame(ax, np.concatenate(reach), np.concatenate(heights))
+            self._frame(ax, earlier, np.concatenate(reach), np.concatenate(heights))
         else:
             say_empty(ax)
         ax.set(xlabel=shown_as(data, name)[1], ylabel="Altitude (km)")
@@ -99,19 +103,13 @@ class Field:
         canvas.caption(ax, data)
         return lines
 
-    def _frame(self, ax: Axes, values: Array, km: Array) -> None:
-        """Set the limits to these values and altitudes, and to what earlier calls framed."""
-        from matplotlib.transforms import Bbox
-
+    def _frame(self, ax: Axes, earlier: Bbox, values: Array, km: Array) -> None:
+        """Set the limits by these values and altitudes, and by what the axes held before."""
         if self.centre is not None:
             values = np.r_[values, 2 * self.centre - values]
             ax.axvline(self.centre, color="0.4", linewidth=0.8)
-        points = np.array([[np.nanmin(values), km.min()], [np.nanmax(values), km.max()]])
-        # Axes remember the extent of all that they hold, noise included, so ours is kept apart.
-        earlier = getattr(ax, "_xlidar_frame", points)
-        frame = ax._xlidar_frame = np.r_[earlier, points]  # type: ignore[attr-defined]
-        ax.dataLim = Bbox.null()
-        ax.update_datalim(frame)
+        ax.dataLim = earlier
+        ax.update_datalim([[np.nanmin(values), km.min()], [np.nanmax(values), km.max()]])
         if self.log:
             ax.set_xscale("log")
         ax.margins(y=0)

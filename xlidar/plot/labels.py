@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlidar.model.units import conversion
 from xlidar.model.variables import spec_of
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -34,11 +35,23 @@ _SHORTER = {
 }
 
 
+def held_units(data: xr.Dataset, name: str) -> str:
+    """The units of a variable that borrows them, in our spelling however pint has spelt them."""
+    units = str(data[name].attrs.get("units") or "1")
+    ours = ("1", "K", "kg m-3", "m-3", "K dekayear-1", "kg m-3 dekayear-1", "dekayear-1")
+    return units if units in ours else next((u for u in ours if _same(units, u)), units)
+
+
+def _same(units: str, other: str) -> bool:
+    found = conversion(units, other)
+    return found is not None and bool(np.allclose(found, (1, 0)))
+
+
 def shown_as(data: xr.Dataset, name: str) -> tuple[float, str]:
     """The factor to the units that a variable is shown in, and the label of its axis."""
     spec = spec_of(name)
     assert spec is not None
-    held = str(spec.units or data[name].attrs.get("units", "1"))
+    held = spec.units or held_units(data, name)
     held = held.removesuffix("dekayear-1").strip() or "1"  # the name says "per decade"
     units, factor = _BY_NAME.get(name) or _BY_UNITS.get(held, (held, 1.0))
     quantity = _SHORTER.get(name, spec.long_name)
@@ -62,7 +75,7 @@ def selection_label(
 def _described(name: str, value: xr.DataArray) -> str:
     if value.dtype.kind == "M":
         form = "night of %Y-%m-%d" if name == "night" else "%Y-%m-%d %H:%M UTC"
-        return "" if np.isnat(value.values) else pd.Timestamp(value.values[()]).strftime(form)
+        return "" if np.isnat(value.values) else pd.Timestamp(str(value.values)).strftime(form)
     if name == "wavelength":
         return f"{value.item() * 1e9:.0f} nm"
     return str(value.values) if name in ("season", "year") else f"{name} {value.values}"

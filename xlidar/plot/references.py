@@ -1,4 +1,4 @@
-"""Models, sondes and satellite profiles on the altitudes of the profile that they are drawn with."""
+"""Models, sondes and satellite profiles on the altitudes of the profile beside them."""
 
 import functools
 from typing import Any
@@ -47,7 +47,7 @@ def on_altitudes(
     quantity: Quantity = "air_density" if name.endswith("density") else "air_temperature"
     reference, _ = coincident(given, data, argument, quantity, max_distance, max_time)
     sample = functools.partial(_sample, Sampler.of(data, name, reference), quantity)
-    inputs = {"like": data.variables[name], "column": reference.column}
+    inputs: dict[str, Any] = {"like": data.variables[name], "column": reference.column}
     values = map_profiles(sample, inputs, {"value": Output()})["value"].compute()
     label = (
         given if isinstance(given, str) else str(getattr(given, "attrs", {}).get("title", argument))

@@ -64,7 +64,7 @@ def panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas, label: str = ""
         text = ", ".join(filter(None, [label, own_label if dim else ""]))
         line = canvas.line(ax, x, y, text, linestyle="none", marker="o", markersize=size)
         lines.append(line)
-        figure = f"{y[0]:.4g}"
+        figure = f"{y[0]:#.4g}"
         if f"{name}_uncertainty" in part:
             spread = drawable(np.atleast_1d(part[f"{name}_uncertainty"].values)) * factor
             ax.vlines(x, y - spread, y + spread, color=line.get_color(), lw=0.8, alpha=0.6)

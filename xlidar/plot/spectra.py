@@ -49,7 +49,7 @@ SPECTRA = {
 }
 
 _SIZE = (5, 4.2)
-_LINES = ("night", "channel")
+_LINES = ("year", "season", "month", "night", "channel")
 #: The range of power that is shown; a denoised spectrum falls without end.
 _DEPTH = 1e6
 
@@ -74,7 +74,7 @@ def _panels(data: xr.Dataset, names: list[str], canvas: Canvas, events: Any) -> 
         wanted += [name, f"{name}_uncertainty", spectrum.floor, spectrum.dominant]
     data = selected(data, wanted, [*_LINES, *(SPECTRA[name].dim for name in names)])
     note = ""
-    if len(parts(data, _LINES)) > len(COLOURS):
+    if "night" in data.dims and len(parts(data, _LINES)) > len(COLOURS):
         # Neither the nights' uncertainties nor their peaks are those of the mean.
         kept = [n for name in names for n in (name, SPECTRA[name].floor) if n in data]
         data, note = averaged(data[kept], "night", "nights")

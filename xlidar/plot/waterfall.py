@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: Of more profiles than this, every second, third and so on is drawn.
-_MOST = 40
+_MOST = 30
 
 
 def draw(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
@@ -47,7 +47,7 @@ def _panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist
     km, days = altitudes(data)[bins] / 1e3, date2num(data["time"].values)  # type: ignore[no-untyped-call]
     step = np.median(np.diff(days))
     values = np.where(found.clear | canvas.all_altitudes, found.value, np.nan)[bins]
-    usual = np.percentile(abs(found.value[found.clear]), 80) if found.clear.any() else 0
+    usual = np.percentile(abs(found.value[found.clear]), 97) if found.clear.any() else 0
     per_step = float(f"{usual:.1g}") or 1.0
     lines: list[Artist] = []
     for day, profile in zip(days, values.T, strict=True):
