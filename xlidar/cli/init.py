@@ -230,7 +230,7 @@ def _raman(data: xr.Dataset, choice: Choice) -> list[str]:
         _key("sonde", BLANK, 'a path, such as "sondes/{night:%Y%m%d}.txt"'),
         _key("low", choice.low.label, "the low-J channel: nearer the laser's line, and stronger"),
         _key("high", choice.high.label),
-        _key("pool", "1 h", "fits the sum around the launch"),
+        _key("pool", "1 h", "the sum around the launch; delete it if the sonde has no time"),
         "",
         "[raman_temperature]",
     ]

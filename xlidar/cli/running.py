@@ -46,7 +46,7 @@ def outcomes(
                 running[client.submit(_Task(station, night), pure=False)] = night
             if not running:
                 return
-            future = next(distributed.as_completed(list(running)))  # type: ignore[no-untyped-call]
+            future = next(distributed.as_completed(list(running), loop=client.loop))  # type: ignore[no-untyped-call]
             night = running.pop(future)
             try:
                 outcome = future.result()
