@@ -1,7 +1,7 @@
 """Kill a write before its first rename, then before its second, and so on until one finishes.
 
 Renames are the only moments at which a write changes what is outside its scratch folder.
-Run as a script, so that the forks come from a process without threads.
+Run as a script, so that the forks come from a process that does nothing else.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import sys
 import traceback
 from pathlib import Path
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -50,7 +51,7 @@ def write_until(moment, write, path):
     renames = itertools.count()
 
     def watch(event, args):
-        # All renames inside the scratch folder are alike, and that of the time array stands for them.
+        # Renames inside the scratch folder are all alike: that of the times stands for them.
         if event == "os.rename":
             target = os.fsdecode(args[1])
             if ("work-" not in target or target.endswith("time/0")) and next(renames) == moment:
@@ -63,17 +64,13 @@ def write_until(moment, write, path):
 
 
 def main(root):
-    # Imported once, for all the forks.
-    import dask.array  # noqa: F401
-    import netCDF4  # noqa: F401
-    import pint_xarray  # noqa: F401
-    import zarr  # noqa: F401
-
-    xr.backends.list_engines()
+    # Without dask's threads, the first saves can be made here, and import all that forks need.
+    dask.config.set(scheduler="synchronous")
     chunking.RECORDS["time"] = 4
     for write, (name, before, _, _) in WRITES.items():
         (start := root / f"start of {write}").mkdir()
-        assert in_a_fork(xlidar.io.save, profiles(before), start / name) == 0
+        xlidar.io.save(profiles(before).chunk(), start / name)
+        xr.load_dataset(start / name)
         for moment in itertools.count():
             folder = shutil.copytree(start, root / write / f"{moment:02}")
             if (code := in_a_fork(write_until, moment, write, folder / name)) == 0:

@@ -67,6 +67,7 @@ def test_products_night_by_night_equal_the_whole(path, case):
     second = conformance.run(case, data.isel(time=slice(18, None)).chunk())
     back = appended(path, first, second, conformance.eager(case))
     conformance.assert_same(back, conformance.eager(case))
+    assert list(back.data_vars) == list(first.data_vars)
 
 
 @pytest.mark.parametrize("steps", [(1, 2), (2, 1)])

@@ -104,6 +104,7 @@ def test_every_product_reopens_lazily_from_zarr_and_every_input_continues(case, 
     back = stores(expected)
     xr.testing.assert_equal(back.compute(), expected)
     assert back.history == expected.history
+    assert list(back.data_vars) == list(expected.data_vars)
     for name, variable in expected.variables.items():
         np.testing.assert_equal({k: back[name].attrs[k] for k in variable.attrs}, variable.attrs)
     result = conformance.run(case, stores(conformance.given(case)))

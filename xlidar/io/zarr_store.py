@@ -51,6 +51,11 @@ def write_zarr(data: xr.Dataset, path: Path) -> None:
             chunks = (_INDEX_CHUNK if name in RECORDS else max(variable.size, 1),)
         encoding[name] = cf_encoding(data, str(name)) | {"chunks": chunks, "compressors": [blosc]}
     _write(data, path, encoding)
+    # Zarr sorts the variables by name, but a product lists its main one first.
+    described = json.loads((path / CONSOLIDATED).read_bytes())
+    rank = {str(name): index for index, name in enumerate(data.variables)}
+    entries = sorted(described["metadata"].items(), key=lambda e: rank.get(e[0].split("/")[0], -1))
+    (path / CONSOLIDATED).write_text(json.dumps(described | {"metadata": dict(entries)}))
 
 
 def _write(data: xr.Dataset, path: Path, encoding: Mapping[Hashable, dict[str, Any]]) -> None:
