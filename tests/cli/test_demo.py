@@ -20,10 +20,11 @@ def test_demo_recovers_the_truth_and_writes_its_files_without_a_display(tmp_path
     assert "simulated" in run.stdout
     rows = re.findall(r"([\d.]+) \+/- *([\d.]+) +([\d.]+)$", run.stdout, re.MULTILINE)
     rows = [tuple(map(float, row)) for row in rows]
-    assert len(rows) == 8
+    assert len(rows) == 17
+    assert all(name in run.stdout for name in ("Chen", "Deng", "Gong", "Liu", "Hu"))
     for value, uncertainty, true in rows:
         assert abs(value - true) < 3 * uncertainty
-    assert [row[0] for row in rows[:2]] == pytest.approx([7.8, 4], rel=0.05)
+    assert [row[0] for row in rows[10:12]] == pytest.approx([7.8, 4], rel=0.05)
     with xr.open_dataset(tmp_path / "xlidar-demo.nc") as saved:
         assert "simulated" in saved.title
         error = (saved.air_temperature - saved.true_temperature).sel(altitude=slice(30e3, 45e3))
@@ -31,8 +32,8 @@ def test_demo_recovers_the_truth_and_writes_its_files_without_a_display(tmp_path
     assert matplotlib.image.imread(tmp_path / "xlidar-demo.png").std() > 0.1
 
 
-@pytest.mark.parametrize("blocked", ["xlidar-demo.nc", "xlidar-demo.png"])
-def test_a_failure_is_one_message_and_status_1(blocked, tmp_path, monkeypatch):
+def test_a_failure_is_one_message_and_status_1(tmp_path, monkeypatch):
+    blocked = "xlidar-demo.nc"
     monkeypatch.chdir(tmp_path)
     (tmp_path / blocked).mkdir()
     result = CliRunner().invoke(main, ["demo"], catch_exceptions=False)

@@ -1,0 +1,79 @@
+import datetime
+import tomllib
+
+import matplotlib.image
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import xlidar
+from tests.io.writers import write_mcs
+from xlidar.cli import main
+
+
+def run(*words):
+    return CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize(("model", "weak"), [("paralyzable", "A"), ("nonparalyzable", "B")])
+def test_the_weak_channel_and_the_dead_time_are_found_and_the_rest_is_asked_for(home, model, weak):
+    raw = xlidar.simulate.rayleigh(
+        night_length="1 h",
+        interval="10 min",
+        shots=30000,
+        bin_width=299.792458,
+        bins=600,
+        signal=1e5,
+        channels={"A": 1, "B": 1} | {weak: 0.1},
+        dead_time="12 ns",
+        dead_time_model=model,
+    )
+    (home / "raw").mkdir()
+    for step in range(6):
+        for label in "AB":
+            start = datetime.datetime(2011, 7, 1, 15, 10 * step)
+            counts = raw.counts.sel(channel=label)[step]
+            write_mcs(home / f"raw/{label}1.00{step}", counts, start, shots=30000)
+    assert run("init", "raw").exit_code == 0
+    text = (home / "station.toml").read_text()
+    station = tomllib.loads(text)
+    assert station["glue"]["low"] == weak
+    assert station["correct_dead_time"]["model"] == model
+    assert float(station["correct_dead_time"]["dead_time"][:-3]) == pytest.approx(12, rel=0.05)
+    refused = run("process", "station.toml", "raw", "-o", "out")
+    assert refused.exit_code == 1
+    for name in ("wavelength", "latitude", "longitude", "station_altitude", "timezone"):
+        assert name in refused.output
+    assert "--overwrite" in run("init", "raw", "--latitude", 5).output
+    assert (home / "station.toml").read_text() == text
+
+
+def test_gadanki(real_data):
+    folder = real_data / "mcs/gadanki-night"
+    site = "--wavelength 532 --latitude 13.5 --longitude 79.2 --station-altitude 375"
+    run("init", folder, *site.split(), "--timezone", "Asia/Kolkata")
+    assert run("process", "station.toml", folder, "-o", "out").exit_code == 0
+    mean = xr.load_dataset("out/1998-10-21/temperature.nc").air_temperature.mean("time")
+    # From a separate integration of the weak channel at 35 and 40 km, and the strong one above.
+    for km, expected in {35: 247.4, 40: 251.6, 55: 255.7, 60: 240.0}.items():
+        around = mean.sel(altitude=slice(km * 1e3 - 1e3, km * 1e3 + 1e3))
+        assert around.mean() == pytest.approx(expected, abs=3)
+    assert set(pd.read_csv("out/gw_events.csv").night) == {"1998-10-21"}
+    assert matplotlib.image.imread("out/1998-10-21/quicklook.png").std() > 0.1
+
+
+def test_manaus(real_data):
+    files = real_data / "licel/manaus-night/RM1261600.[01]*"
+    assert "aerosol chain on BT0 and BC0" in run("init", files).output
+    assert run("process", "station.toml", files, "-o", "out").exit_code == 0
+    backscatter = xr.load_dataset("out/2012-06-15/fernald.nc").aerosol_backscatter
+    free_troposphere = backscatter.sel(altitude=slice(3e3, 6e3))
+    assert free_troposphere.notnull().all()
+    assert abs(free_troposphere.mean()) < 2e-7  # a twenty-fifth of the air's

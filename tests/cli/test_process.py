@@ -1,0 +1,198 @@
+import csv
+import datetime
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import xlidar
+from tests.io.writers import write_mcs
+from xlidar.cli import main
+from xlidar.cli.archive import Night
+from xlidar.cli.chain import Outcome
+from xlidar.cli.output import gather_events, write_night
+
+STATION = """
+[temperature]
+[open_raw]
+wavelength = "532 nm"
+latitude = 20
+longitude = 110
+station_altitude = 0
+[integrate]
+time = "night"
+"""
+COUNTS = xlidar.simulate.rayleigh(
+    night_length="10 min", interval="5 min", bin_width=299.792458, bins=512, station_altitude=0
+)
+
+
+def run(*words):
+    return CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+
+
+def record(day, minute, counts=COUNTS.counts.values[0]):
+    start = datetime.datetime(2011, 7, day, 15, minute)
+    return write_mcs(Path(f"raw/R{day}.{minute:03}"), counts, start, shots=10**6)
+
+
+def process(*options):
+    return run("process", "station.toml", "raw", "-o", "out", *options)
+
+
+def stamps(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "raw").mkdir()
+    (tmp_path / "station.toml").write_text(STATION)
+    record(1, 0)
+    return tmp_path
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of a small night's time."""
+    monkeypatch.setattr("xlidar.cli.output.draw_quicklook", lambda _, path: path.touch())
+
+
+def test_bad_nights_and_files_stop_nothing_and_nothing_is_done_twice(home, monkeypatch):
+    record(2, 0, np.full(512, 3))
+    cut = record(3, 0)
+    cut.write_bytes(cut.read_bytes()[:-9])
+    record(4, 0)
+    result = process()
+    assert result.exit_code == 0
+    assert "Kept: 2 nights" in result.output
+    assert "2011-07-02: [temperature] All of air_temperature is NaN. NO_SIGNAL" in result.output
+    assert result.output.count("R3.000 is cut short") == 1
+    saved = xr.load_dataset("out/2011-07-04/temperature.nc").air_temperature.squeeze()
+    saved = saved.sel(altitude=slice(30e3, 45e3))
+    assert abs((saved - COUNTS.true_temperature[0].interp(altitude=saved.altitude)).mean()) < 2
+    before = stamps(home / "out")
+    monkeypatch.setattr("xlidar.cli.running.run_night", None)
+    again = process()
+    assert again.exit_code == 0
+    assert "not done again: 2 nights" in again.output
+    assert "Skipped before" in again.output
+    assert stamps(home / "out") == before
+
+
+def test_a_changed_night_is_reported_and_replaced_only_when_asked(home, no_pictures):
+    process()
+    (home / "out/2011-07-01/notes.txt").write_text("mine")
+    before = stamps(home / "out")
+    later = record(1, 5)
+    (home / "station.toml").write_text(STATION + 'altitude = "600 m"')
+    output = process().output
+    assert "2 raw files, and was made from 1" in output
+    assert "changed: [integrate] altitude" in output
+    assert stamps(home / "out") == before
+    assert "Kept: 1 night" in process("--update").output
+    assert xr.load_dataset("out/2011-07-01/temperature.nc").shots == 2e6
+    later.unlink()
+    assert "Out of date" in process("--update").output
+    assert "Kept: 1 night" in process("--overwrite").output
+    assert (home / "out/2011-07-01/notes.txt").read_text() == "mine"
+
+
+def test_a_run_killed_while_writing_is_resumed(home, no_pictures):
+    record(2, 0)
+    script = (
+        "import os, xlidar.cli, xlidar.cli.output as o\n"
+        "o.draw_quicklook = lambda n, p: p.touch() if '-01' in n.night.date else "
+        f"os.kill(os.getpid(), {int(signal.SIGTERM)})\n"
+        "xlidar.cli.main('process station.toml raw -o out'.split())"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode
+    assert not (home / "out/2011-07-02").exists()
+    assert "Kept: 1 night\n  2011-07-02" in process().output
+    assert sorted(path.name for path in Path("out").iterdir()) == ["2011-07-01", "2011-07-02"]
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("[dencity]", "Did you mean [density]?"),
+        ('altitud = "1 km"', "Did you mean altitude?"),
+        ("[gw_events]\ncutof = 1", "Did you mean cutoff?"),
+        ("[glue]", "[glue] lacks the key high"),
+        ("[fernald]", "different chains"),
+        ('[density]\nref = "absent.txt"', "ref in [density]: No files"),
+        ('[density]\nref = { open_sonde = "a", abov = 1 }', "Did you mean above?"),
+        ('[smooth]\nwindow = "FILL IN"', "window in [smooth]"),
+        ("altitude = 300 m", "is not TOML"),
+    ],
+)
+def test_a_wrong_station_file_is_refused_before_any_work(home, more, message):
+    (home / "station.toml").write_text(STATION + more)
+    result = process()
+    assert result.exit_code == 1
+    assert message in result.output
+    assert len(result.output.splitlines()) == 1
+    assert not (home / "out").exists()
+
+
+def test_a_wrong_value_ends_with_status_1(home):
+    (home / "station.toml").write_text(STATION + 'altitude = "3 kg"')
+    result = process()
+    assert result.exit_code == 1
+    assert "2011-07-01: [integrate] altitude" in result.output
+
+
+def test_raman_nights_from_one_netcdf_file_each_wait_for_their_sonde(home):
+    raw = xlidar.simulate.raman(nights=2, night_length="10 min", bin_width=60, bins=1000)
+    raw[["counts"]].lidar.save("counts.nc")
+    assert "raman chain on low and high" in run("init", "counts.nc", "-o", "r.toml").output
+    launch = np.datetime_as_string(raw.time.values[0], "m")
+    sonde = f'{{ open_sonde = "sonde-{{night:%d}}.csv", time = "{launch}" }}'
+    text = (home / "r.toml").read_text().replace('"FILL IN"', sonde)
+    (home / "r.toml").write_text(text)
+    true = raw.true_temperature[0].sel(altitude=slice(0, 15e3))
+    rows = (f"{z},{1013 * np.exp(-z / 8e3)},{t}" for z, t in true.to_series().items())
+    (home / "sonde-02.csv").write_text(
+        "altitude (m),pressure (hPa),temperature (K)\n" + "\n".join(rows)
+    )
+    result = run("process", "r.toml", "counts.nc", "-o", "out")
+    assert result.exit_code == 1
+    assert "Kept: 1 night\n  2014-11-02" in result.output
+    assert "2014-11-03: [raman_calibration] No files" in result.output
+    saved = xr.load_dataset("out/2014-11-02/raman_temperature.nc").air_temperature
+    assert (saved.time < np.datetime64("2014-11-03")).all()
+    assert (
+        abs(saved - true.interp(altitude=saved.altitude)).sel(altitude=slice(2e3, 5e3)).mean() < 1
+    )
+
+
+def test_a_site_named_like_a_formula_stays_text(home, no_pictures):
+    wave = xlidar.simulate.Wave(0.02, "7.8 km", "2 h")
+    raw = xlidar.simulate.rayleigh(waves=[wave], night_length="3 h", interval=900, bin_width=600)
+    events = raw.counts.lidar.temperature().lidar.gw_events(max_waves=1).assign_attrs(site="=1+1")
+    outcome = Outcome(Night("2011-07-03", ()), {"gw_events": events})
+    write_night(home, outcome, {"settings": {}, "files": []})
+    assert gather_events(home) == 1
+    (row,) = csv.DictReader((home / "gw_events.csv").read_text().splitlines())
+    assert row["site"] == "'=1+1"
+    assert float(row["vertical_phase_speed"]) == pytest.approx(-7800 / 7200, rel=0.05)
+
+
+def test_a_cluster_gives_the_same_products(home, no_pictures):
+    distributed = pytest.importorskip("distributed")
+    record(2, 0)
+    record(3, 0)
+    with distributed.LocalCluster(
+        1, 2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        assert "Kept: 3 nights" in process("--scheduler", cluster.scheduler_address).output
+        assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 3
+    run("process", "station.toml", "raw/R3.000", "-o", "here")
+    one, other = (xr.load_dataset(f"{out}/2011-07-03/temperature.nc") for out in ("out", "here"))
+    xr.testing.assert_equal(one, other)
