@@ -42,10 +42,7 @@ def test_every_kind_is_checked_and_kept(makers):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_passes(kind, makers, complaints, tmp_path, request):
-    if kind == "gw_spectrum":
-        reason = "CF 2.4 recommends frequency before altitude in frequency_spectrum"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_passes(kind, makers, complaints, tmp_path):
     make.cut(makers[kind]()).lidar.save(tmp_path / "product.nc")
     assert complaints(tmp_path / "product.nc") == []
 

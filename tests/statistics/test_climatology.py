@@ -109,3 +109,17 @@ def test_a_record_too_short_for_a_trend():
     assert list(data.lidar.trend().quality_flag) == [0, 0, Flag.TOO_FEW_PROFILES]
     with pytest.raises(LidarError, match="two years"):
         data[:20].lidar.trend()
+
+
+def test_the_order_of_the_variables_does_not_choose_the_main_one():
+    temperature = record(["2011-01-05", "2012-01-20"], np.array([[240], [250]])).to_dataset()
+    data = temperature.assign(air_pressure=temperature.air_temperature * 0 + 100)
+    found = data[["air_pressure", "air_temperature"]].lidar.anomaly()
+    assert found.air_temperature_anomaly.sel(altitude=45e3).values == pytest.approx([-5, 5])
+
+
+def test_a_summary_of_all_nights_is_left_out():
+    data = record(["2011-01-05", "2012-01-20"], np.array([[240], [250]])).to_dataset()
+    found = data.assign(mean_difference=("altitude", [1.0, 2.0, 3.0])).lidar.climatology("all")
+    assert "mean_difference" not in found
+    assert (found.air_temperature == 245).all()

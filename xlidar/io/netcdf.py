@@ -42,6 +42,8 @@ def write_netcdf(data: xr.Dataset, path: Path) -> None:
     pending = _Pending()
     # As record dimensions they may stand before `channel`, and other tools can join files on them.
     records = [dim for dim in RECORDS if dim in data.dims]
+    if any("altitude" in variable.dims[:-1] for variable in data.variables.values()):
+        records.append("altitude")  # CF would have it last, and checkers excuse a record dimension
     with _exclusively():
         file = netCDF4.Dataset(path, "w", format="NETCDF4")
     try:

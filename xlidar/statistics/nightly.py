@@ -100,13 +100,15 @@ def nightly(
     outliers: float | None,
 ) -> Nightly:
     """The nightly means of a product's values, NaN on the nights that are left out."""
+    one_profile = "time" in data.coords and "time" not in data.dims
+    # In the table's order, for a Zarr store does not keep that of the product.
     names = [
         name
-        for name in map(str, data.data_vars)
-        if name in VARIABLES
+        for name in sorted(VARIABLES, key=lambda name: name.endswith("_altitude"))
+        if name in data.data_vars
         and parent_of(name) is None
         and data[name].dtype.kind in "fiu"
-        and {"time", "night"} & {*data[name].dims, *(c for c in ("time",) if c in data.coords)}
+        and (one_profile or {"time", "night"} & set(data[name].dims))
     ]
     if not names:
         raise LidarError(f"{purpose} needs a product along time or night, such as temperature.")
