@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-# Before numpy loads: its threads only hinder those of dask and of the parallel tests.
+# For the test processes started after this: threads of numpy only hinder them and those of dask.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
