@@ -72,7 +72,7 @@ def test_version_2_has_its_place_in_the_preamble(real_data):
 def test_sites_and_interpolation(read, tmp_path):
     data = read(TEXT, "532 nm")
     assert data.site.values.tolist() == ["Near", "Near", "Far"]
-    assert (np.diff(data.time) > np.timedelta64(0)).all()
+    assert (np.diff(data.time) > np.timedelta64(0, "s")).all()
     np.testing.assert_allclose(data.aod, [0.2, 0.2, 0.4], atol=2e-6)
     assert read(site="far").latitude.item() == 50
     data.lidar.save(tmp_path / "saved.nc")

@@ -123,7 +123,7 @@ def test_bad_files_are_refused_or_skipped(tmp_path):
     (tmp_path / "cut.nc.gz").write_bytes(gzip.compress(whole)[:-40])
     (tmp_path / "SABER_L2A_1.nc").write_text("<html>")
     write(tmp_path / "web.nc", events() | {"tplatitudeAVG": np.zeros(3)})
-    causes = {"cut.nc": "cut short", "cut.nc.gz": "cannot be read", "web.nc": "CDAWeb"}
+    causes = {"cut.nc": "cut short", "cut.nc.gz": "cut short", "web.nc": "CDAWeb"}
     for name, cause in (causes | {"SABER_L2A_1.nc": "not a netCDF"}).items():
         with pytest.raises(LidarError, match=f"{name}.*{cause}"):
             open_saber(tmp_path / name)

@@ -66,7 +66,17 @@ def search(
         tried.add((i, axis))
         found[i : i + 1] = [new]
         refined = fitted(field, [one.packet for one in found])
-        found = [replace(one, packet=p) for one, p in zip(found, refined, strict=True)]
+        if not _cancel(field, refined):
+            found = [replace(one, packet=p) for one, p in zip(found, refined, strict=True)]
+
+
+def _cancel(field: Field, packets: list[Packet]) -> bool:
+    """Whether the packets hold over twice what their sum does.
+
+    Two alike in antiphase can grow without limit while they fit a little better.
+    """
+    together = np.sum(field.weights * (field.values - residual_of(field, packets)) ** 2)
+    return bool(sum(explained(field, packet) for packet in packets) > 2 * together)
 
 
 def explained(field: Field, packet: Packet) -> float:
