@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,8 @@ class _Batch:
                 header = record.header
                 channels = [one for one in header.channels if one.label in column]
                 try:
-                    content = Path(header.path).read_bytes()
+                    with open(header.path, "rb", buffering=0) as file:  # noqa: PTH123, for speed
+                        content = file.read()
                     if len(content) != header.file_bytes:
                         raise BadFileError("has changed since it was opened")
                     counts = record.format.read_counts(content, header, channels)

@@ -207,7 +207,9 @@ def _over_profiles(call: _Call, *arrays: Array, threads: int = 1) -> dict[str, A
         name: np.empty((count, *(call.shape(out.dims) or (1,))), out.dtype)
         for name, out in call.outputs.items()
     }
-    step = max(1, _BATCH_VALUES // max(array.shape[-1] for array in arrays))
+    # Of equal size, for a small remainder would cost as many calls as a full batch.
+    batches = max(round(count * max(array.shape[-1] for array in arrays) / _BATCH_VALUES), 1)
+    step = max(math.ceil(count / batches), 1)
 
     def run(start: int) -> None:
         batch = slice(start, start + step)
@@ -292,10 +294,9 @@ def _lazily(
     loop = tuple(range(len(chunks)))
     pairs = [item for i, array in enumerate(lazy) for item in (array, (*loop, -1 - i))]
     bundles = da.blockwise(
-        function,
+        functools.partial(_unwrapped, function),
         loop,
         *pairs,
-        concatenate=True,
         align_arrays=False,
         adjust_chunks=dict(zip(loop, chunks, strict=True)),
         meta=np.empty((0,) * len(loop), object),
@@ -316,3 +317,8 @@ def _lazily(
             token=name,
         )
     return results
+
+
+def _unwrapped(function: Callable[..., dict[str, Array]], *blocks: list[Array]) -> dict[str, Array]:
+    """Dask hands over each input as a list of one block. Its own unwrapping would copy it."""
+    return function(*(block for (block,) in blocks))

@@ -4,6 +4,7 @@ The hydrostatic equation and Fernald's inversion both have this form. It is line
 so a bin that noise has made negative does no harm, and errors follow exactly.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +35,16 @@ class DownwardSum:
 
     def __call__(self, values: Array) -> Array:
         """The starting value plus the integral from each bin up."""
-        return _above(self.for_below * values) + self.for_itself * values + self.start(values)
+        weighted = self.for_below * values
+        weighted[:, -1:] += self.start(values)
+        total = self._less_own * values
+        total += sum_from_top(weighted)
+        return total
+
+    @functools.cached_property
+    def _less_own(self) -> Array:
+        """What a bin's weight for itself lacks of that for the bins below."""
+        return self.for_itself - self.for_below
 
     def variances(self, data: Profiles, *own_weights: Array) -> list[tuple[Array, Array]]:
         """For each weight of a bin for itself: the variance that is its own, and that it shares.

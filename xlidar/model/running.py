@@ -51,11 +51,20 @@ def last_true(condition: Array) -> Array:
 
 
 def longest_run(condition: Array) -> tuple[Array, Array]:
-    """Columns of the first bin and the bin after the last in each profile's longest true run."""
-    before, after = nearest_present(~condition)
-    inside = (after - before).argmax(axis=1, keepdims=True)
-    start = np.take_along_axis(before, inside, axis=1) + 1
-    return start, np.maximum(np.take_along_axis(after, inside, axis=1), start)
+    """Columns of the first bin and the bin after the last in each profile's longest true run.
+
+    Where nothing is true, both are 1.
+    """
+    padded = np.zeros((len(condition), condition.shape[1] + 2), bool)
+    padded[:, 1:-1] = condition
+    edges = np.flatnonzero(padded[:, 1:] != padded[:, :-1])
+    (row, _), (starts, stops) = np.divmod(edges.reshape(-1, 2).T, condition.shape[1] + 1)
+    # By row, the longest first, and of equal ones the lowest.
+    order = np.lexsort((starts - stops, row))
+    best = order[np.diff(row, prepend=-1) > 0]
+    start, stop = np.ones((2, len(condition), 1), int)
+    start[row[best], 0], stop[row[best], 0] = starts[best], stops[best]
+    return start, stop
 
 
 def cumulative_trapezoid(values: Array, coordinate: Array) -> Array:
@@ -86,9 +95,9 @@ def weighted_sum(weights: Array, values: Array) -> Array:
     weights, values = np.broadcast_arrays(weights, values)
     used = np.flatnonzero(weights.any(axis=0))
     bins = slice(used[0], used[-1] + 1) if used.size else slice(0, 0)
-    products = np.where(
-        weights[:, bins] == 0,
-        0.0,
-        weights[:, bins] * values[:, bins],
-    )
-    return products.sum(axis=1, keepdims=True)
+    weights, values = weights[:, bins], values[:, bins]
+    sums = np.einsum("ij,ij->i", weights, values, dtype=float)
+    if (spoilt := np.isnan(sums)).any():
+        weights, values = weights[spoilt], np.where(weights[spoilt] == 0, 0.0, values[spoilt])
+        sums[spoilt] = np.einsum("ij,ij->i", weights, values, dtype=float)
+    return sums[:, None]

@@ -19,7 +19,9 @@ _SHARE_HALF_WIDTH = 15
 def group_sums(values: Array, edges: Array) -> Array:
     """The sums of the rows between each two `edges`."""
     values = np.broadcast_to(values, (edges[-1], values.shape[1]))
-    # Several times faster than np.add.reduceat, which walks down each column by itself.
+    if values.shape[1] == 1:
+        return np.add.reduceat(values, edges[:-1], dtype=np.result_type(values, int))
+    # Several times faster than reduceat, which walks down each column by itself.
     return np.array([values[start:stop].sum(axis=0) for start, stop in itertools.pairwise(edges)])
 
 

@@ -1,7 +1,10 @@
 """How a night is sampled, and what its noise looks like in vertical wavenumber."""
 
+import math
+
 import numpy as np
 
+from xlidar.model.axes import bin_height
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
 
@@ -18,16 +21,19 @@ def seconds_of(time: Array) -> Array:
 
 def sampling_step(seconds: Array) -> float:
     """The mean time between profiles, gaps aside; NaN if there are not two."""
-    steps = np.diff(seconds)
+    steps = np.sort(seconds[1:] - seconds[:-1])
     steps = steps[steps > 0]
     if steps.size == 0:
         return np.nan
-    return float(steps[steps < 1.5 * np.median(steps)].mean())
+    median = (steps[steps.size // 2] + steps[(steps.size - 1) // 2]) / 2
+    usual = steps[steps < 1.5 * median]
+    return float(usual.sum() / usual.size)
 
 
 def record_length(seconds: Array) -> float:
     """From the start of the first profile to the end of the last; 0 if there are not two."""
-    return float(np.nan_to_num(np.ptp(seconds) + sampling_step(seconds))) if seconds.size else 0.0
+    step = sampling_step(seconds)
+    return 0.0 if math.isnan(step) else float(np.ptp(seconds) + step)
 
 
 def has_long_gaps(seconds: Array) -> bool:
@@ -44,7 +50,7 @@ def noise_colour(
     def typical(values: Array) -> Array:
         return np.where(present, values, 0).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
 
-    step = np.median(np.diff(z))
+    step = bin_height(z)
     covariance = profiles.correlation
     # What the bins of a density share is their scale, which goes out with each profile's mean.
     if not is_density and "shared_noise" in profiles.errors:
