@@ -79,3 +79,11 @@ def test_analog_counts_of_different_input_ranges_are_not_added():
     np.testing.assert_allclose(data.lidar.integrate("30 min").millivolts_per_count, [0.1, 0.5])
     with pytest.raises(xlidar.LidarError, match="input range"):
         data.lidar.integrate("night")
+
+
+def test_blocks_that_the_sums_make_small_are_joined():
+    counts = xlidar.simulate.rayleigh(nights=18, night_length="30 min").counts
+    lazy = counts.chunk(time=10).lidar.integrate("15 min", altitude="300 m")
+    assert lazy.counts.data.npartitions == 5
+    eager = counts.lidar.integrate("15 min", altitude="300 m")
+    assert lazy.compute().identical(eager)

@@ -136,9 +136,13 @@ class MsisColumn:
         place = np.where(known, latitude + 1j * longitude, 0.0)
         places, of_profile = np.unique(place, return_inverse=True)
         of_profile = of_profile.reshape(seconds.shape)
-        nodes, index = np.unique(np.r_[before, after] * places.size + np.r_[of_profile, of_profile], return_inverse=True)
+        nodes, index = np.unique(
+            np.r_[before, after] * places.size + np.r_[of_profile, of_profile], return_inverse=True
+        )
         when, where = np.divmod(nodes[:, None], places.size)
         where = places[where]
-        values = np.log(self.model.at(levels, when.astype("datetime64[s]"), where.real, where.imag)[name])
+        values = np.log(
+            self.model.at(levels, when.astype("datetime64[s]"), where.real, where.imag)[name]
+        )
         early, late = values[index.reshape(2, -1)]
         return np.where(known, early + (late - early) * (seconds - before) / _TIME_STEP, np.nan)

@@ -24,6 +24,8 @@ from xlidar.signal import sums
 
 #: What is summed over the profiles that take part, besides the counts.
 _SUMMED = ("shots", "duration", "background")
+#: The most blocks of lazy sums that are joined. With more, a look at one night would read many.
+_MOST_JOINED = 4
 
 
 @operation
@@ -83,6 +85,7 @@ def integrate(data: xr.Dataset, time: Physical = None, *, altitude: Physical = N
         group = xr.Variable("time", np.repeat(np.arange(edges.size - 1), np.diff(edges)))
         rows = np.diff(np.searchsorted(edges, nights.edges))
         fields = map_nights(kernel, nights, {**inputs, "group": group}, outputs, sizes, rows=rows)
+    fields = _in_fewer_blocks(fields, data.variables["counts"].size // fields["counts"].size)
     for name in beside.keys() & fields.keys() & data.coords.keys():
         summed = fields.pop(name)
         coords[name] = xr.Variable(summed.dims, summed.data, attributes(name))
@@ -112,6 +115,17 @@ def _integrate(
         varies = background.shape[1] > 1
         beside["background"] = sums.bin_sums(background, factor) if varies else background * factor
     return {**beside, **sums.summed_in_altitude(counts, factor).fields("counts")}
+
+
+def _in_fewer_blocks(fields: dict[str, xr.Variable], shrunk: int) -> dict[str, xr.Variable]:
+    """Join blocks that the sums have made small, on which dask would spend more than the work."""
+    # Later steps hold each value several times over, as its errors.
+    joined = min(shrunk // 3, _MOST_JOINED)
+    lengths = fields["counts"].chunksizes.get("time", ())
+    if joined < 2 or len(lengths) < 4 * joined:  # few blocks are better left to as many cores
+        return fields
+    longer = tuple(sum(lengths[i : i + joined]) for i in range(0, len(lengths), joined))
+    return {name: field.chunk({"time": longer}) for name, field in fields.items()}
 
 
 def _bins_to_sum(altitude: Array, wanted: Physical) -> tuple[int, float | None]:
