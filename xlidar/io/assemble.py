@@ -7,11 +7,11 @@ import xarray as xr
 
 from xlidar.io.arrange import common_bin_width, require_same
 from xlidar.io.batches import lazy_counts
-from xlidar.io.header import Channel
+from xlidar.io.header import Channel, warn_of_place
 from xlidar.io.scan import Record
 from xlidar.model.arguments import ELEVATION, LATITUDE, LONGITUDE, ZENITH_ANGLE
 from xlidar.model.axes import with_geometry
-from xlidar.model.errors import LidarError, warn
+from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
 
@@ -99,10 +99,7 @@ def _place(records: Sequence[Record], overridden: Collection[str]) -> dict[str, 
         wrong = (values < kind.limits[0]) | (values > kind.limits[1])
         if wrong.any():
             path = records[int(wrong.argmax())].header.path
-            warn(
-                f"{path} gives the {name} {values[wrong][0]:g}, "
-                f"which cannot be right and is left unknown. Pass {name}= to open_raw."
-            )
+            warn_of_place(path, name, values[wrong][0])
         place[name] = np.where(wrong, np.nan, values)
     if "station_altitude" not in overridden:
         fix = "by its files or period=, or pass station_altitude="

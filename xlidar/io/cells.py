@@ -18,6 +18,8 @@ _UNITS = {
     "ft": r"ft|feet",
 }
 _DATUM = re.compile(r"[ _,]*(a\.?m?\.?s\.?l\.?|msl|a\.?g\.?l\.?|above .*)$")
+#: What a heading says of heights that do not count from the sea.
+ABOVE_GROUND = re.compile(r"a\.?g\.?l|ground|station|lidar", re.IGNORECASE)
 _MISSING = re.compile(r"|-?nan|n/?a|n\.a\.|null|none|missing|m|[-/*?.—]+|#[a-z/0]+[!?]?", re.I)
 _FILLS = frozenset((-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -8888, -32768))
 _NUMBER = {

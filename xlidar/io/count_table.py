@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.io.cells import Heading, decimal_marks, heading, known_units
+from xlidar.io.cells import ABOVE_GROUND, Heading, decimal_marks, heading, known_units
 from xlidar.io.header import BadFileError
 from xlidar.io.netcdf_input import OtherFormatError
 from xlidar.io.request import Request
@@ -94,7 +94,7 @@ def table_counts(path: str, request: Request) -> xr.Dataset:
 def _role(one: Heading) -> str:
     role = next((role for role, rule in _ROLES.items() if re.fullmatch(rule, one.name)), "counts")
     if role in ("altitude", "height"):
-        if re.search(r"a\.?g\.?l|ground|station|lidar", one.text, re.IGNORECASE):
+        if ABOVE_GROUND.search(one.text):
             return "height"
         if re.search(r"[am]\.?s\.?l|sea", one.text, re.IGNORECASE):
             return "altitude"

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import BinaryIO, NamedTuple
 
-from xlidar.model.errors import LidarError
+from xlidar.model.errors import LidarError, warn
 from xlidar.model.types import Array
 
 #: Formats are told from this many bytes at the start of a file.
@@ -75,3 +75,11 @@ def check_size(found: int, promised: int) -> None:
     if found != promised:
         cause = "is cut short" if found < promised else "is too long"
         raise BadFileError(f"{cause}: it has {found} bytes, where its header implies {promised}")
+
+
+def warn_of_place(path: str, name: str, value: float) -> None:
+    """Tell of a latitude, longitude or station altitude that is impossible."""
+    warn(
+        f"{path} gives the {name} {value:g}, which cannot be right and is left unknown. "
+        f"Pass {name}= to open_raw."
+    )

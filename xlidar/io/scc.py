@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.io.header import BadFileError
+from xlidar.io.header import BadFileError, warn_of_place
 from xlidar.io.netcdf_input import number
 from xlidar.io.request import Request
 from xlidar.model.arguments import ELEVATION, LATITUDE, LONGITUDE
@@ -180,10 +180,7 @@ def _place(data: xr.Dataset, path: str, request: Request) -> dict[str, Any]:
         if kind.limits[0] <= value <= kind.limits[1]:
             place[name] = ((), value)
         elif not np.isnan(value) and name not in request.instrument:
-            warn(
-                f"{path} gives the {name} {value:g}, which cannot be right and is left unknown. "
-                f"Pass {name}= to open_raw."
-            )
+            warn_of_place(path, name, value)
     return place
 
 

@@ -61,11 +61,6 @@ _PRESETS = {
 }
 
 
-def _haze(index: int, date: Any) -> list[Layer]:
-    """The default sky. A function, since making a Layer loads pint, which is slow on import."""
-    return [Layer(0.2)]
-
-
 @dataclass(frozen=True)
 class _ElasticScene:
     air: Air
@@ -119,7 +114,7 @@ def _constants(given: Any, in_photons: float, detectors: Detectors) -> tuple[Arr
 def elastic(
     preset: str = "hu2006_pml",
     *,
-    layers: Layers = _haze,
+    layers: Layers | None = None,
     start: Any = None,
     night_length: Physical = None,
     nights: Any = 1,
@@ -160,7 +155,7 @@ def elastic(
         night. It supplies the values that are left as None.
     layers
         A list of `Layer`, or a function ``(index, date)`` that gives one for each night. By
-        default a haze of optical depth 0.2.
+        default a haze of optical depth 0.2; an empty list gives clean air.
     start, night_length, nights
         As in `rayleigh`; by default one profile a day. For a run by day, give `start` a time.
         A run before local noon has the date of the evening before.
@@ -241,7 +236,7 @@ def elastic(
     scene = _ElasticScene(
         run.air,
         lidar,
-        skies(layers, run.nights, lidar.station_altitude),
+        skies(Layer(0.2) if layers is None else layers, run.nights, lidar.station_altitude),
         ozone_absorption(ozone, lidar.wavelength, run.air.grid.altitude),
         geometry * in_photons[:, None] * lidar.shots * (lidar.pulse_energy or 0.0),
     )

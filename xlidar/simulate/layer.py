@@ -92,7 +92,7 @@ def skies(
 
 
 def _checked(given: Any, ground: float) -> tuple[Layer, ...]:
-    listed = tuple(given) if isinstance(given, Iterable) else () if given is None else (given,)
+    listed = tuple(given) if isinstance(given, Iterable) else (given,)
     if not all(isinstance(layer, Layer) for layer in listed):
         raise LidarError(f"layers holds {given!r}. Give a list of xlidar.simulate.Layer.")
     for layer in listed:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xlidar.io.cells import Heading, known_units
+from xlidar.io.cells import ABOVE_GROUND, Heading, known_units
 from xlidar.io.header import BadFileError
 from xlidar.io.sondes.columns import NAMES, UNITS, candidates, in_units, only, possible_units
 from xlidar.io.sondes.sounding import NO_TIME, Launch, Sounding, rough_altitude
@@ -19,7 +19,6 @@ from xlidar.model.types import Array
 
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d.*")
 _GEOPOTENTIAL = re.compile(r"geopot|gp[mh]|gpkm|hght|位势", re.IGNORECASE)
-_ABOVE_GROUND = re.compile(r"a\.?g\.?l|ground|station", re.IGNORECASE)
 _ABOVE_SEA = re.compile(r"alt|[am]\.?s\.?l|sea|海拔", re.IGNORECASE)
 _BETWEEN_FLIGHTS = np.timedelta64(45, "m")
 #: Marks of a missing value that only some quantities can be told from.
@@ -177,7 +176,7 @@ def _units(
 
 def _datum(label: str, height: Array, pressure: Array, table: Table) -> str:
     """Heights count from the sea, unless the heading or the lowest level casts doubt on it."""
-    if _ABOVE_GROUND.search(label):
+    if ABOVE_GROUND.search(label):
         return "ground"
     row = int(np.nanargmin(height))
     named = _ABOVE_SEA.search(label) or _GEOPOTENTIAL.search(label)
