@@ -123,3 +123,96 @@ def test_a_summary_of_all_nights_is_left_out():
     found = data.assign(mean_difference=("altitude", [1.0, 2.0, 3.0])).lidar.climatology("all")
     assert "mean_difference" not in found
     assert (found.air_temperature == 245).all()
+
+
+def march(count):
+    return np.datetime64("2011-03-01") + np.arange(count)
+
+
+def test_no_uncertainty_is_claimed_where_none_is_stated():
+    data = record(["2011-01-05", "2012-01-20", "2012-07-01"], np.array([[240], [250], [260]]))
+    for found in (data.lidar.climatology(model="ussa76"), data.lidar.anomaly()):
+        assert not [name for name in found if "uncertainty" in name]
+
+
+def test_a_missing_uncertainty_is_not_zero():
+    data = record(march(4), 250).to_dataset()
+    data["air_temperature_uncertainty_random"] = 0 * data.air_temperature
+    data["air_temperature_uncertainty"] = 0 * data.air_temperature + 5
+    data.air_temperature_uncertainty[:2] = np.nan
+    np.testing.assert_allclose(data.lidar.climatology().air_temperature_uncertainty, 5)
+
+
+def test_a_channel_that_ran_for_less_of_the_night_keeps_it():
+    data = record(march(2), np.array([[240], [250]]), 5).expand_dims(channel=["a", "b"]).copy()
+    data[1, :3] = np.nan
+    data[0, :3, 2] = np.nan
+    found = data.lidar.climatology("all").air_temperature.transpose("channel", "altitude")
+    assert found.values.tolist() == [[245, 245, 250], [245, 245, 245]]
+
+
+def test_min_top_takes_a_weak_profile_out_of_every_variable():
+    data = record(march(1), 250, 2).to_dataset()
+    data["air_pressure"] = 0 * data.air_temperature + np.array([[100], [200]])
+    data.air_temperature[0, 2] = np.nan
+    data["air_temperature_uncertainty"] = 0 * data.air_temperature + 1
+    assert (data.lidar.climatology(min_top="60 km").air_pressure == 200).all()
+
+
+def test_cautions_pass_on_from_the_values_that_are_used():
+    data = record(np.datetime64("2011-01-01") + 20 * np.arange(60), 250, 2).to_dataset()
+    data["quality_flag"] = xr.full_like(data.air_temperature, Flag.WEAK_SIGNAL.value, "int32")
+    data.quality_flag[0, :2] = Flag.CLOUD.value
+    data.air_temperature[0, 1] = np.nan
+    cloud = [Flag.CLOUD, 0, 0]
+    for monthly in (data.lidar.climatology(), data.chunk(time=7).lidar.climatology()):
+        assert monthly.quality_flag.values.tolist() == [cloud] + [[0, 0, 0]] * 11
+    assert data.lidar.anomaly().quality_flag.values.tolist() == [cloud] + [[0, 0, 0]] * 59
+    assert data.lidar.trend().quality_flag.values.tolist() == cloud
+    assert not data.where(data.quality_flag & Flag.CLOUD == 0).lidar.trend().quality_flag.any()
+
+
+def test_the_model_is_that_of_the_hours_observed_at_the_lidars_resolution():
+    time = np.datetime64("2011-03-01T11:00", "ns") + np.array([0, 30, 60], "m8[m]")
+    z = np.arange(30e3, 70e3, 500)
+    air = xlidar.atmosphere("msis00", z, time, 20.0, 110.0)[["air_temperature"]]
+    found = air.assign(air_temperature_uncertainty=0 * air.air_temperature + 1)
+    found = found.lidar.smooth("8 km").lidar.climatology(model="msis00")
+    np.testing.assert_allclose(found.ratio.sel(altitude=slice(36e3, 64e3)), 1, atol=3e-4)
+
+
+def test_a_model_needs_what_it_models():
+    with pytest.raises(LidarError, match=r"model= needs a temperature .* 'counts'"):
+        record(march(2), 250).rename("counts").lidar.climatology(model="ussa76")
+
+
+def test_anomalies_can_be_averaged():
+    dates = ["2011-01-05", "2011-07-05", "2012-01-20", "2012-07-20"]
+    anomalies = record(dates, np.array([[240], [260], [244], [268]])).lidar.anomaly()
+    yearly = anomalies.lidar.climatology("year").air_temperature_anomaly
+    assert (yearly[:, 0].values.tolist(), yearly.units) == ([-3, 3], "K")
+
+
+def test_a_selection_along_time_or_night_holds_for_both():
+    data = record(march(3), np.array([[240], [250], [290]])).to_dataset()
+    data = data.assign(dominant_period=("night", [1.0, 3.0, 8.0]), night=march(3).astype("M8[ns]"))
+    for selected in (data.isel(night=[1, 0]), data.isel(time=[0, 1]).chunk(time=1)):
+        found = selected.lidar.climatology("all").sel(altitude=45e3)
+        assert (found.dominant_period, found.air_temperature) == (2, 245)
+    with pytest.raises(LidarError, match="no night both"):
+        data.isel(night=[0], time=[2]).lidar.climatology()
+    with pytest.raises(LidarError, match="comes twice"):
+        data[["dominant_period"]].isel(night=[0, 0, 1]).lidar.climatology()
+
+
+def test_a_station_that_observes_in_winter_only():
+    days = (365 * np.arange(10)[:, None] + np.arange(0, 100, 7)).ravel()
+    values = 250 - days[:, None] / 3652.5 + np.random.default_rng(0).normal(0, 3, (days.size, 3))
+    found = record(np.datetime64("2010-11-01") + days, values).lidar.trend()
+    np.testing.assert_allclose(found.air_temperature, values.mean(axis=0))
+    np.testing.assert_allclose(found.relative_trend, found.air_temperature_trend / 249.5, rtol=0.01)
+    assert (
+        abs(found.air_temperature_trend + 1) < 3 * found.air_temperature_trend_uncertainty
+    ).all()
+    assert found.air_temperature_annual_amplitude.isnull().all()
+    assert (found.quality_flag == Flag.UNRESOLVED).all()

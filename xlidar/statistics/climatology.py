@@ -8,15 +8,19 @@ import xarray as xr
 
 from xlidar.model.arguments import one_of
 from xlidar.model.blocks import renamed
+from xlidar.model.errors import LidarError
+from xlidar.model.filtering import FILTERING
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
+from xlidar.model.nights import in_nights
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
 from xlidar.statistics.comparison import compare
-from xlidar.statistics.nightly import Nightly, nightly, over_all_nights
+from xlidar.statistics.nightly import Nightly, cautions_of, nightly, over_all_nights
 
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
 _ROLES = ("", "_uncertainty", "_uncertainty_random", "_standard_error", "_spread")
+_MODELLED = ("air_temperature", "air_density", "number_density")
 
 
 @operation
@@ -38,7 +42,7 @@ def climatology(
         ``"month"``, ``"season"``, ``"year"`` or ``"all"``, by the date of each night's evening.
         Only groups that have nights come back.
     model
-        A model's name: also give the mean `ratio` of each night to it.
+        A model's name: also give the mean `ratio` of each night's temperature or density to it.
     variable
         Average only this one. By default all, and the product's main one decides the selection.
     min_top
@@ -53,8 +57,8 @@ def climatology(
     -------
     xarray.Dataset
         Each variable's mean under its own name; `<name>_spread`, the standard deviation of the
-        nights; `<name>_standard_error`; `<name>_uncertainty`, which adds the errors that all
-        nights share; and the main variable's `number_of_nights` and flag.
+        nights; `<name>_standard_error`; if the input states one, `<name>_uncertainty`, which adds
+        the errors that all nights share; and the main variable's `number_of_nights` and flag.
     """
     nights = nightly(
         data,
@@ -71,7 +75,9 @@ def climatology(
     for name, part in parts.items():
         kernel = functools.partial(_means, labels.size)
         found = over_all_nights(kernel, {**part, "group": group}, labels.size, outputs, by)
-        fields |= {f"{name}{role}": found[role] for role in _ROLES}
+        stated = nights.has_uncertainty(name if name in nights.parts else nights.main)
+        roles = [role for role in _ROLES if stated or "uncertainty" not in role]
+        fields |= {f"{name}{role}": found[role] for role in roles}
         if name == nights.main:
             fields |= {"number_of_nights": found["count"], "quality_flag": found["flag"]}
     coords = {by: labels}
@@ -130,6 +136,8 @@ def anomaly(
     }
     kernel = functools.partial(_anomalies, name, labels.size)
     fields = over_all_nights(kernel, {**part, "group": group}, nights.dates.size, outputs, "night")
+    if not nights.has_uncertainty(nights.main):
+        del fields[f"{name}_uncertainty"]
     coords, parameters = {"night": nights.dates}, {"by": by, **nights.record}
     return product(
         _untimed(nights),
@@ -161,16 +169,25 @@ def _groups(dates: Array, by: str) -> tuple[Array, xr.Variable]:
 
 
 def _ratio(nights: Nightly, model: str) -> dict[str, xr.Variable]:
-    """Each night's mean over the model at local midnight."""
+    """Each night's mean over the model in the middle of its profiles, or else at local midnight."""
     data, name, part = nights.data, nights.main, nights.parts[nights.main]
+    if name not in _MODELLED:
+        raise LidarError(
+            f"model= needs a temperature or an absolute density, but the main variable is "
+            f"{name!r}. Leave it out, or retrieve one of them first."
+        )
     fixed = {k: v.variable for k, v in data.coords.items() if not {"time", "night"} & {k, *v.dims}}
     for key in {"latitude", "longitude"} & set(data.coords) - set(fixed):
         fixed[key] = data.variables[key].isel(time=0, missing_dims="ignore")
     east = float((fixed["longitude"].mean() + 180) % 360 - 180) if "longitude" in fixed else 0.0
-    midnight = nights.dates + np.timedelta64(round(86400 - 240 * east), "s")
+    when = nights.dates + np.timedelta64(round(86400 - 240 * east), "s")
+    if "time" in data[name].dims:
+        time, edges = data["time"].values, in_nights(data, "climatology")[1].edges
+        when = time[edges[:-1]] + (time[edges[1:] - 1] - time[edges[:-1]]) / 2
     means = xr.Dataset({name: part["mean"], f"{name}_uncertainty": part["noise"]}, fixed)
-    means[name].attrs = attributes(name)
-    ratio = compare(means.rename_dims(night="time").assign_coords(time=midnight), model)["ratio"]
+    filtering = {key: value for key, value in data[name].attrs.items() if key in FILTERING}
+    means[name].attrs = attributes(name) | filtering
+    ratio = compare(means.rename_dims(night="time").assign_coords(time=when), model)["ratio"]
     mean = renamed(ratio.variable, "time", "night")
     return {
         "mean": mean,
@@ -179,17 +196,26 @@ def _ratio(nights: Nightly, model: str) -> dict[str, xr.Variable]:
 
 
 def _means(
-    groups: int, mean: Array, noise: Array, systematic: Array, group: Array
+    groups: int,
+    mean: Array,
+    noise: Array,
+    systematic: Array,
+    group: Array,
+    cautions: Array | None = None,
 ) -> dict[str, Any]:
     member, present = group[:, 0] == np.arange(groups)[:, None], np.isfinite(mean)
     count = member @ present.astype(float)
 
     def average(values: Array) -> Array:
-        return member @ np.where(present, np.nan_to_num(values), 0.0) / count
+        known = present & np.isfinite(values)
+        return member @ np.where(known, values, 0.0) / (member @ known.astype(float))
 
     middle = average(mean)
     spread = np.sqrt(average((mean - middle[group[:, 0]]) ** 2) * count / (count - 1))
     random = np.sqrt(average(noise**2) / count)
+    flag = flag_where(count == 0, Flag.TOO_FEW_PROFILES)
+    if cautions is not None:
+        flag |= np.array([cautions_of(cautions[rows], present[rows]) for rows in member])
     return {
         "": middle,
         # The nights' own scatter holds their noise; one night alone has only that to go by.
@@ -198,12 +224,12 @@ def _means(
         "_standard_error": spread / np.sqrt(count),
         "_spread": spread,
         "count": count,
-        "flag": flag_where(count == 0, Flag.TOO_FEW_PROFILES),
+        "flag": flag,
     }
 
 
 def _anomalies(
-    name: str, groups: int, mean: Array, noise: Array, group: Array, **rest: Array
+    name: str, groups: int, mean: Array, noise: Array, group: Array, cautions: Array, **rest: Array
 ) -> dict[str, Array]:
     found = _means(groups, mean, noise, group=group, **rest)
     usual = np.where(found["count"] > 1, found[""], np.nan)[group[:, 0]]
@@ -211,5 +237,5 @@ def _anomalies(
         name: mean - usual,
         f"{name}_uncertainty": noise + 0 * (mean - usual),
         "relative_anomaly": mean / usual - 1,
-        "quality_flag": flag_where(np.isnan(mean - usual), Flag.TOO_FEW_PROFILES),
+        "quality_flag": np.where(np.isnan(mean - usual), Flag.TOO_FEW_PROFILES.value, cautions),
     }

@@ -14,11 +14,11 @@ from xlidar.model.arguments import bins_in, in_si, one_of
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Kernel, Output, map_nights
 from xlidar.model.errors import LidarError
-from xlidar.model.flags import Flag
+from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag
 from xlidar.model.nights import Nights, in_nights
 from xlidar.model.running import median_of_present
 from xlidar.model.types import Array, Physical
-from xlidar.model.variables import VARIABLES, parent_of
+from xlidar.model.variables import COORDINATES, FLAGS, VARIABLES, parent_of, spec_of
 
 #: Outliers are judged within a calendar month, if it has so many nights.
 _LEAST_NIGHTS = 6
@@ -26,7 +26,10 @@ _LEAST_NIGHTS = 6
 
 @dataclass(frozen=True)
 class Nightly:
-    """Variables along `night`. Each is its mean, its photon noise, and its other errors."""
+    """Variables along `night`. Each is its mean, its photon noise, and its other errors.
+
+    The main one also has the `cautions` of its flag.
+    """
 
     #: The input, for its coordinates and history.
     data: xr.Dataset
@@ -38,8 +41,12 @@ class Nightly:
     @property
     def units(self) -> str | None:
         """Those of the variables that take theirs from what they were made from."""
-        borrowed = (name for name in self.parts if VARIABLES[name].borrows_units)
+        borrowed = (name for name in self.parts if (spec := spec_of(name)) and spec.borrows_units)
         return next((self.data[name].attrs.get("units") for name in borrowed), None)
+
+    def has_uncertainty(self, name: str) -> bool:
+        """Whether the input states one. If not, the noise and errors in `parts` are zeros."""
+        return f"{name}_uncertainty" in self.data
 
 
 def along_rows(
@@ -100,75 +107,129 @@ def nightly(
     outliers: float | None,
 ) -> Nightly:
     """The nightly means of a product's values, NaN on the nights that are left out."""
-    one_profile = "time" in data.coords and "time" not in data.dims
-    # In the table's order, for a Zarr store does not keep that of the product.
-    names = [
-        name
-        for name in sorted(VARIABLES, key=lambda name: name.endswith("_altitude"))
-        if name in data.data_vars
-        and parent_of(name) is None
-        and data[name].dtype.kind in "fiu"
-        and (one_profile or {"time", "night"} & set(data[name].dims))
-    ]
+    names = _averaged(data)
     if not names:
         raise LidarError(f"{purpose} needs a product along time or night, such as temperature.")
     with_uncertainty = [name for name in names if f"{name}_uncertainty" in data]
     main = (
         (*with_uncertainty, *names)[0] if variable is None else one_of(variable, names, "variable")
     )
+    names = names if variable is None else [main]
     coverage = in_si(min_coverage, kinds.FRACTION, "min_coverage")
-    dates = data["night"].values if "night" in data.dims else None
-    if any("night" not in data[name].dims for name in names):
-        data, nights = in_nights(data, purpose)
-        if dates is not None and not np.array_equal(dates, nights.dates):
-            # Nights were selected, but not the profiles that go with them.
-            names = [name for name in names if "night" in data[name].dims]
-        dates = nights.dates if dates is None else dates
-    assert dates is not None
+    data, nights = _in_common_nights(data, names, purpose)
+    dates = nights.dates
+    top = None if min_top is None else in_si(min_top, kinds.ALTITUDE, "min_top")
+    reaching = None if top is None else _reaching(data, main, top)
     parts = {}
-    for name in names if variable is None else [main]:
+    for name in names:
         value = data.variables[name]
         combined = data.variables.get(f"{name}_uncertainty", xr.zeros_like(value))
         random = data.variables.get(f"{name}_uncertainty_random", combined)
         inputs = {"value": value, "random": random, "combined": combined}
-        if name == main and min_top is not None:
-            inputs["value"] = _reaching(data, value, min_top)
+        outputs: dict[str, Any] = dict.fromkeys(("mean", "noise", "systematic"), float)
+        if reaching is not None and set(reaching.dims) <= set(value.dims):
+            inputs["value"] = value.where(reaching)
+        if name == main:
+            inputs["flag"], outputs["cautions"] = _flag_of(data, value), FLAG_DTYPE
         dim = "night" if "night" in value.dims else "time"
         edges = np.arange(dates.size + 1) if dim == "night" else nights.edges
-        outputs = dict.fromkeys(("mean", "noise", "systematic"), float)
-        kernel = functools.partial(_night_mean, coverage)
+        sizes = {d: size for d, size in value.sizes.items() if d != dim}
+        kernel = functools.partial(_night_mean, coverage, sizes)
         parts[name] = along_rows(
             kernel, inputs, dim, edges, np.ones(dates.size, int), outputs, "night"
         )
     limit = None if outliers is None else in_si(outliers, kinds.NUMBER, "outliers")
-    if limit is not None or min_top is not None:
+    if limit is not None or top is not None:
         kept = _kept(parts[main]["mean"], dates, limit)
         for part in parts.values():
             part["mean"] = part["mean"].where(
                 kept.any([d for d in kept.dims if d not in part["mean"].dims])
             )
-    top = None if min_top is None else in_si(min_top, kinds.ALTITUDE, "min_top")
     record = {"min_coverage": coverage, "min_top": top, "outliers": limit}
     return Nightly(data, dates, main, parts, record)
 
 
-def _reaching(data: xr.Dataset, value: xr.Variable, min_top: Physical) -> xr.Variable:
-    """The profiles that have a value, not flagged as weak, at an altitude or above."""
-    z = altitudes(data)
-    high = {"altitude": bins_in((in_si(min_top, kinds.ALTITUDE, "min_top"), np.inf), z, "min_top")}
+def _averaged(data: xr.Dataset) -> list[str]:
+    """Our values along time or night. In the table's order, which a product's may not be."""
+    one_profile = "time" in data.coords and "time" not in data.dims
+    derived = sorted(set(map(str, data.data_vars)) - {*VARIABLES, *COORDINATES})
+    return [
+        name
+        for name in sorted((*derived, *VARIABLES), key=lambda name: name.endswith("_altitude"))
+        if name in data.data_vars
+        and spec_of(name) is not None
+        and parent_of(name) is None
+        and data[name].dtype.kind in "fiu"
+        and (one_profile or {"time", "night"} & set(data[name].dims))
+    ]
+
+
+def _in_common_nights(
+    data: xr.Dataset, names: list[str], purpose: str
+) -> tuple[xr.Dataset, Nights]:
+    """The data and their nights. A selection along `time` or `night` holds for both."""
+    if "night" not in data.dims:
+        return in_nights(data, purpose)
+    dates = data["night"].values
+    if dates.dtype.kind != "M" or np.isnat(dates).any():
+        raise LidarError(f"{purpose} needs a date for every night. Assign or drop the rest.")
+    if np.unique(dates).size < dates.size:
+        raise LidarError(
+            "A night comes twice, and would weigh double. Use drop_duplicates('night')."
+        )
+    if "time" not in data.dims and all("night" in data[name].dims for name in names):
+        return data, Nights(dates, np.arange(dates.size + 1))
+    data, nights = in_nights(data, purpose)
+    if np.array_equal(dates, nights.dates):
+        return data, nights
+    common = np.isin(nights.dates, dates)
+    if not common.any():
+        raise LidarError(
+            "The data hold no night both along 'night' and along 'time'. Check what you selected."
+        )
+    edges = np.r_[0, np.cumsum(np.diff(nights.edges)[common])]
+    data = data.isel(time=common[nights.of_profiles]).sel(night=nights.dates[common])
+    return data, Nights(nights.dates[common], edges)
+
+
+def _flag_of(data: xr.Dataset, value: xr.Variable) -> xr.Variable:
+    """The flag that goes with a value, on its dimensions or fewer."""
+    for name in FLAGS:
+        if name in data.data_vars and set(data[name].dims) <= set(value.dims):
+            return data.variables[name]
+    return xr.zeros_like(value, FLAG_DTYPE)
+
+
+def _reaching(data: xr.Dataset, name: str, top: float) -> xr.Variable:
+    """Whether each profile has a value, not flagged as weak, at an altitude or above."""
+    value = data.variables[name]
     if "altitude" not in value.dims:
-        raise LidarError("min_top needs profiles. Leave it out, or name one with variable=.")
+        raise LidarError(
+            f"min_top needs profiles, but {name!r} has no altitude. Leave it out, or name a "
+            "profile with variable=."
+        )
+    high = {"altitude": bins_in((top, np.inf), altitudes(data), "min_top")}
     good = value.isel(high).notnull()
-    if "quality_flag" in data and "altitude" in data["quality_flag"].dims:
-        flag = data.variables["quality_flag"].isel(high).fillna(0).astype(int)
-        good = good & (flag & Flag.WEAK_SIGNAL.value == 0)
-    return value.where(good.any("altitude"))
+    if "altitude" in (flag := _flag_of(data, value)).dims:
+        good = good & (flag.isel(high).fillna(0).astype(int) & Flag.WEAK_SIGNAL.value == 0)
+    return good.any("altitude")
 
 
-def _night_mean(coverage: float, value: Array, random: Array, combined: Array) -> dict[str, Array]:
+def _night_mean(
+    coverage: float,
+    sizes: Mapping[Hashable, int],
+    value: Array,
+    random: Array,
+    combined: Array,
+    flag: Array | None = None,
+) -> dict[str, Array]:
     present = np.isfinite(value)
     count = present.sum(axis=0)
-    count = np.where(count >= coverage * present.any(axis=1).sum(), count, np.nan)
+    # A profile counts if it has a value at any altitude, whatever the other channels have.
+    vertical = tuple(axis for axis, dim in enumerate(sizes, 1) if dim == "altitude")
+    profiles = present.reshape(-1, *sizes.values()).any(axis=vertical, keepdims=True).sum(axis=0)
+    needed = coverage * np.broadcast_to(profiles, tuple(sizes.values())).ravel()
+    count = np.where(count >= needed, count, np.nan)
 
     def mean(values: Array) -> Array:
         return (
@@ -177,11 +238,19 @@ def _night_mean(coverage: float, value: Array, random: Array, combined: Array) -
         )
 
     systematic = np.sqrt(np.maximum(combined**2 - random**2, 0))
-    return {
+    found = {
         "mean": mean(value),
         "noise": np.sqrt(mean(random**2) / count),
         "systematic": mean(systematic),
     }
+    return found if flag is None else {**found, "cautions": cautions_of(flag, present)}
+
+
+def cautions_of(flag: Array, used: Array) -> Array:
+    """The cautions on any of the rows that are used, but for the noise, which a mean lowers."""
+    bits = np.nan_to_num(flag).astype(FLAG_DTYPE, copy=False) * used
+    cautions: Array = np.bitwise_or.reduce(bits, axis=0) & ~(EXPLAINS_NAN | Flag.WEAK_SIGNAL.value)
+    return cautions
 
 
 def _kept(mean: xr.Variable, dates: Array, limit: float | None) -> xr.Variable:

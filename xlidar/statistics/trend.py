@@ -10,12 +10,14 @@ from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical
-from xlidar.statistics.nightly import nightly, over_all_nights
+from xlidar.statistics.nightly import cautions_of, nightly, over_all_nights
 
 _YEAR = np.timedelta64(31_557_600, "s")
 #: A trend needs nights in so many months, and a record of so many years.
 _LEAST_MONTHS, _LEAST_YEARS = 12, 1.9
 _MOST_CORRELATION = 0.9
+#: The seasonal cycle is known if fitting it raises the variance of the mean by less than this.
+_MOST_INFLATION = 10
 
 
 @operation
@@ -48,7 +50,9 @@ def trend(
     xarray.Dataset
         `<name>_trend`, with uncertainty and flag, and `relative_trend`; the mean under its own
         name; `<name>_annual_amplitude` and `<name>_semiannual_amplitude`; the `autocorrelation`
-        of the residuals from month to month; `number_of_nights`.
+        of the residuals from month to month; `number_of_nights`. Where over about a third of
+        the year is never observed, the amplitudes are NaN, the mean is that of the nights, and
+        the flag says `UNRESOLVED`.
     """
     nights = nightly(
         data,
@@ -71,7 +75,7 @@ def trend(
     names = [f"{name}_trend", f"{name}_trend_uncertainty", "relative_trend", name, *amplitudes]
     found = over_all_nights(
         functools.partial(_fit, name, terms, month - month.min()),
-        {"mean": nights.parts[name]["mean"]},
+        {key: nights.parts[name][key] for key in ("mean", "cautions")},
         1,
         {
             **dict.fromkeys((*names, "autocorrelation"), float),
@@ -86,7 +90,7 @@ def trend(
     return product(untimed, None, "trend", fields, units=nights.units, parameters=parameters)
 
 
-def _fit(name: str, terms: Array, month: Array, mean: Array) -> dict[str, Array]:
+def _fit(name: str, terms: Array, month: Array, mean: Array, cautions: Array) -> dict[str, Array]:
     present, size = np.isfinite(mean), terms.shape[1]
     values = np.where(present, mean, 0.0)
     normal = (present.T @ (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1)).reshape(
@@ -117,16 +121,23 @@ def _fit(name: str, terms: Array, month: Array, mean: Array) -> dict[str, Array]
     good = (months >= _LEAST_MONTHS) & (freedom > 1) & (years >= _LEAST_YEARS)
     good &= np.linalg.matrix_rank(normal, rtol=1e-6, hermitian=True) == size
     fitted = np.where(good[:, None], fitted, np.nan)
-    waves = np.hypot(*np.split(fitted[:, 2:].T, 2))
+    # Across a season without nights the harmonics run wild, and take the intercept with them.
+    count = present.sum(axis=0)
+    partial = good & (
+        inverse[:, 0, 0] - inverse[:, 0, 1] ** 2 / inverse[:, 1, 1] > _MOST_INFLATION / count
+    )
+    level = np.where(partial, values.sum(axis=0) / count, fitted[:, 0])
+    waves = np.where(partial, np.nan, np.hypot(*np.split(fitted[:, 2:].T, 2)))
+    flag = cautions_of(cautions, present) | flag_where(partial, Flag.UNRESOLVED)
     return {
         f"{name}_trend": fitted[:, 1],
         f"{name}_trend_uncertainty": np.where(good, np.sqrt(variance), np.nan),
-        "relative_trend": fitted[:, 1] / fitted[:, 0],
-        name: fitted[:, 0],
+        "relative_trend": fitted[:, 1] / level,
+        name: level,
         **dict(
             zip((f"{name}_annual_amplitude", f"{name}_semiannual_amplitude"), waves, strict=False)
         ),
         "autocorrelation": np.where(good, correlation, np.nan),
-        "number_of_nights": present.sum(axis=0),
-        "quality_flag": flag_where(~good, Flag.TOO_FEW_PROFILES),
+        "number_of_nights": count,
+        "quality_flag": np.where(good, flag, Flag.TOO_FEW_PROFILES.value),
     }
