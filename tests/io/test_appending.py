@@ -9,6 +9,8 @@ from tests import test_conformance as conformance
 from xlidar import LidarError, simulate
 from xlidar.io import chunking
 
+pytestmark = pytest.mark.usefixtures("no_waiting_for_the_disk")
+
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
@@ -30,7 +32,7 @@ def nights(*numbers, rows=6):
 def appended(path, *parts):
     for part in parts:
         part.lidar.save(path, append=True)
-    return xr.open_zarr(path).compute()
+    return xr.load_dataset(path, engine="zarr")
 
 
 def contents(path):
@@ -60,6 +62,7 @@ def test_full_chunks_are_not_written_again(path):
     assert (path / "counts/0.0.0").stat().st_ino == before
 
 
+@pytest.mark.usefixtures("one_thread")
 @pytest.mark.parametrize("case", ["temperature", "gw_events", "gw_spectrum", "integrate-night"])
 def test_products_night_by_night_equal_the_whole(path, case):
     data = conformance.given(case)
@@ -70,6 +73,7 @@ def test_products_night_by_night_equal_the_whole(path, case):
     assert list(back.data_vars) == list(first.data_vars)
 
 
+@pytest.mark.usefixtures("one_thread")
 @pytest.mark.parametrize("steps", [(1, 2), (2, 1)])
 def test_frequency_grids_of_two_lengths(path, steps):
     data = conformance.temperature().isel(channel=0)
@@ -80,14 +84,23 @@ def test_frequency_grids_of_two_lengths(path, steps):
     conformance.assert_same(appended(path, *parts), whole)
 
 
+@pytest.mark.usefixtures("one_thread")
 @pytest.mark.parametrize("case", ["gw_events", "gw_spectrum", "perturbation", "integrate-night"])
 def test_the_rest_of_a_night_is_refused_where_results_depend_on_it(path, case):
     data = conformance.given(case)
-    appended(path, conformance.run(case, data.isel(time=slice(30))))
+    conformance.run(case, data.isel(time=slice(30))).lidar.save(path, append=True)
     before = contents(path)
     with pytest.raises(LidarError, match=r"night (of )?2011-07-04"):
         appended(path, conformance.eager(case))
     assert contents(path) == before
+
+
+@pytest.fixture(scope="module")
+def first_night(tmp_path_factory):
+    """A store for the tests that leave it as it is."""
+    path = tmp_path_factory.mktemp("first") / "store.zarr"
+    nights(0).lidar.save(path, append=True)
+    return path
 
 
 def test_shots_that_differ_are_kept_for_each_profile(path):
@@ -114,17 +127,17 @@ def test_values_that_the_stored_types_cannot_hold(path):
         (nights(1).drop_vars("shots"), "shots: only in the store"),
         (nights(1).assign(counts=nights(1).counts.assign_attrs(units="mV")), "units 'count'"),
         (nights(0).assign(counts=nights(0).counts.copy(data=np.ones((6, 2, 3)))), "other values"),
+        (nights(0).assign(counts=nights(0).counts.copy(data=np.ones((6, 2, 3)))).chunk(), "T01:00"),
         (nights(1, 1), "comes twice"),
         (nights(1).mean("time"), "along 'time' or 'night'"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_what_does_not_belong_is_refused(path, new, message):
-    appended(path, nights(0))
-    before = contents(path)
+def test_what_does_not_belong_is_refused(first_night, new, message):
+    before = contents(first_night)
     with pytest.raises(LidarError, match=message):
-        appended(path, new)
-    assert contents(path) == before
+        appended(first_night, new)
+    assert contents(first_night) == before
 
 
 def test_a_store_from_elsewhere_is_refused(path):
@@ -134,15 +147,17 @@ def test_a_store_from_elsewhere_is_refused(path):
 
 
 def test_history_is_bounded_and_other_settings_are_recorded(path):
-    parts = [nights(night, rows=1).assign_attrs(operator=str(night)) for night in range(26)]
+    parts = [nights(night, rows=1).assign_attrs(operator=str(night)) for night in range(6)]
     for night, part in enumerate(parts):
         part.attrs["history"] += f"\nxlidar.despike(threshold={max(night, 2)})"
     assert "history_of_appends" not in appended(path, *parts[:3]).attrs
+    earlier = "\n".join(f"from 2020-02-{day:02}: xlidar.screen()" for day in range(1, 19))
+    appended(path).assign_attrs(history_of_appends=earlier).lidar.save(path)
     back = appended(path, *parts[3:])
     assert back.history == parts[0].history
     assert "operator" not in back.attrs
     notes = back.history_of_appends.splitlines()
-    assert (len(notes), notes[-1]) == (20, "from 2020-03-26: xlidar.despike(threshold=25)")
+    assert (len(notes), notes[-1]) == (20, "from 2020-03-06: xlidar.despike(threshold=5)")
 
 
 def test_writers_take_turns(path):
@@ -155,3 +170,28 @@ def test_nights_simulated_apart_join(path):
     night = functools.partial(simulate.rayleigh, night_length="1 h", bin_width="2 km")
     parts = [night(start=f"2011-07-0{day}T15:00") for day in (3, 4)]
     xr.testing.assert_equal(appended(path, *parts), xr.concat(parts, "time", data_vars="minimal"))
+
+
+def test_a_variable_without_its_history_is_still_made_from_whole_nights(path):
+    hourly = nights(0).lidar.assign_instrument(duration="1 h")
+    appended(path, hourly.isel(time=slice(4)).lidar.integrate("night").counts)
+    with pytest.raises(LidarError, match="made from whole nights"):
+        appended(path, hourly.lidar.integrate("night").counts)
+
+
+def test_an_earlier_night_that_differs_is_noticed(path):
+    dates = np.array(["2020-03-01", "2020-03-02", "2020-03-03"], "M8[ns]")
+    hours = xr.DataArray([8.0, 3, 8], {"night": dates}, name="hours_analysed")
+    with pytest.raises(LidarError, match=r"other values .* night 2020-03-02"):
+        appended(path, hours, hours.copy(data=[8.0, 8, 8]))
+
+
+def test_anomalies_are_refused(path):
+    with pytest.raises(LidarError, match="Anomalies cannot be appended"):
+        appended(path, nights(0, 1).lidar.anomaly())
+
+
+def test_text_held_as_objects(path):
+    files = np.array(list("abcdefghijkl"), object)
+    data = nights(0, 1).assign_coords(file=("time", files))
+    assert appended(path, data.isel(time=slice(6)), data).file.values.tolist() == list(files)

@@ -15,17 +15,17 @@ from xlidar.io.replacing import replace
 from xlidar.io.zarr_store import CONSOLIDATED, lengthen, write_zarr
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import in_nights
+from xlidar.model.recognition import steps_of
 from xlidar.model.types import Array
 
 #: Steps whose result for a profile depends on the other profiles of its night.
-_BY_NIGHT = re.compile(
-    r"^xlidar\.((screen|perturbation|gw_\w+)\(|integrate\(.*time=(?!None))", re.M
-)
+_BY_NIGHT = re.compile(r"screen|perturbation|gw_\w+|integrate")
 #: Steps that only say where data came from, which differs from night to night.
 _ORIGIN = ("xlidar.open_", "xlidar.simulate.", "xlidar.save(")
 _NOTES, _MOST_NOTES = "history_of_appends", 20
 _OTHER_NOTES = "(earlier appends had other settings too)"
 _NONE = np.empty(0)
+_TOLERANCE = 1e-6
 _EITHER = (
     "Leave that night out of the data; or to replace it, open the store with xarray.open_zarr, "
     "select the other nights, save those to the same path and append again."
@@ -41,6 +41,11 @@ def as_records(data: xr.Dataset) -> xr.Dataset:
         raise LidarError(
             "append=True needs a product along 'time' or 'night'. Keep those dimensions, as in "
             "isel(night=[0]); or save a summary of many nights anew, without append."
+        )
+    if any(str(name).endswith("_anomaly") for name in data):
+        raise LidarError(
+            "Anomalies cannot be appended: each rests on the climatology of all nights. Append "
+            "what they were made from, and save the anomalies of the whole store anew."
         )
     for dim in _records(data):
         dates = data[dim].values
@@ -89,10 +94,19 @@ def _positions(chosen: Array) -> Array | slice:
     return slice(where[0], where[-1] + 1) if chosen[where[0] : where[-1]].all() else where
 
 
+def _made_by_night(data: xr.Dataset) -> bool:
+    """By the history; or by a variable's own steps, since a DataArray leaves the history behind."""
+    calls = re.findall(r"^xlidar\.(\w+)\((.*)", str(data.attrs.get("history")), re.M)
+    steps = {step for name in data for step in steps_of(data, str(name))}
+    steps -= {step for step, _ in calls}
+    steps |= {step for step, given in calls if step != "integrate" or "time=None" not in given}
+    return any(map(_BY_NIGHT.fullmatch, steps))
+
+
 def _already_stored(stored: xr.Dataset, data: xr.Dataset) -> dict[Hashable, Array]:
     """Which records are in the store. Refuses a night that the two know differently."""
     known = {dim: np.isin(data[dim].values, stored[dim].values) for dim in _records(data)}
-    by_night = "night" in known or _BY_NIGHT.search(str(data.attrs.get("history")))
+    by_night = "night" in known or _made_by_night(data)
     if by_night and "time" in known and stored.sizes["time"] and not known["time"].all():
         added = data["time"].values[~known["time"]]
         both = xr.Dataset(coords={"time": np.sort(np.r_[stored["time"].values, added])})
@@ -105,14 +119,18 @@ def _already_stored(stored: xr.Dataset, data: xr.Dataset) -> dict[Hashable, Arra
                 f"it holds other profiles of the night of {split[0].astype('M8[D]')}, and this "
                 f"product is made from whole nights. {_EITHER}"
             )
-    # Only the latest: it is the one that may have been unfinished, and all would cost a rerun.
-    latest = {dim: data[dim].values[old][-1:] for dim, old in known.items()}
-    names = [n for n, v in data.data_vars.items() if any(latest.get(d, _NONE).size for d in v.dims)]
-    ours, theirs = (one.sel(latest)[names].compute() for one in (data, stored))
+    # Of lazy data only the latest: it may have been unfinished, and all would cost a rerun.
+    first = -1 if any(variable.chunks is not None for variable in data.values()) else 0
+    again = {dim: data[dim].values[old][first:] for dim, old in known.items()}
+    names = [n for n, v in data.data_vars.items() if any(again.get(d, _NONE).size for d in v.dims)]
+    ours, theirs = (one.sel(again)[names].compute() for one in (data, stored))
     for name in names:
-        if not same_values(ours.variables[name], theirs.variables[name], 1e-6):
-            dim = next(dim for dim in latest if dim in ours[name].dims)
-            when = np.datetime_as_string(latest[dim][0], "D" if dim == "night" else "s")
+        a, b = ours.variables[name], theirs.variables[name]
+        if not same_values(a, b, _TOLERANCE):
+            dim = next(dim for dim in again if dim in a.dims)
+            rows = range(a.sizes[dim])
+            row = next(i for i in rows if not same_values(a[{dim: i}], b[{dim: i}], _TOLERANCE))
+            when = np.datetime_as_string(again[dim][row], "D" if dim == "night" else "s")
             raise LidarError(
                 f"it holds other values of {name!r} for the {dim} {when}, made from another part "
                 f"of the night or with other settings. {_EITHER}"

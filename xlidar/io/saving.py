@@ -29,7 +29,7 @@ def save(data: Data, path: str | os.PathLike[str], *, append: bool = False) -> N
         another instrument, on other grids or with other variables are refused.
     """
     target, as_zarr = _checked(path, append)
-    dataset = _with_text_in_memory(storable(data))
+    dataset = _with_plain_text(_with_text_in_memory(storable(data)))
     if append:
         dataset = as_records(dataset)
     try:
@@ -75,3 +75,16 @@ def _with_text_in_memory(data: xr.Dataset) -> xr.Dataset:
     lazy = {name: v for name, v in data.variables.items() if v.chunks is not None}
     text = {name: v for name, v in lazy.items() if v.dtype.kind in "OSTU" or not v.size}
     return data.assign(xr.Dataset(text).compute().variables) if text else data
+
+
+def _with_plain_text(data: xr.Dataset) -> xr.Dataset:
+    """Text from pandas or netCDF comes as objects, which dask cannot join to a store's."""
+    return data.assign(
+        {
+            name: v.astype(str)
+            for name, v in data.variables.items()
+            if v.dtype.kind == "O"
+            and name not in data.xindexes
+            and all(isinstance(item, str) for item in v.values.flat)
+        }
+    )
