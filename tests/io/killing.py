@@ -4,6 +4,7 @@ Renames are the only moments at which a write changes what is outside its scratc
 Run as a script, so that the forks come from a process that does nothing else.
 """
 
+import gc
 import itertools
 import os
 import shutil
@@ -67,6 +68,10 @@ def main(root):
     # Without dask's threads, the first saves can be made here, and import all that forks need.
     dask.config.set(scheduler="synchronous")
     chunking.RECORDS["time"] = 4
+    os.fsync = lambda descriptor: None  # what a killed process wrote is seen without it
+    for days in (range(1), range(2)):
+        xlidar.io.save(profiles(days), root / "first.zarr", append=True)
+    gc.freeze()  # or each fork copies all memory as it collects garbage
     for write, (name, before, _, _) in WRITES.items():
         (start := root / f"start of {write}").mkdir()
         xlidar.io.save(profiles(before).chunk(), start / name)

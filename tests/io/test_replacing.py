@@ -9,7 +9,10 @@ import xarray as xr
 from tests.io import killing
 from xlidar.io import replacing, save
 
-pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
+pytestmark = [
+    pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL"),
+    pytest.mark.usefixtures("no_waiting_for_the_disk", "one_thread"),
+]
 
 
 @pytest.fixture(scope="module")

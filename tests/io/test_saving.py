@@ -11,8 +11,10 @@ import xarray as xr
 from tests import test_conformance as conformance
 from tests.io.writers import write_licel
 from xlidar import LidarError
-from xlidar.io import open_raw, replacing, save
+from xlidar.io import netcdf, open_raw, replacing, save, zarr_store
 from xlidar.model.units import quantify
+
+pytestmark = pytest.mark.usefixtures("no_waiting_for_the_disk")
 
 
 @pytest.fixture
@@ -98,29 +100,33 @@ def test_refusals(raw, tmp_path, name, append, message):
 FORMATS = pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
 
 
+@pytest.mark.usefixtures("one_thread")
 @pytest.mark.parametrize("case", conformance.CASES)
 def test_every_product_reopens_lazily_from_zarr_and_every_input_continues(case, stores):
-    expected = conformance.eager(case)
-    back = stores(expected)
-    xr.testing.assert_equal(back.compute(), expected)
-    assert back.history == expected.history
-    assert list(back.data_vars) == list(expected.data_vars)
-    for name, variable in expected.variables.items():
-        np.testing.assert_equal({k: back[name].attrs[k] for k in variable.attrs}, variable.attrs)
-    result = conformance.run(case, stores(conformance.given(case)))
-    conformance.assert_same(result.compute(), conformance.eager(case))
+    given, expected = conformance.given(case), conformance.eager(case)
+    conformance.assert_same(conformance.run(case, stores(given)).compute(), expected)
+    # Each array takes its time, and these have just been through the input's store.
+    same = [n for n, v in given.coords.variables.items() if v.identical(expected.variables.get(n))]
+    stores(expected.drop_vars(set(same) - set(expected.dims)))
 
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):
-    """Saves each Dataset once, and opens it lazily."""
-    folder = tmp_path_factory.mktemp("stores")
+    """Saves each Dataset once, opens it lazily, and checks that nothing has changed."""
+    folder, opened = tmp_path_factory.mktemp("stores"), {}
 
     def reopen(data):
-        path = folder / f"{id(data)}.zarr"
-        if not path.exists():
-            save(data, path)
-        return xr.open_zarr(path)
+        if id(data) not in opened:
+            save(data, folder / f"{id(data)}.zarr")
+            back = xr.open_zarr(folder / f"{id(data)}.zarr")
+            opened[id(data)] = back, data  # held, so that no other gets its id
+            xr.testing.assert_equal(back.compute(), data)
+            assert back.history == data.history
+            assert list(back.data_vars) == list(data.data_vars)
+            for name, variable in data.variables.items():
+                attrs = {key: back[name].attrs[key] for key in variable.attrs}
+                np.testing.assert_equal(attrs, variable.attrs)
+        return opened[id(data)][0].copy()
 
     return reopen
 
@@ -143,9 +149,13 @@ def test_shared_work_is_done_once(tmp_path, name):
 
 
 @FORMATS
-def test_a_lazy_product_is_never_whole_in_memory(tmp_path, name):
-    rows = da.arange(32_000, dtype=float, chunks=150)[:, None] * da.ones(1000)
+def test_a_lazy_product_is_never_whole_in_memory(tmp_path, name, monkeypatch):
+    # At an eighth of the scale: 256 MB in the usual chunks take seconds.
+    for writer in (netcdf, zarr_store):
+        monkeypatch.setattr(writer, "_CHUNK_VALUES", writer._CHUNK_VALUES // 8)
+    rows = da.arange(4000, dtype=float, chunks=75)[:, None] * da.ones(1000)
     data = xr.Dataset({"x": (("time", "altitude"), rows)})
+    save(data.isel(time=[0]), tmp_path / name)  # so that imports are not counted
     tracemalloc.start()
     try:
         with dask.config.set(num_workers=2):
@@ -155,7 +165,7 @@ def test_a_lazy_product_is_never_whole_in_memory(tmp_path, name):
         tracemalloc.stop()
     assert peak < data.nbytes / 2
     with xr.open_dataset(tmp_path / name) as back:
-        np.testing.assert_array_equal(back.x[:, -1], np.arange(32_000))
+        np.testing.assert_array_equal(back.x[:, -1], np.arange(4000))
 
 
 @FORMATS
