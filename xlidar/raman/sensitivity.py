@@ -21,7 +21,7 @@ from xlidar.raman.temperature import raman_temperature
 
 _ERROR = Kind("a fraction", "1", "4 %", limits=(-0.5, 0.5), doubtful=(0.5, np.inf))
 #: The paper's grid, and the middle of its temperatures.
-_ERRORS = tuple(np.arange(-4, 5) / 100)
+_ERRORS = tuple(percent / 100 for percent in range(-4, 5))
 _USUAL_TEMPERATURE = 259.0
 
 
