@@ -14,6 +14,7 @@ from xlidar.io.header import BadFileError
 from xlidar.io.netcdf import NETCDF_LOCK
 from xlidar.io.netcdf_input import OtherFormatError, opened
 from xlidar.io.request import Request
+from xlidar.io.zarr_store import CONSOLIDATED
 from xlidar.model.axes import vertical_axis
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
@@ -28,7 +29,9 @@ def _open(path: str) -> Iterator[xr.Dataset]:
     """The decoded file or store, of which nothing has been read but the description."""
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
     is_store = Path(path).is_dir()
-    options |= {"engine": "zarr", "consolidated": False} if is_store else {"engine": "netcdf4"}
+    # After an append that was cut short, only the consolidated description is whole.
+    of_store = {"engine": "zarr", "consolidated": (Path(path) / CONSOLIDATED).is_file()}
+    options |= of_store if is_store else {"engine": "netcdf4"}
     try:
         with (
             contextlib.nullcontext() if is_store else NETCDF_LOCK,
