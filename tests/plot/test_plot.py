@@ -1,3 +1,4 @@
+import contextlib
 import subprocess
 import sys
 
@@ -116,6 +117,32 @@ def test_user_text_is_never_mathtext(counts):
     legend = [entry.get_text() for entry in line.axes.get_legend().get_texts()]
     assert legend == [f"channel {text}", "channel _b"]
     data.lidar.plot()[0].figure.draw_without_rendering()
+
+
+def test_letters_that_the_font_lacks_come_from_another(temperature):
+    # Of the fonts that matplotlib ships, only STIX has this one. A missing letter would warn.
+    (line,) = temperature.isel(time=0).lidar.plot(title="\u210a")
+    line.figure.draw_without_rendering()
+    assert len(line.axes.title.get_fontfamily()) == 2
+
+
+@pytest.mark.parametrize(
+    ("km", "hours", "paired"), [(490, 11.9, True), (510, 0, False), (0, 12.1, False)]
+)
+def test_a_reference_is_paired_within_the_limits_of_compare(temperature, km, hours, paired):
+    ours = temperature.isel(time=0)
+    time = ours.time.values + np.timedelta64(int(60 * hours), "m")
+    theirs = ours[["air_temperature"]].assign_coords(time=time, latitude=ours.latitude + km / 111.2)
+    for call in (ours.lidar.compare, ours.lidar.plot):
+        with contextlib.nullcontext() if paired else pytest.raises(LidarError, match="500 km"):
+            call(reference=theirs)
+
+
+def test_the_eighth_wavelength_of_a_photometer_looks_unlike_the_first():
+    axes = {"time": np.array(["2020-01-01", "2020-01-02"], "M8[ns]")}
+    axes["wavelength"] = ("wavelength", np.linspace(340, 1640, 8), {"units": "nm"})
+    lines = xr.Dataset({"aod": (tuple(axes), np.full((2, 8), 0.1))}, axes).lidar.plot()
+    assert len({(line.get_color(), line.get_marker()) for line in lines}) == 8
 
 
 def test_errors_name_the_fix_and_open_no_figure(counts, temperature):

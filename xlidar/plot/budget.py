@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model.axes import altitudes
-from xlidar.plot.canvas import COLOURS, VERBATIM, Canvas, say_empty
+from xlidar.plot.canvas import COLOURS, Canvas, name_ticks, say_empty
 from xlidar.plot.labels import shown_as
 from xlidar.plot.selection import averaged, drawable, parts, selected
 
@@ -44,7 +44,7 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
             colours = [*[COLOURS[0]] * len(sources), "black"]
             style = {"color": colours, **canvas.style}
             drawn += ax.barh(range(len(rows)), list(rows.values()), **style).patches
-            ax.set_yticks(range(len(rows)), list(rows), **VERBATIM)
+            name_ticks(ax.yaxis, list(rows))
             ax.yaxis.set_inverted(True)
         if not (rows["combined"] > 0).any():
             say_empty(ax)

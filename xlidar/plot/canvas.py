@@ -12,9 +12,11 @@ import xarray as xr
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 from xlidar.plot.labels import selection_label
+from xlidar.plot.text import verbatim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.collections import QuadMesh
     from matplotlib.lines import Line2D
 
@@ -22,8 +24,6 @@ Target: TypeAlias = "Axes | Sequence[Axes] | Array | None"
 
 #: The palette of Okabe and Ito, which colour-blind readers can tell apart, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-
-VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,8 @@ class Canvas:
             defaults = {"cmap": defaults["cmap"]}
         mesh = ax.pcolormesh(x, y, cells, **{"rasterized": True, **defaults, **self.style})
         if np.isfinite(cells).any():
-            bar = ax.figure.colorbar(mesh, ax=ax, extend="both", pad=0.02)
-            bar.set_label(label, **VERBATIM)
+            bar = ax.figure.colorbar(mesh, ax=ax, extend="both", pad=0.02, label=label)
+            verbatim(bar.ax.yaxis.label)
         else:
             say_empty(ax)
         return mesh
@@ -91,10 +91,15 @@ class Canvas:
     def caption(self, ax: Axes, data: xr.Dataset, note: str = "") -> None:
         """Title a panel with what has been selected, and name its labelled lines."""
         title = ", ".join(filter(None, [selection_label(data), note]))
-        ax.set_title(title if self.title is None else self.title, fontsize="medium", **VERBATIM)
-        for label in (ax.xaxis.label, ax.yaxis.label):
-            label.set(**VERBATIM)
+        heading = ax.set_title(title if self.title is None else self.title, fontsize="medium")
+        verbatim(heading, ax.xaxis.label, ax.yaxis.label)
         legend(ax)
+
+
+def name_ticks(axis: Axis, names: Sequence[str]) -> None:
+    """Put these names at 0, 1, 2 and so on."""
+    axis.set_ticks(range(len(names)), names)
+    verbatim(*axis.get_ticklabels())
 
 
 def next_colour(ax: Axes) -> str:
@@ -108,8 +113,7 @@ def legend(ax: Axes) -> None:
     named = {label: handles[labels.index(label)] for label in labels}
     if named:
         # Asked for by name, the search for a free place does not warn when it is slow.
-        for text in ax.legend(named.values(), named, fontsize="small", loc="best").get_texts():
-            text.set(**VERBATIM)
+        verbatim(*ax.legend(named.values(), named, fontsize="small", loc="best").get_texts())
 
 
 def along_axis(ax: Axes, dim: str) -> None:

@@ -73,9 +73,10 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
 
 def _box(ax: Axes, wave: xr.Dataset, canvas: Canvas) -> Artist:
     length, period, amplitude = (wave[name].item() for name in (*_SCALES, "amplitude"))
+    hours = f"{period / 3600:.1f} h{'' if wave['period_resolved'] else ' (unresolved)'}"
     label = (
-        f"{'tide' if wave['is_tide'] else 'wave'}: {length / 1e3:.1f} km, {period / 3600:.1f} h"
-        f"{'' if wave['period_resolved'] else ' (unresolved)'}, {amplitude * 100:.2g} %"
+        f"{'tide' if wave['is_tide'] else 'wave'}: {length / 1e3:.1f} km, "
+        f"{'too slow for a period' if np.isinf(period) else hours}, {amplitude * 100:.2g} %"
     )
     time = np.array([wave["start_time"].values, wave["end_time"].values])[[0, 1, 1, 0, 0]]
     km = np.array([wave["bottom_altitude"], wave["top_altitude"]])[[0, 0, 1, 1, 0]] / 1e3

@@ -69,7 +69,10 @@ def selection_label(
 ) -> str:
     """The values of those of these coordinates that have a single one."""
     held = [name for name in names if name in data.coords and data[name].ndim == 0]
-    return ", ".join(filter(None, (_described(name, data[name]) for name in held)))
+    words = {name: _described(name, data[name]) for name in held}
+    if words.get("time"):
+        words.pop("night", None)
+    return ", ".join(filter(None, words.values()))
 
 
 def _described(name: str, value: xr.DataArray) -> str:

@@ -14,7 +14,7 @@ from xlidar.model.types import Array
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.plot.canvas import COLOURS
 
-#: The defaults of `compare`, in metres and seconds.
+#: The defaults of `compare`, in metres and seconds. A test keeps them equal.
 MAX_DISTANCE, _MAX_TIME = 500e3, 12 * 3600.0
 
 

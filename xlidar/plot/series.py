@@ -10,9 +10,10 @@ import xarray as xr
 
 from xlidar.model.flags import Flag
 from xlidar.model.types import Array
-from xlidar.plot.canvas import VERBATIM, Canvas, along_axis, legend, say_empty
+from xlidar.plot.canvas import COLOURS, Canvas, along_axis, legend, name_ticks, say_empty
 from xlidar.plot.labels import shown_as
 from xlidar.plot.selection import along, drawable, parts, selected
+from xlidar.plot.text import verbatim
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -62,7 +63,8 @@ def panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas, label: str = ""
         size = 4 if y.size < 200 else 2
         ax.xaxis.update_units(x)  # type: ignore[no-untyped-call]
         text = ", ".join(filter(None, [label, own_label if dim else ""]))
-        line = canvas.line(ax, x, y, text, linestyle="none", marker="o", markersize=size)
+        marker = "o^v"[index // len(COLOURS) % 3]  # a photometer has more channels than we colours
+        line = canvas.line(ax, x, y, text, linestyle="none", marker=marker, markersize=size)
         lines.append(line)
         figure = f"{y[0]:#.4g}"
         if f"{name}_uncertainty" in part:
@@ -76,11 +78,11 @@ def panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas, label: str = ""
     if dim:
         along_axis(ax, dim)
     else:
-        ax.set_xticks(range(len(labelled)), [text for text, _ in labelled], **VERBATIM)
+        name_ticks(ax.xaxis, [text for text, _ in labelled])
         ax.set_xlim(-0.5, len(labelled) - 0.3)
     if not np.isfinite(data[name]).any():
         say_empty(ax)
-    ax.set_ylabel(axis_label, **VERBATIM)
+    verbatim(ax.set_ylabel(axis_label))
     ax.grid(alpha=0.3)
     return lines
 

@@ -60,6 +60,7 @@ def _panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist
     ax.autoscale_view()
     ax.set(xlim=(days[0] - 2 * step, days[-1] + 2 * step), ylabel="Altitude (km)")
     along_axis(ax, "time")
-    ax.set_xlabel(f"Time (UTC); the step between profiles is a perturbation of {per_step:g} %")
+    # On a line of its own, which leaves the end of the first to the date.
+    ax.set_xlabel(f"Time (UTC)\nThe step between profiles is a perturbation of {per_step:g} %")
     canvas.caption(ax, data)
     return lines
