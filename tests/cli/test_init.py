@@ -8,7 +8,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import xlidar
-from tests.io.writers import write_mcs
+from tests.io.writers import write_licel, write_mcs
 from xlidar.cli import main
 
 
@@ -55,6 +55,45 @@ def test_the_weak_channel_and_the_dead_time_are_found_and_the_rest_is_asked_for(
     assert (home / "station.toml").read_text() == text
 
 
+def test_a_rayleigh_channel_with_its_own_bin_width_is_found(home):
+    far = xlidar.simulate.rayleigh(night_length=180, bin_width=300, bins=400, wavelength="532 nm")
+    near = xlidar.simulate.elastic("hu2006_pml", bins=400).counts.values[0] // 1000
+    datasets = {"BT0": near, "BT1": near, "BC2": far.counts.values[0]}
+    write_licel(home / "RM1", datasets, widths={"BT0": 30, "BT1": 30, "BC2": 300}, shots=10**6)
+    output = run("init", "RM1").output
+    assert "rayleigh chain on BC2." in output
+    assert "BT1: analog" in output
+    assert "differ in bin width" not in output
+
+
+def test_a_zenith_angle_that_the_header_garbles_is_asked_for_as_an_option(home):
+    counts = xlidar.simulate.rayleigh(night_length="15 min", interval=900, bin_width=300, bins=400)
+    place = "0100 -060.0 -003.1 -30"
+    write_licel(home / "RM1", {"BC0": counts.counts.values[0]}, widths={"BC0": 300}, place=place)
+    for command in ("info", "init"):
+        refused = run(command, "RM1")
+        assert refused.exit_code == 1
+        assert "as --zenith-angle." in refused.output
+    assert "altitude 175 to 60025 m" in run("info", "RM1", "--zenith-angle", 60).output
+    assert run("init", "RM1", "--zenith-angle", 60).exit_code == 0
+    assert tomllib.loads((home / "station.toml").read_text())["open_raw"]["zenith_angle"] == 60
+
+
+def test_channel_names_reach_the_station_file_as_they_are(home):
+    names = ['低 "J"=$a$', "高\u3000J\x7f\\"]
+    raw = xlidar.simulate.raman(night_length="10 min", bin_width=60, bins=1000)
+    raw[["counts"]].assign_coords(channel=names).lidar.save("counts.nc")
+    run("init", "counts.nc")
+    assert (
+        tomllib.loads((home / "station.toml").read_text("utf-8"))["open_raw"]["channels"] == names
+    )
+
+
+def test_scc_files_need_a_bin_width(real_data):
+    assert "Give --bin-width" in run("init", real_data / "scc").output
+    assert run("init", real_data / "scc", "--bin-width", 7.5).exit_code == 0
+
+
 def test_gadanki(real_data):
     folder = real_data / "mcs/gadanki-night"
     site = "--wavelength 532 --latitude 13.5 --longitude 79.2 --station-altitude 375"
@@ -71,7 +110,9 @@ def test_gadanki(real_data):
 
 def test_manaus(real_data):
     files = real_data / "licel/manaus-night/RM1261600.[01]*"
-    assert "aerosol chain on BT0 and BC0" in run("init", files).output
+    output = run("init", files).output
+    assert "aerosol chain on BT0 and BC0" in output
+    assert "negative optical depth. Set full_overlap" in output
     assert run("process", "station.toml", files, "-o", "out").exit_code == 0
     backscatter = xr.load_dataset("out/2012-06-15/fernald.nc").aerosol_backscatter
     free_troposphere = backscatter.sel(altitude=slice(3e3, 6e3))

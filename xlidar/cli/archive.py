@@ -14,7 +14,7 @@ from xlidar.io.clock import time_zone
 from xlidar.io.datasets import DATASET_FORMATS, dataset_files
 from xlidar.io.paths import find_files
 from xlidar.io.raw import open_raw
-from xlidar.io.scan import FORMATS, Problems, scan
+from xlidar.io.scan import FORMATS, Problems, Record, scan
 from xlidar.model.arguments import LONGITUDE, in_si, one_of
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import in_nights
@@ -40,6 +40,19 @@ class Night:
             return data
         return data.isel(time=((data.time >= self.span[0]) & (data.time <= self.span[1])).values)
 
+    def grids(self, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+        """The arguments of `open_raw` for each set of channels that share a bin width."""
+        if self.span is not None or options.get("channels"):
+            return [dict(options)]
+        by_width: dict[float, dict[str, None]] = defaultdict(dict)
+        for record in _records(dict.fromkeys(self.files, False), options, Problems(skip=True)):
+            for channel in record.header.channels:
+                if channel.is_signal:
+                    by_width[channel.bin_width][channel.label] = None
+        if len(by_width) < 2:
+            return [dict(options)]
+        return [{**options, "channels": list(labels)} for labels in by_width.values()]
+
     def stamps(self) -> list[list[Any]]:
         """The name, size and time of change of each file, which hold if the archive moves."""
         statuses = ((path.name, path.stat()) for path in map(Path, self.files))
@@ -62,7 +75,10 @@ def find_nights(
         one_of(form, [*FORMATS, *DATASET_FORMATS], "format")
     kinds = dataset_files(files, form)
     if kinds is None:
-        profiles = _of_recorders(files, options, problems)
+        profiles: list[_Profile] = [
+            (one.header.path, np.datetime64(round(1e3 * one.time), "ms"), one.header.longitude)
+            for one in _records(files, options, problems)
+        ]
     else:
         profiles = _of_datasets([p for p in kinds if kinds[p] or files.get(p)], options, problems)
     if not profiles:
@@ -96,17 +112,12 @@ def _is_product(path: str, output: Path) -> bool:
     return file == output / "gw_events.csv" or (file.parent / "night.json").exists()
 
 
-def _of_recorders(
+def _records(
     files: Mapping[str, bool], options: Mapping[str, Any], problems: Problems
-) -> list[_Profile]:
+) -> list[Record]:
     formats = [one for name, one in FORMATS.items() if options.get("format") in (None, name)]
     records = scan(files, formats, time_zone(options.get("timezone", "UTC")), problems)
-    if records:
-        records = choose_files(records, options.get("period"), options.get("pointing"))
-    return [
-        (one.header.path, np.datetime64(round(1e3 * one.time), "ms"), one.header.longitude)
-        for one in records
-    ]
+    return records and choose_files(records, options.get("period"), options.get("pointing"))
 
 
 def _of_datasets(

@@ -9,7 +9,9 @@ from xlidar.cli.demo import demo
 from xlidar.cli.info import info
 from xlidar.cli.init import init
 from xlidar.cli.messages import cause
+from xlidar.cli.options import with_options
 from xlidar.cli.process import process
+from xlidar.cli.threads import limit_blas_threads
 from xlidar.model.errors import LidarError
 
 
@@ -24,7 +26,8 @@ class _Commands(click.Group):
                 raise
             known = isinstance(error, LidarError | OSError)
             hint = "" if known else " (Unexpected: 'xlidar --debug ...' shows where.)"
-            raise click.ClickException(cause(error) + hint) from error
+            command = self.commands.get(ctx.invoked_subcommand or "", self)
+            raise click.ClickException(with_options(cause(error), command) + hint) from error
 
 
 @click.group(cls=_Commands, commands=[demo, info, init, process])
@@ -32,3 +35,4 @@ class _Commands(click.Group):
 @click.option("--debug", is_flag=True, help="Show the traceback of an error that ends a command.")
 def main(debug: bool) -> None:
     """Atmospheric lidar retrievals, from photon counts to temperature and gravity waves."""
+    limit_blas_threads()

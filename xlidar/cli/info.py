@@ -1,12 +1,14 @@
 """``xlidar info``: what a station's files hold, and what is wrong with them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import click
 import numpy as np
 import xarray as xr
 
-from xlidar.cli.messages import noting, say
+from xlidar.cli.messages import listing, noting, say
+from xlidar.cli.options import given_options, reading_options
 from xlidar.io.raw import open_raw
 from xlidar.io.settings import by_time_and_channel
 
@@ -25,33 +27,20 @@ _LISTS = {
     "stray_files": "Files of other kinds",
     "dark_files": "Files in dark folders",
 }
-_LISTED = 20
 
 
 @click.command()
 @click.argument("files", nargs=-1, required=True)
-@click.option("--format", "form", help="The format, if the files are of several.")
-@click.option("--channel", "channels", multiple=True, help="A channel to show; may be repeated.")
-@click.option("--timezone", default="UTC", show_default=True, help="Of the recorder's clock.")
+@reading_options
 @click.option("--period", nargs=2, help="Only the files between two UTC times.")
-@click.option("--pointing", type=float, help="Only the files with this zenith angle.")
-def info(
-    files: tuple[str, ...],
-    form: str | None,
-    channels: tuple[str, ...],
-    timezone: str,
-    period: tuple[str, str] | None,
-    pointing: float | None,
-) -> None:
+def info(files: tuple[str, ...], **options: Any) -> None:
     """Show the channels, time span and grid of raw files, and the problems found.
 
     FILES are files, folders or patterns. The status is 1 if they cannot be opened together.
     """
     notes: list[str] = []
     with noting(notes):
-        data = open_raw(
-            files, form, channels or None, timezone, "skip", period=period, pointing=pointing
-        )
+        data = open_raw(files, on_error="skip", **given_options(options))
     say(*_summary(data), "", *_channels(data), "", *_problems(data, notes))
 
 
@@ -72,7 +61,7 @@ def _summary(data: xr.Dataset) -> list[str]:
 
 def _grid(data: xr.Dataset) -> str:
     if "altitude" not in data.coords:
-        return f"{data.sizes['bin']} bins of unknown width: pass bin_width= to open_raw"
+        return f"{data.sizes['bin']} bins of unknown width: give --bin-width"
     altitude = data.altitude.values
     steps = np.diff(data.variables.get("range", data.altitude).values).round(3)
     width = f" of {_span(steps)} m" if steps.size else ""
@@ -106,9 +95,5 @@ def _span(values: np.ndarray, unit: float = 1) -> str:
 def _problems(data: xr.Dataset, notes: Sequence[str]) -> list[str]:
     lines = [f"Warning: {note}" for note in notes]
     for name, title in _LISTS.items():
-        if entries := data.attrs.get(name, "").splitlines():
-            lines.append(f"{title}, left out: {len(entries)}")
-            lines += [f"  {entry}" for entry in entries[:_LISTED]]
-            if len(entries) > _LISTED:
-                lines.append(f"  and {len(entries) - _LISTED} more")
+        lines += listing(title, data.attrs.get(name, "").splitlines())
     return lines or ["No problems found."]

@@ -8,8 +8,9 @@ import click
 import xarray as xr
 
 from xlidar.cli.archive import Night, find_nights
-from xlidar.cli.chain import run_night
+from xlidar.cli.chain import Outcome, run_night
 from xlidar.cli.messages import cause, noting, printable, say
+from xlidar.cli.options import given_options, reading_options
 from xlidar.cli.output import write_text
 from xlidar.cli.station import BLANK, CHAINS, parse_station
 from xlidar.cli.survey import (
@@ -41,15 +42,11 @@ _MOST_PROFILES = 240
 )
 @click.option("--overwrite", is_flag=True, help="Replace an existing station file.")
 @click.option("--chain", type=click.Choice(list(CHAINS)), help="By default the signals decide.")
-@click.option("--format", help="The format, if the files are of several.")
-@click.option(
-    "--channel", "channels", multiple=True, help="A channel to consider; may be repeated."
-)
+@reading_options
 @click.option("--wavelength", help="Such as '532 nm'; a bare number is in nm.")
 @click.option("--latitude", type=float, help="Degrees north.")
 @click.option("--longitude", type=float, help="Degrees east.")
 @click.option("--station-altitude", help="Such as '375 m'; a bare number is in m.")
-@click.option("--timezone", help="Of the recorder's clock, such as Asia/Kolkata or UTC.")
 def init(
     files: tuple[str, ...], output: Path, overwrite: bool, chain: str | None, **options: Any
 ) -> None:
@@ -62,22 +59,19 @@ def init(
         raise LidarError(f"{output} exists. Give another name with -o, or pass --overwrite.")
     if not output.absolute().parent.is_dir():
         raise LidarError(f"There is no folder {output.parent}. Create it, or change -o.")
-    options["channels"] = list(options["channels"]) or None
-    given = {name: value for name, value in options.items() if value is not None}
-    for name, unit in (("wavelength", "nm"), ("station_altitude", "m")):
-        if given.get(name, "").lstrip("-").replace(".", "", 1).isdigit():
-            given[name] += f" {unit}"
+    given = given_options(options)
 
     notes: list[str] = []
     with noting(notes):
         nights, bad = find_nights(files, given)
         night = max(nights, key=lambda one: len(one.files))
-        data = _sample(night, given)
-        blanks = [name for name in _NEEDED if not knows(data, name)]
+        samples = [_sample(night, grid) for grid in night.grids(given)]
+        blanks = [name for name in _NEEDED if not all(knows(one, name) for one in samples)]
         if "station_altitude" in blanks:  # enough to compare the channels
-            data = data.lidar.assign_instrument(station_altitude=0)
-        channels = survey(data)
+            samples = [one.lidar.assign_instrument(station_altitude=0) for one in samples]
+        channels = [channel for one in samples for channel in survey(one)]
         choice = choose(channels, chain)
+        data = choice.high.data
         found = [f"The night of {night.date} shows:", *(f"  {one}" for one in channels)]
         lines = [
             f"# Station file for 'xlidar process': the {choice.chain} chain.",
@@ -95,20 +89,30 @@ def init(
     if open_keys := [line.split()[0] for line in lines if f'= "{BLANK}"' in line]:
         say(f'Before you process, replace "{BLANK}" in it for {", ".join(open_keys)}.')
     else:
-        trial = run_night(parse_station(text, output.absolute().parent), night)
-        if trial.reason:
-            notes.append(f"With these settings that night gives nothing: {trial.reason}")
-        elif trial.cautions:
-            notes.append(f"With these settings that night has {', '.join(trial.cautions)}.")
+        notes += _doubts(run_night(parse_station(text, output.absolute().parent), night))
         say(f"Next: xlidar process {output} FILES -o products")
     if bad:
         notes.append(f"Left out {len(bad)} bad file(s). The first: {bad[0]}")
     say(*(f"Warning: {note}" for note in dict.fromkeys(notes)))
 
 
+def _doubts(trial: Outcome) -> list[str]:
+    """What the trial of the settings on one night has shown."""
+    found = []
+    if trial.reason:
+        found.append(f"gives nothing: {trial.reason}")
+    elif trial.cautions:
+        found.append(f"has {', '.join(trial.cautions)}.")
+    if "fernald" in trial.products and trial.products["fernald"].aod.sum() < 0:
+        found.append("has a negative optical depth. Set full_overlap in [fernald].")
+    return [f"With these settings that night {one}" for one in found]
+
+
 def _sample(night: Night, given: dict[str, Any]) -> xr.Dataset:
     """The middle of a night, which is darkest, in memory."""
     data = night.open(given)
+    if "altitude" not in data.coords:
+        raise LidarError("The files do not say how long a bin is. Give --bin-width.")
     data = data.expand_dims([dim for dim in ("time", "channel") if dim not in data.dims])
     start = max(data.sizes["time"] - _MOST_PROFILES, 0) // 2
     return data.isel(time=slice(start, start + _MOST_PROFILES)).compute()
@@ -116,7 +120,9 @@ def _sample(night: Night, given: dict[str, Any]) -> xr.Dataset:
 
 def _key(name: str, value: Any, comment: str = "") -> str:
     # JSON's strings, numbers and lists are also TOML's.
-    return f"{name} = {json.dumps(value, ensure_ascii=False)}" + (comment and f"  # {comment}")
+    text = json.dumps(value, ensure_ascii=False)
+    text = "".join(one if one.isprintable() else f"\\U{ord(one):08X}" for one in text)
+    return f"{name} = {text}" + (comment and f"  # {comment}")
 
 
 def _reading(

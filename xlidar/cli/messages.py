@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import click
 
@@ -11,6 +11,12 @@ from xlidar.model.errors import LidarError, LidarWarning
 
 #: The warning filters belong to the process, so a dask worker's threads must take turns.
 _LISTENING = threading.RLock()
+#: In place of matplotlib's warning for each letter.
+_NO_FONT = (
+    "No installed font has all the letters of the site's and channels' names, so the pictures show "
+    "boxes. Install one, such as Noto Sans CJK, and delete matplotlib's cache of fonts."
+)
+_LISTED = 20
 
 
 def printable(text: str) -> str:
@@ -22,6 +28,14 @@ def say(*lines: str) -> None:
     """Print lines that may hold text from files."""
     for line in lines:
         click.echo(printable(line))
+
+
+def listing(title: str, entries: Sequence[str]) -> list[str]:
+    """The lines that count the files left out, if any, and name the first of them."""
+    if not entries:
+        return []
+    lines = [f"{title}, left out: {len(entries)}", *(f"  {one}" for one in entries[:_LISTED])]
+    return lines + [f"  and {len(entries) - _LISTED} more"] * (len(entries) > _LISTED)
 
 
 def cause(error: BaseException) -> str:
@@ -38,7 +52,13 @@ def noting(notes: list[str]) -> Iterator[None]:
     """Add warnings to `notes` in place of showing them, but for that of bad files."""
     with _LISTENING, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LidarWarning)
+        warnings.filterwarnings("always", "Glyph ")
         try:
             yield
         finally:
-            notes += [text for one in caught if "skipped_files" not in (text := str(one.message))]
+            texts = (str(one.message) for one in caught)
+            notes += [
+                _NO_FONT if text.startswith("Glyph ") else text
+                for text in texts
+                if "skipped_files" not in text
+            ]

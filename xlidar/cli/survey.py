@@ -29,6 +29,8 @@ class Channel:
     #: In nm; NaN if unknown.
     wavelength: float
     polarization: str
+    #: The night's counts of all the channels on its grid. Only those can be paired with it.
+    data: xr.Dataset
     snr: xr.DataArray
     #: The altitudes between which it has signal, in m; both 0 if it has none.
     bottom: float
@@ -79,9 +81,8 @@ def survey(data: xr.Dataset) -> list[Channel]:
             start, stop = runs[0] if analog else max(runs, key=lambda run: run[1] - run[0])
             ends = own.altitude.values[[start, stop - 1]].tolist()
         light = 1e9 * float(first("wavelength", index, np.nan)) or np.nan
-        channels.append(
-            Channel(str(label), analog, light, first("polarization", index, ""), own, *ends)
-        )
+        polarization = first("polarization", index, "")
+        channels.append(Channel(str(label), analog, light, polarization, data, own, *ends))
     return channels
 
 
@@ -92,12 +93,17 @@ def choose(channels: Sequence[Channel], chain: str | None) -> Choice:
         raise LidarError("No channel shows a signal. Give the files of a clear night.")
     lit.sort(key=lambda one: (one.analog, -one.top))
     rotational = [one for one in lit if 0.6 < _from_laser(one) < 5]
-    pair = [one for one in rotational if one.analog == rotational[0].analog]
+    pair = [
+        one
+        for one in rotational
+        if one.analog == rotational[0].analog and one.data is rotational[0].data
+    ]
     pair = list({one.wavelength: one for one in reversed(pair)}.values())
     if chain in (None, "raman") and len(pair) >= 2:
         pair.sort(key=_from_laser)
         return Choice("raman", pair[-1], pair[0])
     if chain == "raman":
+        lit = [one for one in lit if one.data is lit[0].data]
         if len(lit) < 2:
             raise LidarError("The Raman chain needs two channels with signal. Check --channel.")
         return Choice("raman", lit[1], lit[0])
@@ -118,6 +124,7 @@ def choose(channels: Sequence[Channel], chain: str | None) -> Choice:
         one
         for one in whole[1:]
         if not high.analog
+        and one.data is high.data
         and one.polarization == high.polarization
         and not abs(one.wavelength - high.wavelength) > 0.5
         and (one.analog or one.snr_at(0.7 * one.top) < 0.8 * high.snr_at(0.7 * one.top))
