@@ -1,5 +1,7 @@
 import csv
+import ctypes
 import datetime
+import importlib
 import signal
 import subprocess
 import sys
@@ -11,11 +13,13 @@ import xarray as xr
 from click.testing import CliRunner
 
 import xlidar
+from tests.io import test_saber
 from tests.io.writers import write_mcs
 from xlidar.cli import main
 from xlidar.cli.archive import Night
 from xlidar.cli.chain import Outcome
 from xlidar.cli.output import gather_events, write_night
+from xlidar.cli.station import parse_station
 
 STATION = """
 [temperature]
@@ -130,6 +134,9 @@ def test_a_run_killed_while_writing_is_resumed(home, no_pictures):
         ('[density]\nref = { open_sonde = "a", abov = 1 }', "Did you mean above?"),
         ('[smooth]\nwindow = "FILL IN"', "window in [smooth]"),
         ("altitude = 300 m", "is not TOML"),
+        ('[density]\nextinction = "false"', "extinction in [density] is 'false'. Write true or"),
+        ('[density]\nref = { open_sonde = "a", geopotential = "no" }', "Write true or false"),
+        ('[density]\nref = "./**"', "holds 2 files, but one is read"),
     ],
 )
 def test_a_wrong_station_file_is_refused_before_any_work(home, more, message):
@@ -172,6 +179,58 @@ def test_raman_nights_from_one_netcdf_file_each_wait_for_their_sonde(home):
     )
 
 
+def test_a_growing_photometer_file_leaves_earlier_nights_done(home, no_pictures):
+    def photometer(*depths):
+        rows = (f"{29 + day}:06:2005,13:15:00,{aod},{aod}" for day, aod in enumerate(depths[:2]))
+        later = (f"{day:02}:07:2005,13:15:00,{aod},{aod}" for day, aod in enumerate(depths[2:], 1))
+        head = "AERONET Version 3;\nDate(dd:mm:yyyy),Time(hh:mm:ss),AOD_500nm,AOD_675nm"
+        (home / "sun.lev15").write_text("\n".join([head, *rows, *later, ""]))
+
+    raw = xlidar.simulate.elastic("hu2006_l625", layers=xlidar.simulate.Layer(0.3, "50 sr"))
+    raw[["counts"]].lidar.save("counts.nc")
+    (home / "station.toml").write_text('[lidar_constant]\naod = "sun.lev15"')
+    command = ["process", "station.toml", "counts.nc", "-o", "out"]
+    photometer(0.3, 0.5)
+    assert "Kept: 1 night" in run(*command).output
+    constant = xr.load_dataset("out/2005-06-29/lidar_constant.nc").lidar_constant.item()
+    assert constant == pytest.approx(raw.true_lidar_constant.item(), rel=0.02)
+    photometer(0.3, 0.5, 0.2, 0.1)
+    assert "Nothing to do" in run(*command, "--update").output
+    photometer(0.31, 0.5, 0.2, 0.1)
+    assert "changed: [lidar_constant] aod" in run(*command).output
+
+
+def test_a_folder_of_satellite_files_concerns_only_the_nights_near_them(home):
+    def settings():
+        station = parse_station('[temperature]\nagree_with = "saber"', home)
+        return [station.settings(night) for night in ("2012-02-28", "2012-03-09")]
+
+    (home / "saber").mkdir()
+    test_saber.write(home / "saber/a.nc", test_saber.events())
+    before = settings()
+    test_saber.write(home / "saber/b.nc", test_saber.events() | {"date": np.full(3, 2012070)})
+    assert [old == new for old, new in zip(before, settings(), strict=True)] == [True, False]
+
+
+def test_new_dark_files_change_the_settings(home):
+    text = '[temperature]\n[open_raw]\ndark = "raw"'
+    before = parse_station(text, home).settings("2011-07-01")
+    record(2, 0)
+    assert parse_station(text, home).settings("2011-07-01") != before
+
+
+def test_the_command_keeps_openblas_to_one_thread_unless_told(home, monkeypatch):
+    blas = ctypes.CDLL(importlib.import_module("numpy.linalg.lapack_lite").__file__)
+    if not hasattr(blas, "scipy_openblas_set_num_threads64_"):
+        pytest.skip("this numpy has another BLAS")
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    blas.scipy_openblas_set_num_threads64_(2)
+    for chosen, expected in (("2", 2), ("", 1)):
+        monkeypatch.setenv("OMP_NUM_THREADS", chosen)
+        run("info", "raw")
+        assert blas.scipy_openblas_get_num_threads64_() == expected
+
+
 def test_a_site_named_like_a_formula_stays_text(home, no_pictures):
     wave = xlidar.simulate.Wave(0.02, "7.8 km", "2 h")
     raw = xlidar.simulate.rayleigh(waves=[wave], night_length="3 h", interval=900, bin_width=600)
@@ -182,6 +241,32 @@ def test_a_site_named_like_a_formula_stays_text(home, no_pictures):
     (row,) = csv.DictReader((home / "gw_events.csv").read_text().splitlines())
     assert row["site"] == "'=1+1"
     assert float(row["vertical_phase_speed"]) == pytest.approx(-7800 / 7200, rel=0.05)
+
+
+def test_letters_that_no_font_has_give_one_warning(home):
+    COUNTS[["counts"]].assign_attrs(site="$\\x{ \U0010fff0\U0010fff1").lidar.save("counts.nc")
+    result = run("process", "station.toml", "counts.nc", "-o", "out")
+    assert "Kept: 1 night" in result.output
+    assert result.output.count("Warning") == result.output.count("No installed font") == 1
+
+
+def test_a_lost_scheduler_is_one_message_and_keeps_what_was_written(home, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    record(2, 0)
+    with distributed.LocalCluster(
+        1, 1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+
+        def draw_and_lose(_, path):
+            path.touch()
+            cluster.close()
+
+        monkeypatch.setattr("xlidar.cli.output.draw_quicklook", draw_and_lose)
+        monkeypatch.setattr("xlidar.cli.running._CONNECT_SECONDS", 1)
+        result = process("--scheduler", cluster.scheduler_address)
+    assert result.exit_code == 1
+    assert "Kept: 1 night" in result.output
+    assert "was lost. Run the command again" in result.output.splitlines()[-1]
 
 
 def test_a_cluster_gives_the_same_products(home, no_pictures):

@@ -10,7 +10,7 @@ import click
 
 from xlidar.cli.archive import find_nights
 from xlidar.cli.chain import Outcome
-from xlidar.cli.messages import cause, noting, say
+from xlidar.cli.messages import cause, listing, noting, say
 from xlidar.cli.output import EVENTS, Inputs, gather_events, remember_skip, standing, write_night
 from xlidar.cli.running import outcomes
 from xlidar.cli.station import read_station
@@ -24,7 +24,6 @@ _HEADINGS = {
     "outdated": "Out of date, and left as they are (--update or --overwrite replaces them)",
     "failed": "Failed, and to be tried again by the next run",
 }
-_LISTED = 20
 
 
 @dataclass
@@ -49,10 +48,7 @@ class _Summary:
                     if not remark and len(dates) > 5:
                         dates = [f"{len(dates)} from {dates[0]} to {dates[-1]}"]
                     say(f"  {', '.join(dates)}{': ' * bool(remark)}{remark}")
-        if bad := list(dict.fromkeys(self.bad_files)):
-            say(f"Bad files, left out: {len(bad)}", *(f"  {line}" for line in bad[:_LISTED]))
-            if len(bad) > _LISTED:
-                say(f"  and {len(bad) - _LISTED} more")
+        say(*listing("Bad files", list(dict.fromkeys(self.bad_files))))
         say(*(f"Warning: {note}" for note in dict.fromkeys(self.warnings)))
 
 
@@ -105,9 +101,10 @@ def process(
 
     try:
         if due:
+            label = f"Processing {len(due)} night{'s' * (len(due) > 1)}"
             with (
                 contextlib.closing(outcomes(station, due, scheduler)) as ready,
-                click.progressbar(ready, len(due), "Nights", show_pos=True, file=sys.stderr) as bar,
+                click.progressbar(ready, len(due), label, show_pos=True, file=sys.stderr) as bar,
             ):
                 for outcome in bar:
                     _file(outcome, output, inputs[outcome.night.date], summary)

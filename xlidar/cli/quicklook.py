@@ -11,12 +11,15 @@ import xarray as xr
 
 from xlidar.cli.chain import VARIABLES, Outcome
 from xlidar.model.errors import LidarError
+from xlidar.plot.text import verbatim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: The signal is shown this far above the product, in m, for the cloud that may be there.
 _HEADROOM = 8e3
+#: For the two panels that would look alike.
+_TITLES = {"optical depth": "From the profiles", "aod": "From the lidar constant"}
 #: What a panel shows, and how to get it.
 _Panel = tuple[str, Callable[[], xr.Dataset]]
 
@@ -31,13 +34,18 @@ def draw_quicklook(outcome: Outcome, path: Path) -> None:
     panels = [(label, panel) for label in labels for panel in _panels(outcome, label)]
     rows = (len(panels) + 1) // 2
     figure = Figure(figsize=(12, 4 * rows + 0.3), layout="constrained")
-    title = f"{main.attrs.get('site', '')} night of {outcome.night.date}".strip()
+    site = main.attrs.get("site")
+    title = f"{site}, night of {outcome.night.date}" if site else f"Night of {outcome.night.date}"
     cautions = f"\nFlagged values: {', '.join(outcome.cautions)}" if outcome.cautions else ""
-    figure.suptitle(title[0].upper() + title[1:] + cautions, parse_math=False)
+    verbatim(figure.suptitle(title + cautions))
     for place, (label, (name, source)) in enumerate(panels, 1):
         ax = figure.add_subplot(rows, 2, place)
         try:
             source().lidar.plot(ax=ax)
+            if name in _TITLES:
+                ax.set_title(
+                    ", ".join(filter(None, [_TITLES[name], ax.get_title()])), size="medium"
+                )
         except LidarError as error:
             _excuse(ax, f"No {name}{f' of {label}' if label else ''}: {error}")
     figure.savefig(path, dpi=100)
@@ -84,4 +92,4 @@ def _panels(outcome: Outcome, label: str | None) -> list[_Panel]:
 
 def _excuse(ax: Axes, text: str) -> None:
     ax.set_axis_off()
-    ax.text(0.5, 0.5, textwrap.fill(text[:400], 60), ha="center", va="center", parse_math=False)
+    verbatim(ax.text(0.5, 0.5, textwrap.fill(text[:400], 60), ha="center", va="center"))

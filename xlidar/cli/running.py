@@ -1,13 +1,18 @@
 """Run nights here, or on a dask cluster."""
 
 import itertools
+import logging
 from collections.abc import Generator, Sequence
+from typing import TYPE_CHECKING
 
 from xlidar.cli.archive import Night
 from xlidar.cli.chain import Outcome, run_night
 from xlidar.cli.messages import cause
 from xlidar.cli.station import Station
 from xlidar.model.errors import LidarError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 600
 
@@ -25,6 +30,8 @@ def outcomes(
         raise LidarError(
             "--scheduler needs dask's distributed: install xlidar[cluster]."
         ) from error
+    # It would log, with tracebacks, what the errors below say.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:
@@ -37,22 +44,38 @@ def outcomes(
             client.wait_for_workers(1, _WORKER_SECONDS)
         except TimeoutError as error:
             raise LidarError(f"The scheduler at {scheduler} has no workers. Start some.") from error
-        waiting = iter(nights)
-        running: dict[distributed.Future[Outcome], Night] = {}
-        while True:
-            # Only a few ahead, so that finished nights do not fill the workers' memory.
-            room = 2 * max(len(client.nthreads()), 1) - len(running)  # type: ignore[no-untyped-call]
-            for night in itertools.islice(waiting, max(room, 0)):
-                running[client.submit(_Task(station, night), pure=False)] = night
-            if not running:
-                return
-            future = next(distributed.as_completed(list(running), loop=client.loop))  # type: ignore[no-untyped-call]
-            night = running.pop(future)
-            try:
-                outcome = future.result()
-            except Exception as error:
-                outcome = Outcome(night, reason=f"On the cluster: {cause(error)}", failed=True)
-            yield outcome
+        try:
+            yield from _on_cluster(client, station, nights)
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, OSError):
+                raise
+            raise LidarError(
+                f"The dask scheduler at {scheduler} was lost. Run the command again for the "
+                "nights that are left."
+            ) from error
+
+
+def _on_cluster(
+    client: "Client", station: Station, nights: Sequence[Night]
+) -> Generator[Outcome, None, None]:
+    from distributed import Future, as_completed
+
+    waiting = iter(nights)
+    running: dict[Future[Outcome], Night] = {}
+    while True:
+        # Only a few ahead, so that finished nights do not fill the workers' memory.
+        room = 2 * max(len(client.nthreads()), 1) - len(running)  # type: ignore[no-untyped-call]
+        for night in itertools.islice(waiting, max(room, 0)):
+            running[client.submit(_Task(station, night), pure=False)] = night
+        if not running:
+            return
+        future = next(as_completed(list(running), loop=client.loop))  # type: ignore[no-untyped-call]
+        night = running.pop(future)
+        try:
+            outcome = future.result()
+        except Exception as error:
+            outcome = Outcome(night, reason=f"On the cluster: {cause(error)}", failed=True)
+        yield outcome
 
 
 class _Task:

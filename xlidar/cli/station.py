@@ -11,8 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from xlidar.accessor import LidarAccessor
-from xlidar.cli.references import READERS, USUAL_READERS, Reference, is_path
+from xlidar.cli.references import (
+    READERS,
+    USUAL_READERS,
+    Reference,
+    digest_of_files,
+    digest_of_records,
+    is_path,
+)
 from xlidar.io.raw import open_raw
+from xlidar.model.arguments import DURATION, in_si
+from xlidar.model.axes import has_dates
 from xlidar.model.errors import LidarError
 
 #: What `init` writes for a value that only the user knows.
@@ -61,6 +70,9 @@ _PASSED_ON = {
     **dict.fromkeys(WAVES[1:], "perturbation"),
 }
 
+#: Series of which a profile takes only a record within its step's `max_time`.
+_PAIRED = ("aod", "agree_with")
+
 Tables = dict[str, dict[str, Any]]
 
 
@@ -89,11 +101,21 @@ class Station:
             flat[f"[{table}]"] = ""
             for key, value in given.items():
                 text = json.dumps(self.written[table][key], sort_keys=True, default=str)
-                if isinstance(value, Reference):
-                    nightly = value.is_nightly
-                    text += " " + (value.digest(night) if nightly else self.opened[table, key][1])
+                if isinstance(value, Reference) and value.is_nightly:
+                    text += " " + value.digest(night)
+                elif (table, key) in self.opened:
+                    text += " " + self._digest(table, key, night)
                 flat[f"[{table}] {key}"] = text
         return flat
+
+    def _digest(self, table: str, key: str, night: str) -> str:
+        data, digest = self.opened[table, key]
+        if key not in _PAIRED or "time" not in data.dims or not has_dates(data):
+            return digest
+        reach = self.tables[table].get("max_time", _keys(table)["max_time"].default)
+        if reach is None:
+            return digest
+        return digest_of_records(data, night, in_si(reach, DURATION, f"max_time in [{table}]"))
 
 
 def read_station(path: Path) -> Station:
@@ -135,6 +157,8 @@ def parse_station(text: str, folder: Path) -> Station:
                 arguments[key] = one = _argument(key, value, folder)
                 if isinstance(one, Reference) and not one.is_nightly:
                     station.opened[name, key] = one.open(), one.digest()
+                elif key == "dark" and one is not None:  # which open_raw reads itself
+                    station.opened[name, key] = one, digest_of_files(one)
             except LidarError as error:
                 raise LidarError(f"{key} in [{name}]: {error}") from error
     return station
@@ -164,13 +188,20 @@ def _check_table(name: str, given: Any) -> None:
         raise LidarError(f"{name} stands outside any table. {fix}")
     if name not in _TABLES:
         raise LidarError(f"There is no table [{name}]. {_suggestion(name, _TABLES, '[{}]')}")
-    for key in given:
+    for key, value in given.items():
         if key not in _keys(name):
             others = " or ".join(f"[{table}]" for table in _TABLES if key in _keys(table))
             elsewhere = f" ({key} is a key of {others}.)" if others else ""
             raise LidarError(
                 f"[{name}] has no key {key!r}. {_suggestion(key, _keys(name))}{elsewhere}"
             )
+        _check_switch(value, _keys(name)[key], f"{key} in [{name}]")
+
+
+def _check_switch(value: Any, parameter: inspect.Parameter, place: str) -> None:
+    """Python would take the text "false" for true."""
+    if parameter.annotation in (bool, bool | None) and not isinstance(value, bool):
+        raise LidarError(f"{place} is {value!r}. Write true or false, without quotes.")
 
 
 def _check_chain(tables: Tables) -> None:
@@ -214,9 +245,12 @@ def _argument(key: str, value: Any, folder: Path) -> Any:
         if reader is None:
             raise LidarError(f"no reader is named. {_suggestion(next(iter(value), ''), READERS)}")
         options = {name: one for name, one in value.items() if name != reader}
+        options = {name: None if one == "none" else one for name, one in options.items()}
         for name in options:
             if name not in (known := _named(READERS[reader])):
                 fix = _suggestion(name, known) if known else "Leave it out."
                 raise LidarError(f"{reader} has no key {name!r}. {fix}")
+            if options[name] is not None:
+                _check_switch(options[name], known[name], name)
         return Reference(READERS[reader], located(value[reader]), options)
     return value
