@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from tests.io.writers import write_licel
-from xlidar import LidarError, open_raw
+from xlidar import LidarError, open_raw, simulate
 
 COUNTS = np.arange(6).reshape(3, 2)
 
@@ -77,10 +77,10 @@ def test_other_products_are_refused_without_warnings(tmp_path):
 
 def test_a_store_whose_append_was_cut_short_opens_with_its_earlier_nights(tmp_path):
     store = tmp_path / "counts.zarr"
-    raw = xlidar.simulate.rayleigh(nights=2, night_length="6 min", bins=50)[["counts"]]
+    raw = simulate.rayleigh(nights=2, night_length="6 min", bins=50)[["counts"]]
     raw.isel(time=[0, 1]).lidar.save(store)
     before = {name: (store / name).read_bytes() for name in (".zmetadata", "time/.zarray")}
     raw.lidar.save(store, append=True)
     for name, content in before.items():
         (store / name).write_bytes(content)
-    np.testing.assert_array_equal(xlidar.open_raw(store).counts.squeeze(), raw.counts[:2])
+    np.testing.assert_array_equal(open_raw(store).counts.squeeze(), raw.counts[:2])
