@@ -1,7 +1,5 @@
 import csv
-import ctypes
 import datetime
-import importlib
 import signal
 import subprocess
 import sys
@@ -9,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import threadpoolctl
 import xarray as xr
 from click.testing import CliRunner
 
@@ -219,16 +218,16 @@ def test_new_dark_files_change_the_settings(home):
     assert parse_station(text, home).settings("2011-07-01") != before
 
 
-def test_the_command_keeps_openblas_to_one_thread_unless_told(home, monkeypatch):
-    blas = ctypes.CDLL(importlib.import_module("numpy.linalg.lapack_lite").__file__)
-    if not hasattr(blas, "scipy_openblas_set_num_threads64_"):
-        pytest.skip("this numpy has another BLAS")
+def test_the_command_keeps_blas_to_one_thread_unless_told(home, monkeypatch):
+    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    if not blas.info():
+        pytest.skip("the threads of this BLAS cannot be set")
     monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
-    blas.scipy_openblas_set_num_threads64_(2)
-    for chosen, expected in (("2", 2), ("", 1)):
-        monkeypatch.setenv("OMP_NUM_THREADS", chosen)
-        run("info", "raw")
-        assert blas.scipy_openblas_get_num_threads64_() == expected
+    with blas.limit(limits=2):
+        for chosen, expected in (("2", 2), ("", 1)):
+            monkeypatch.setenv("OMP_NUM_THREADS", chosen)
+            run("info", "raw")
+            assert {one["num_threads"] for one in blas.info()} == {expected}
 
 
 def test_a_site_named_like_a_formula_stays_text(home, no_pictures):

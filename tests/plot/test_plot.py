@@ -164,3 +164,12 @@ def test_errors_name_the_fix_and_open_no_figure(counts, temperature):
 def test_importing_xlidar_leaves_matplotlib_alone():
     code = "import sys, xlidar.cli; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_values_under_the_full_overlap_are_marked():
+    raw = xlidar.simulate.raman().counts.isel(time=[0, 1])
+    result = raw.lidar.raman_temperature(low="low", high="high", a=667, b=-1.85)
+    top = (result.station_altitude.item() + 1000) / 1e3
+    assert result.lidar.plot()[0].axes.lines[0].get_ydata()[0] == pytest.approx(top, abs=0.05)
+    x, km = result.isel(time=0).lidar.plot()[0].axes.lines[1].get_data()
+    assert km[np.isfinite(x)].max() == pytest.approx(top, abs=0.05)

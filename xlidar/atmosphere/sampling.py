@@ -21,9 +21,12 @@ from xlidar.model.arguments import one_of
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Packed
 from xlidar.model.coincidence import Match, nearest
+from xlidar.model.errors import LidarError
 from xlidar.model.filtering import Filtering
 from xlidar.model.types import Array
 
+#: How far from the lidar's profile its partner may be by default, and a photometer's record.
+MAX_DISTANCE, MAX_TIME, MAX_PHOTOMETER_TIME = "500 km", "12 h", "1 h"
 #: The finest structure of a reference that is followed when it is averaged over a bin.
 _FINEST = 30.0
 #: Altitudes further apart than this are selected levels, not bins.
@@ -41,7 +44,10 @@ def coincident(
     """A model, or of some profiles the partner of each of the data's; NaN where it has none."""
     if not isinstance(value, xr.Dataset | xr.DataArray):
         if value is not None:
-            one_of(value, MODELS, f"{argument}, unless it is an xarray profile,")
+            try:
+                one_of(value, MODELS, argument)
+            except LidarError as error:
+                raise LidarError(f"{error} Give a model's name, or xarray profiles.") from None
         return resolve(value, data, argument, quantity), None
     profiles = standardized_argument(value, argument)
     match = nearest(data, profiles, argument, max_distance=max_distance, max_time=max_time)

@@ -1,5 +1,6 @@
 """The group of commands, and how their failures reach the user."""
 
+import os
 from typing import Any
 
 import click
@@ -11,7 +12,6 @@ from xlidar.cli.init import init
 from xlidar.cli.messages import cause
 from xlidar.cli.options import with_options
 from xlidar.cli.process import process
-from xlidar.cli.threads import limit_blas_threads
 from xlidar.model.errors import LidarError
 
 
@@ -35,4 +35,13 @@ class _Commands(click.Group):
 @click.option("--debug", is_flag=True, help="Show the traceback of an error that ends a command.")
 def main(debug: bool) -> None:
     """Atmospheric lidar retrievals, from photon counts to temperature and gravity waves."""
-    limit_blas_threads()
+    _limit_blas_threads()
+
+
+def _limit_blas_threads() -> None:
+    """Unless the user has chosen a number: the wave fits are small, and more threads only spin."""
+    if not (os.environ.get("OMP_NUM_THREADS") or os.environ.get("OPENBLAS_NUM_THREADS")):
+        import scipy.linalg  # noqa: F401, for a BLAS that is not yet loaded cannot be limited
+        import threadpoolctl
+
+        threadpoolctl.threadpool_limits(1, "blas")

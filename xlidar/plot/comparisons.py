@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere.photometer import optical_depth
+from xlidar.atmosphere.sampling import MAX_DISTANCE, MAX_PHOTOMETER_TIME
 from xlidar.model.recognition import input_name
 from xlidar.plot import series
 from xlidar.plot.canvas import Canvas, say_empty
 from xlidar.plot.fields import RATIO, SIGNED
 from xlidar.plot.labels import held_units
-from xlidar.plot.references import MAX_DISTANCE
 from xlidar.plot.selection import parts
 
 if TYPE_CHECKING:
@@ -41,7 +41,9 @@ def aod(data: xr.Dataset, name: str, canvas: Canvas, reference: Any = None) -> l
     if reference is None:
         return series.draw(data, name, canvas)
     held = series.loaded(data, [name])
-    paired = optical_depth(reference, held, "reference", max_time="1 h", max_distance=MAX_DISTANCE)
+    paired = optical_depth(
+        reference, held, "reference", max_time=MAX_PHOTOMETER_TIME, max_distance=MAX_DISTANCE
+    )
     values = paired.value.compute() + xr.zeros_like(held.variables[name])
     return _with_photometer(held.assign(reference=values), canvas)
 

@@ -75,6 +75,10 @@ class Field:
             label = "" if crowd else label or ("lidar" if references else "")
             line = canvas.line(ax, found.value, km, label, **crowd)
             lines.append(line)
+            if found.too_near.any():
+                near = np.where(found.too_near, found.value, np.nan)
+                ax.plot(near, km, ":", color="white", linewidth=line.get_linewidth() * 1.2)
+                ax.plot([], [], ":", color="0.3", label="incomplete overlap")
             if not found.clear.any():
                 continue
             spread = np.nan_to_num(found.uncertainty)
@@ -125,6 +129,8 @@ class Field:
         cells[:, columns] = values
         scale = self._colour_scale(values[found.clear[bins]])
         mesh = canvas.mesh(ax, edges, km, cells, shown_as(data, name)[1], cmap=self.cmap, **scale)
+        if (near := np.flatnonzero(found.too_near[bins].any(axis=1))).size:
+            ax.axhline(km[near[-1] + 1], color="0.3", ls=":", label="top of incomplete overlap")
         if self.centre is not None:  # the middle of the map is white, as a gap would be
             ax.set_facecolor("0.8")
         along_axis(ax, dim)

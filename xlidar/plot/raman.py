@@ -9,7 +9,6 @@ import xarray as xr
 
 from xlidar.model.axes import altitudes, has_dates
 from xlidar.model.errors import LidarError
-from xlidar.model.instrument import coordinate_or
 from xlidar.model.operation import standardize
 from xlidar.model.recognition import input_name
 from xlidar.plot import series
@@ -18,7 +17,7 @@ from xlidar.plot.cells import edges_of
 from xlidar.plot.references import on_altitudes
 from xlidar.plot.selection import averaged, drawable, parts, selected
 from xlidar.signal.background import without_background
-from xlidar.signal.counter import two_channels
+from xlidar.signal.counter import per_shot, two_channels
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -82,8 +81,7 @@ def _profile(channel: xr.Dataset, constants: xr.Dataset) -> xr.Dataset:
 def _per_shot(channel: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The signal on the scale that defines Q, and its relative noise."""
     counts = drawable(channel["counts"].values, log=True)
-    size = coordinate_or(channel, "millivolts_per_count", 1.0).fillna(1.0)
-    size = size / coordinate_or(channel, "shots", 1.0)
+    size = per_shot(channel)
     return counts * size.values, channel["counts_uncertainty_random"].values / counts
 
 

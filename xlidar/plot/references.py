@@ -7,15 +7,13 @@ import xarray as xr
 
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.reference import Quantity
-from xlidar.atmosphere.sampling import Sampler, coincident
+from xlidar.atmosphere.sampling import MAX_DISTANCE, MAX_TIME, Sampler, coincident
+from xlidar.model.arguments import DISTANCE, DURATION, in_si
 from xlidar.model.blocks import Output, map_profiles
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.plot.canvas import COLOURS
-
-#: The defaults of `compare`, in metres and seconds. A test keeps them equal.
-MAX_DISTANCE, _MAX_TIME = 500e3, 12 * 3600.0
 
 
 def sampled(given: Any, data: xr.Dataset, name: str) -> list[tuple[str, xr.Variable]]:
@@ -33,9 +31,10 @@ def sampled(given: Any, data: xr.Dataset, name: str) -> list[tuple[str, xr.Varia
         labelled = [(str(label), one) for label, one in given.items()]
     else:
         labelled = [("", one) for one in (given if isinstance(given, list | tuple) else [given])]
+    reach = in_si(MAX_DISTANCE, DISTANCE, "max_distance"), in_si(MAX_TIME, DURATION, "max_time")
     found = []
     for label, one in labelled:
-        own_label, values = on_altitudes(one, data, name, "reference", MAX_DISTANCE, _MAX_TIME)
+        own_label, values = on_altitudes(one, data, name, "reference", *reach)
         found.append((label or own_label, values))
     return found
 

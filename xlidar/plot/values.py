@@ -29,6 +29,8 @@ class Values:
     uncertainty: Array
     #: Where the value is more than noise.
     clear: Array
+    #: Where the value is kept although the overlap may be incomplete.
+    too_near: Array
 
     @classmethod
     def of(cls, data: xr.Dataset, name: str, *, log: bool = False) -> "Values":
@@ -56,7 +58,8 @@ class Values:
             clear &= (noise <= max((high - low) / 2, typical)) | (
                 abs(value - (low + high) / 2) > 5 * noise
             )
-        return cls(value, drawable(combined) * factor, clear if clear.any() else held)
+        too_near = held & (flag & Flag.INCOMPLETE_OVERLAP.value != 0)
+        return cls(value, drawable(combined) * factor, clear if clear.any() else held, too_near)
 
     def bins(self, *, with_noise: bool) -> slice:
         """The altitudes to show: those with values, but for noise far above the signal."""

@@ -11,7 +11,7 @@ from xlidar.model.instrument import coordinate_or
 from xlidar.model.noise import pack
 from xlidar.model.recognition import input_name
 from xlidar.signal.background import without_background
-from xlidar.signal.counter import two_channels
+from xlidar.signal.counter import per_shot, two_channels
 
 
 def raman_pair(
@@ -29,14 +29,9 @@ def raman_pair(
             f"the laser line. The data have {', '.join(map(repr, labels)) or 'no channels'}."
         )
     pair = [without_background(channel, purpose) for channel in two_channels(data, low, high)]
-    sizes = [
-        coordinate_or(one, "millivolts_per_count", 1.0).fillna(1.0)
-        / coordinate_or(one, "shots", 1.0)
-        for one in pair
-    ]
     by_channel = [name for name in data.coords if "channel" in data[name].dims and name != "shots"]
     inputs = {"low": pack(pair[0], "counts"), "high": pack(pair[1], "counts")}
-    return pair[0].drop_vars(by_channel), {**inputs, "scale": sizes[0] / sizes[1]}
+    return pair[0].drop_vars(by_channel), {**inputs, "scale": per_shot(pair[0]) / per_shot(pair[1])}
 
 
 def distance_of(data: xr.Dataset) -> xr.Variable:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere.reference import resolve
-from xlidar.atmosphere.sampling import coincident
+from xlidar.atmosphere.sampling import MAX_DISTANCE, MAX_TIME, coincident
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, in_si, refuse_unknown, span
 from xlidar.model.axes import altitudes, bin_height
@@ -54,8 +54,8 @@ def temperature(
     max_difference: Physical = "10 K",
     seed_step: Physical = "1 km",
     max_lowering: Physical = "15 km",
-    max_distance: Physical = "500 km",
-    max_time: Physical = "12 h",
+    max_distance: Physical = MAX_DISTANCE,
+    max_time: Physical = MAX_TIME,
     **density_options: Any,
 ) -> xr.Dataset:
     """Temperature from counts or density (Hauchecorne and Chanin 1980; Gong et al. 2023).

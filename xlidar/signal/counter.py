@@ -25,6 +25,12 @@ def exposure(data: xr.Dataset) -> xr.Variable:
     return seconds.where(coordinate_or(data, "detection", "photon") != "analog")
 
 
+def per_shot(data: xr.Dataset) -> xr.Variable:
+    """The factor from summed counts to those of one shot, or to millivolts if analog."""
+    millivolts = coordinate_or(data, "millivolts_per_count", 1.0).fillna(1.0)
+    return millivolts / coordinate_or(data, "shots", 1.0)
+
+
 def is_corrected(data: xr.Dataset) -> xr.Variable:
     """Whether each channel has been corrected for dead time."""
     return coordinate_or(data, "corrected_dead_time", 0.0) > 0

@@ -10,7 +10,13 @@ import xarray as xr
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.photometer import optical_depth
 from xlidar.atmosphere.reference import Quantity
-from xlidar.atmosphere.sampling import Sampler, coincident
+from xlidar.atmosphere.sampling import (
+    MAX_DISTANCE,
+    MAX_PHOTOMETER_TIME,
+    MAX_TIME,
+    Sampler,
+    coincident,
+)
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
@@ -43,7 +49,7 @@ def compare(
     data: xr.Dataset,
     reference: Any = None,
     *,
-    max_distance: Physical = "500 km",
+    max_distance: Physical = MAX_DISTANCE,
     max_time: Physical = None,
     altitude: Window | None = None,
     variable: str | None = None,
@@ -80,7 +86,7 @@ def compare(
         are over time, without the profiles that show cloud.
     """
     if "aod" in data.data_vars and variable in (None, "aod"):
-        return _with_photometer(data, reference, max_distance, max_time or "1 h")
+        return _with_photometer(data, reference, max_distance, max_time or MAX_PHOTOMETER_TIME)
     accepted = _COMPARED if variable is None else (one_of(variable, _COMPARED, "variable"),)
     data = with_one_of(data, *accepted)
     name = input_name(data, "compare", *accepted)
@@ -90,7 +96,7 @@ def compare(
     summarized[slice(None) if limits is None else bins_in(limits, z, "altitude")] = True
     reach = {
         "max_distance": in_si(max_distance, kinds.DISTANCE, "max_distance"),
-        "max_time": in_si("12 h" if max_time is None else max_time, kinds.DURATION, "max_time"),
+        "max_time": in_si(MAX_TIME if max_time is None else max_time, kinds.DURATION, "max_time"),
     }
     quantity: Quantity = "air_temperature" if name == "air_temperature" else "air_density"
     resolved, match = coincident(reference, data, "reference", quantity, **reach)
