@@ -1,5 +1,6 @@
 """A simulated archive of sixteen years in Zarr: what comes back, how fast, and in what memory."""
 
+import contextlib
 import json
 import resource
 import subprocess
@@ -27,13 +28,14 @@ def measure(folder):
             writing = raw[["counts"]].to_zarr(store, mode="w", compute=False)
         dask.compute(writing, decades.true_nights(raw))[1].to_netcdf(truth)
     # Each in a process of its own, so that the peak memory is its own.
-    tenth, whole = (
-        json.loads(subprocess.check_output([sys.executable, "-m", __name__, store, str(share)]))
-        for share in (10, 1)
+    tenth, whole, usual, untrimmed = (
+        json.loads(subprocess.check_output([sys.executable, "-m", __name__, store, *how]))
+        for how in (("10", "threads"), ("1", "threads"), ("1", "workers"), ("1", "untrimmed"))
     )
-    ratio = whole["chain"] / whole["sum"]
-    times = f"{ratio:.1f} ({whole['chain']:.1f} against {whole['sum']:.1f} s)"
-    report("chain over reading and summing", times, 6, ratio <= 6)
+    for on, found in {"threads": whole, "workers": usual, "untrimmed workers": untrimmed}.items():
+        ratio = found["chain"] / found["sum"]
+        times = f"{ratio:.1f} ({found['chain']:.1f} against {found['sum']:.1f} s)"
+        report(f"chain over reading and summing, on {on}", times, 6, ratio <= 6)
     report("building the graph", f"{whole['graph']:.2f} s", "2 s", whole["graph"] < 2)
     report("peak memory", f"{whole['memory'] / 1e9:.2f} GB", "1.5 GB", whole["memory"] < 1.5e9)
     for name, key, target in (("time", "chain", 10), ("memory", "memory", 1.5)):
@@ -43,6 +45,11 @@ def measure(folder):
         )
     for what, (value, limit) in decades.errors(xr.open_zarr(store), xr.load_dataset(truth)).items():
         report(what, f"{value:.4f}", limit, value <= limit)
+
+
+def warm_up():
+    """Fill the imports and caches."""
+    xlidar.simulate.rayleigh(night_length="1 h").lidar.gw_spectrum()
 
 
 def run(store, share):
@@ -57,7 +64,7 @@ def run(store, share):
         ]
         return temperature.lidar.climatology("month"), spectra
 
-    xlidar.simulate.rayleigh(night_length="1 h").lidar.gw_spectrum()  # imports and caches
+    warm_up()
     start = time.perf_counter()
     lazy = chain()
     built = time.perf_counter()
@@ -70,5 +77,29 @@ def run(store, share):
     return {"sum": reading, "graph": built - start, "chain": done - start, "memory": memory}
 
 
+@contextlib.contextmanager
+def workers(trimmed):
+    """A worker process for each core, on this machine."""
+    import distributed
+
+    trimming = (
+        {} if trimmed else {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    )
+    with (
+        dask.config.set(trimming),
+        distributed.LocalCluster(
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        client.run(warm_up)
+        yield
+
+
 if __name__ == "__main__":
-    print(json.dumps(run(sys.argv[1], int(sys.argv[2]))))
+    store, share, on = sys.argv[1:]
+    with contextlib.nullcontext() if on == "threads" else workers(trimmed=on == "workers"):
+        print(json.dumps(run(store, int(share))))

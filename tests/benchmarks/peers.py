@@ -81,5 +81,12 @@ def latency(folder):
     )
     report("one profile through the chain", f"{seconds * 1e3:.0f} ms", "50 ms", seconds < 0.05)
     code = "from time import time; import xarray; t = time(); import xlidar; print(time() - t)"
-    seconds = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+    # With bytecode, as an installed package has it, also where the environment forbids writing it.
+    cached = os.environ | {
+        "PYTHONDONTWRITEBYTECODE": "",
+        "PYTHONPYCACHEPREFIX": str(folder / "pyc"),
+    }
+    seconds = min(
+        float(subprocess.check_output([sys.executable, "-c", code], env=cached)) for _ in range(5)
+    )
     report("import xlidar, after xarray", f"{seconds:.2f} s", "0.3 s", seconds < 0.3)
