@@ -1,5 +1,6 @@
 """The library on worker processes of dask distributed, on this machine."""
 
+import contextlib
 import os
 import signal
 from datetime import timedelta
@@ -20,7 +21,7 @@ def cluster(tmp_path_factory):
     with (
         dask.config.set({"temporary-directory": str(tmp_path_factory.mktemp("workers"))}),
         distributed.LocalCluster(
-            n_workers=3,  # two are killed at the end
+            n_workers=2,
             threads_per_worker=2,
             processes=True,
             host="127.0.0.1",
@@ -35,13 +36,16 @@ def cluster(tmp_path_factory):
 @pytest.fixture(scope="module")
 def client(cluster):
     with distributed.Client(cluster, set_as_default=False) as client:
-        assert len({os.getpid(), *client.run(os.getpid).values()}) == 4
+        assert len({os.getpid(), *client.run(os.getpid).values()}) == 3
         yield client
 
 
+@contextlib.contextmanager
 def on(client):
     """Inside this, dask computes on the cluster; outside, for the expected values, it does not."""
-    return dask.config.set(scheduler=client)
+    # By name: a new worker is handed the configuration, and a Client in it cannot be pickled.
+    with client.as_current(), dask.config.set(scheduler="dask.distributed"):
+        yield
 
 
 @pytest.mark.parametrize("case", conformance.CASES)
@@ -95,5 +99,7 @@ def test_a_killed_worker_changes_no_result(client, tmp_path, name):
     counts.counts.data = counts.counts.data.map_blocks(die_once, meta=np.empty((0, 0, 0)))
     with on(client):
         counts.lidar.density().lidar.temperature(budget=True).lidar.save(tmp_path / name)
+    # A cluster that is closed while it replaces a worker can hang.
+    client.wait_for_workers(2, timeout=60)
     assert int(victim.read_text()) in workers - set(client.run(os.getpid).values())
     conformance.assert_same(xr.load_dataset(tmp_path / name), conformance.temperature())
