@@ -66,9 +66,10 @@ def test_spectra_integrate_to_the_variance_of_a_noisy_night_with_gaps(background
     counts = counts.where(np.arange(32)[:, None] % 7 != 3).drop_isel(time=[20, 21])
     found = forward.between(counts.lidar.perturbation(background), 30, 60)
     spectrum = found.lidar.gw_spectrum(denoise=False).squeeze("night")
+    measured = found.perturbation.dropna("time", how="all")
     ratios = np.r_[
-        spectrum.vertical_spectrum.integrate("wavenumber") / found.perturbation.var("altitude"),
-        spectrum.frequency_spectrum.integrate("frequency") / found.perturbation.var("time"),
+        spectrum.vertical_spectrum.integrate("wavenumber") / measured.var("altitude"),
+        spectrum.frequency_spectrum.integrate("frequency") / measured.var("time"),
     ]
     print(f"within {np.nanmax(abs(ratios - 1)):.2%}")
     assert np.isfinite(ratios).sum() == 25 + 100
