@@ -132,17 +132,11 @@ class MsisColumn:
         before = seconds - seconds % _TIME_STEP
         # The model steps from one day to the next at midnight; stay on this side of the step.
         after = before + _TIME_STEP - ((before + _TIME_STEP) % _DAY == 0)
-        # As one number, since np.unique is slow on rows.
-        place = np.where(known, latitude + 1j * longitude, 0.0)
-        places, of_profile = np.unique(place, return_inverse=True)
-        of_profile = of_profile.reshape(seconds.shape)
+        place = np.where(known, np.c_[latitude, longitude], 0.0)
         nodes, index = np.unique(
-            np.r_[before, after] * places.size + np.r_[of_profile, of_profile], return_inverse=True
+            np.r_[np.c_[before, place], np.c_[after, place]], axis=0, return_inverse=True
         )
-        when, where = np.divmod(nodes[:, None], places.size)
-        where = places[where]
-        values = np.log(
-            self.model.at(levels, when.astype("datetime64[s]"), where.real, where.imag)[name]
-        )
+        when = nodes[:, :1].astype(np.int64).astype("datetime64[s]")
+        values = np.log(self.model.at(levels, when, nodes[:, 1:2], nodes[:, 2:])[name])
         early, late = values[index.reshape(2, -1)]
         return np.where(known, early + (late - early) * (seconds - before) / _TIME_STEP, np.nan)

@@ -8,6 +8,7 @@ import xarray as xr
 from xlidar.model.arguments import utc
 from xlidar.model.errors import LidarError
 from xlidar.model.finding import find
+from xlidar.model.running import median
 from xlidar.model.types import Array
 from xlidar.model.units import conversion, convert
 from xlidar.model.variables import VARIABLES, attributes
@@ -249,8 +250,7 @@ def altitudes(data: xr.Dataset) -> Array:
 
 def bin_height(altitude: Array) -> float:
     """The usual distance between neighbouring altitudes."""
-    steps = np.sort(altitude[1:] - altitude[:-1])  # np.median takes five times as long
-    return float(steps[steps.size // 2] + steps[(steps.size - 1) // 2]) / 2
+    return median(np.diff(altitude))
 
 
 def even_bin_height(altitude: Array, purpose: str) -> float:

@@ -43,7 +43,7 @@ class DownwardSum:
 
     @functools.cached_property
     def _less_own(self) -> Array:
-        """What a bin's weight for itself lacks of that for the bins below."""
+        """A bin's weight for itself, less the one that a sum from the top already gives it."""
         return self.for_itself - self.for_below
 
     def variances(self, data: Profiles, *own_weights: Array) -> list[tuple[Array, Array]]:

@@ -83,6 +83,12 @@ def window_weights(altitude: Array, low: Array | float, high: Array | float) -> 
     return np.atleast_2d(np.maximum(inside, 0.0) / np.diff(edges))
 
 
+def median(values: Array) -> float:
+    """Of a short series without NaN, on which np.median takes several times as long."""
+    ordered = np.sort(values)
+    return float(ordered[ordered.size // 2] + ordered[(ordered.size - 1) // 2]) / 2
+
+
 def median_of_present(values: Array) -> Array:
     """The median along the first axis of what is not NaN; NaN, and no warning, if nothing is."""
     ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0, keepdims=True)

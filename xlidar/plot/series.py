@@ -63,7 +63,7 @@ def panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas, label: str = ""
         size = 4 if y.size < 200 else 2
         ax.xaxis.update_units(x)  # type: ignore[no-untyped-call]
         text = ", ".join(filter(None, [label, own_label if dim else ""]))
-        marker = "o^v"[index // len(COLOURS) % 3]  # a photometer has more channels than we colours
+        marker = "o^v"[index // len(COLOURS) % 3]  # a photometer's channels outnumber the colours
         line = canvas.line(ax, x, y, text, linestyle="none", marker=marker, markersize=size)
         lines.append(line)
         figure = f"{y[0]:#.4g}"

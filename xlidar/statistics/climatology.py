@@ -15,12 +15,11 @@ from xlidar.model.nights import in_nights
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
-from xlidar.statistics.comparison import compare
+from xlidar.statistics.comparison import COMPARED, compare
 from xlidar.statistics.nightly import Nightly, cautions_of, nightly, over_all_nights
 
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
 _ROLES = ("", "_uncertainty", "_uncertainty_random", "_standard_error", "_spread")
-_MODELLED = ("air_temperature", "air_density", "number_density")
 
 
 @operation
@@ -171,7 +170,7 @@ def _groups(dates: Array, by: str) -> tuple[Array, xr.Variable]:
 def _ratio(nights: Nightly, model: str) -> dict[str, xr.Variable]:
     """Each night's mean over the model in the middle of its profiles, or else at local midnight."""
     data, name, part = nights.data, nights.main, nights.parts[nights.main]
-    if name not in _MODELLED:
+    if name not in COMPARED:
         raise LidarError(
             f"model= needs a temperature or an absolute density, but the main variable is "
             f"{name!r}. Leave it out, or retrieve one of them first."

@@ -32,7 +32,7 @@ from xlidar.model.types import Array, Physical, Window
 from xlidar.model.variables import FLAGS, VARIABLES
 from xlidar.physics.constants import MOLECULE_MASS
 
-_COMPARED = ("air_temperature", "air_density", "number_density")
+COMPARED = ("air_temperature", "air_density", "number_density")
 _SUMMARY = (
     "mean_difference",
     "mean_absolute_difference",
@@ -87,7 +87,7 @@ def compare(
     """
     if "aod" in data.data_vars and variable in (None, "aod"):
         return _with_photometer(data, reference, max_distance, max_time or MAX_PHOTOMETER_TIME)
-    accepted = _COMPARED if variable is None else (one_of(variable, _COMPARED, "variable"),)
+    accepted = COMPARED if variable is None else (one_of(variable, COMPARED, "variable"),)
     data = with_one_of(data, *accepted)
     name = input_name(data, "compare", *accepted)
     z = altitudes(data)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xlidar.model.axes import bin_height
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
 from xlidar.waves.origin import Origin
@@ -44,7 +45,7 @@ class Field:
     ) -> None:
         """`limits` are the shortest wavelength, and the shortest and the longest period."""
         self.t, self.z = seconds, z
-        self.dt, self.dz = sampling_step(seconds), float(np.median(np.diff(z)))
+        self.dt, self.dz = sampling_step(seconds), bin_height(z)
         self.duration, self.depth = np.ptp(seconds) + self.dt, np.ptp(z) + self.dz
         is_density, self.mean_removed = origin.is_density, origin.mean_removed
         present = np.isfinite(perturbation.value)

@@ -6,6 +6,7 @@ import numpy as np
 
 from xlidar.model.axes import bin_height
 from xlidar.model.profiles import Profiles
+from xlidar.model.running import median
 from xlidar.model.types import Array
 
 #: The noise that the hydrostatic integral spreads downward fades with the density's scale height.
@@ -21,13 +22,11 @@ def seconds_of(time: Array) -> Array:
 
 def sampling_step(seconds: Array) -> float:
     """The mean time between profiles, gaps aside; NaN if there are not two."""
-    steps = np.sort(seconds[1:] - seconds[:-1])
+    steps = np.diff(seconds)
     steps = steps[steps > 0]
     if steps.size == 0:
         return np.nan
-    median = (steps[steps.size // 2] + steps[(steps.size - 1) // 2]) / 2
-    usual = steps[steps < 1.5 * median]
-    return float(usual.sum() / usual.size)
+    return float(steps[steps < 1.5 * median(steps)].mean())
 
 
 def record_length(seconds: Array) -> float:
