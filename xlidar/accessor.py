@@ -24,6 +24,8 @@ from xlidar.signal.dead_time import correct_dead_time
 from xlidar.signal.dead_time_fit import estimate_dead_time
 from xlidar.signal.gluing import glue
 from xlidar.signal.integration import integrate
+from xlidar.signal.mask import mask
+from xlidar.signal.regrid import regrid
 from xlidar.signal.screening import screen
 from xlidar.signal.smoothing import smooth
 from xlidar.signal.spikes import despike
@@ -70,6 +72,8 @@ class LidarAccessor:
     smooth = _method(smooth)
     subtract_background = _method(subtract_background)
     integrate = _method(integrate)
+    regrid = _method(regrid)
+    mask = _method(mask)
     snr = _method(snr)
     range_corrected = _method(range_corrected)
 

@@ -9,10 +9,11 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, in_si
 from xlidar.model.blocks import Output, map_profiles, renamed
 from xlidar.model.errors import LidarError, warn
-from xlidar.model.flags import Flag
+from xlidar.model.flags import Flag, as_bits
 from xlidar.model.instrument import aligned, knows, refuse_other_dims, spread
 from xlidar.model.operation import standardize
 from xlidar.model.types import Array, Physical
+from xlidar.model.windows import in_mean, overlap_of
 from xlidar.signal.counter import bin_length
 
 _CONSTANT = Kind("a lidar constant", "m3 sr J-1", "1.6e15 m3 sr J-1", limits=(1e-30, np.inf))
@@ -24,7 +25,7 @@ _SUMMARY = (
 )
 
 
-def summary(fields: Any) -> dict[str, xr.Variable]:
+def summary(fields: Any, overlap: xr.Variable) -> dict[str, xr.Variable]:
     """The mean and spread over time."""
     names = {"value": "", "combined": "_uncertainty", "random": "_uncertainty_random"}
     like = fields["lidar_constant"]
@@ -32,13 +33,16 @@ def summary(fields: Any) -> dict[str, xr.Variable]:
         k: fields.get(f"lidar_constant{role}", xr.zeros_like(like)) for k, role in names.items()
     }
     parts["flag"] = fields.get("quality_flag", xr.zeros_like(like, int))
+    parts["overlap"] = overlap
     inputs = {key: renamed(part, "time", "_time") for key, part in parts.items()}
     return map_profiles(_mean, inputs, dict.fromkeys(_SUMMARY, Output(())))
 
 
-def _mean(value: Array, combined: Array, random: Array, flag: Array) -> dict[str, Array]:
+def _mean(
+    value: Array, combined: Array, random: Array, flag: Array, overlap: Array
+) -> dict[str, Array]:
     used = np.isfinite(value)
-    clear = used & (np.nan_to_num(flag).astype(int) & Flag.CLOUD.value == 0)
+    clear = used & (as_bits(flag) & Flag.CLOUD.value == 0)
     used = np.where(clear.any(axis=1, keepdims=True), clear, used)
     count = used.sum(axis=1, keepdims=True)
 
@@ -47,7 +51,8 @@ def _mean(value: Array, combined: Array, random: Array, flag: Array) -> dict[str
 
     spread = np.sqrt(mean((value - mean(value)) ** 2) * count / (count - 1))
     # The other errors are taken to be the same in all, and do not average down.
-    variance = np.fmax(spread**2, mean(random**2)) / count + mean(combined**2 - random**2)
+    worth = count / in_mean(mean(overlap), count)
+    variance = np.fmax(spread**2, mean(random**2)) / worth + mean(combined**2 - random**2)
     return dict(zip(_SUMMARY, (mean(value), np.sqrt(variance), spread, count), strict=True))
 
 
@@ -67,7 +72,7 @@ def for_profiles(data: xr.Dataset, given: Any, uncertainty: Physical) -> dict[st
             if ratio.chunks is None and (abs(ratio - 1) > 0.01).any():
                 raise LidarError("constant is for another wavelength. Calibrate this channel.")
         # Worked out anew, since the user may have selected or joined calibrations.
-        mean, spread_of_mean, scatter, _ = summary(held.variables).values()
+        mean, spread_of_mean, scatter, _ = summary(held.variables, overlap_of(held)).values()
         error = spread_of_mean.where(~(scatter > spread_of_mean), scatter) / mean
         if "quality_flag" in held:
             flag = held.variables["quality_flag"].fillna(0).astype(int) & Flag.CLOUD.value

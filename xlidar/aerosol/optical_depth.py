@@ -15,12 +15,14 @@ from xlidar.model.arguments import bins_in, in_si, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.budget import stacked
-from xlidar.model.instrument import coordinate_or
+from xlidar.model.instrument import coordinate_or, require
 from xlidar.model.operation import operation, product
 from xlidar.model.profiles import profile_outputs
+from xlidar.model.recognition import input_name
 from xlidar.model.types import Physical, Window
 from xlidar.model.variables import attributes
-from xlidar.signal.counter import bin_length
+from xlidar.model.windows import overlap_of
+from xlidar.signal.counter import bin_length, shots_of, with_sure_shots
 
 _WINDOW = ("35 km", "40 km")
 
@@ -88,7 +90,7 @@ def lidar_constant(
     fields["lidar_constant_profile"] = fields["lidar_constant_profile"].isel(
         altitude=settings.window
     )
-    fields |= summary(fields)
+    fields |= summary(fields, overlap_of(signal))
     length = bin_length(signal)
     coords = {"bin_length": xr.Variable(length.dims, length.data, attributes("bin_length"))}
     parameters = {"aod": depth.label, "aod_uncertainty": depth.uncertainty, **record}
@@ -208,7 +210,11 @@ def _start(
     ozone: Any,
     errors: tuple[Physical, ...],
 ) -> tuple[xr.Dataset, attenuation.Settings, dict[str, xr.Variable | Packed], dict[str, Any]]:
-    signal, reference, inputs, record = prepared(data, purpose, ref, ozone, "shots", "pulse_energy")
+    input_name(data, purpose, "counts")
+    if "estimated_shots" not in data.coords:  # so that one message lists all that is missing
+        require(data, purpose, "wavelength", "range", "shots", "pulse_energy")
+    data = with_sure_shots(data, purpose)
+    signal, reference, inputs, record = prepared(data, purpose, ref, ozone, "pulse_energy")
     z, limits = altitudes(signal), window_in_si(window, kinds.ALTITUDE, "window")
     bins = bins_in(limits, z, "window", least=2)
     reference.check_covers(*limits, "ref", "window")
@@ -217,7 +223,7 @@ def _start(
         name: in_si(value, kinds.FRACTION, name) for name, value in zip(names, errors, strict=True)
     }
     scale = coordinate_or(signal, "millivolts_per_count", 1.0).fillna(1.0)
-    inputs["per_joule"] = scale / (signal.variables["shots"] * signal.variables["pulse_energy"])
+    inputs["per_joule"] = scale / (shots_of(signal) * signal.variables["pulse_energy"])
     return (
         signal,
         attenuation.Settings(z, bins, **numbers),

@@ -56,7 +56,7 @@ def resolve_overlap(
     full = None if full_overlap is None else in_si(full_overlap, kinds.DEPTH, "full_overlap")
     if full is not None:
         parts["full"] = xr.Variable((), full)
-    if {"integrate", "smooth"} & set(steps_of(data, "counts")):
+    if {"integrate", "smooth", "regrid"} & set(steps_of(data, "counts")):
         filtering = Filtering.of(data, "counts")
         coarse = 3 * filtering.step * (filtering.step > 30)
         parts["nearest"] = xr.Variable(

@@ -18,7 +18,7 @@ from xlidar.io.stored import open_lazily, stored_counts
 from xlidar.io.text import opening_text
 from xlidar.model.axes import has_dates
 from xlidar.model.errors import LidarError
-from xlidar.model.operation import assign_instrument, standardize, with_history
+from xlidar.model.operation import assign_instrument, standardize, with_history, with_witnesses
 
 DATASET_FORMATS = ("scc", "netcdf", "zarr", "table")
 
@@ -143,7 +143,7 @@ def _open(path: str, kind: str, format: str | None, request: Request) -> tuple[s
     try:
         if request.instrument:
             data = assign_instrument(data, **request.instrument)
-        data = standardize(data)
+        data = with_witnesses(standardize(data))
     except LidarError:
         raise
     except (ValueError, TypeError, OverflowError, AttributeError) as error:

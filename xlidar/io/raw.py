@@ -33,6 +33,7 @@ from xlidar.model.errors import LidarError, warn
 from xlidar.model.operation import assign_instrument, with_history
 from xlidar.model.types import Physical
 from xlidar.model.variables import attributes
+from xlidar.model.witness import witnessed
 
 _INSTRUMENT = list(inspect.signature(assign_instrument).parameters)[1:]
 
@@ -176,7 +177,7 @@ def open_raw(
     data = with_delays(data, apply_bin_shift, bins_before_shot, trigger_delay)
     if only_starts:
         data = _with_middle_times(data)
-    return _with_problems(data, problems)
+    return _with_problems(witnessed(data), problems)
 
 
 def _refuse(arguments: dict[str, Any], meant_for: str) -> None:

@@ -16,6 +16,7 @@ from xlidar.io.netcdf_input import OtherFormatError, opened
 from xlidar.io.request import Request
 from xlidar.io.zarr_store import CONSOLIDATED
 from xlidar.model.axes import vertical_axis
+from xlidar.model.channels import with_channels
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 
@@ -141,9 +142,4 @@ def stored_counts(data: xr.Dataset, request: Request) -> xr.Dataset:
     (dim,) = data.variables[axis[0]].dims
     names = [str(n) for n, v in data.data_vars.items() if dim in v.dims and n != axis[0]]
     chosen = [names[index] for index in request.chosen(names)]
-    counts = data[chosen].to_dataarray("channel")
-    units = {str(data[name].attrs["units"]) for name in chosen if "units" in data[name].attrs}
-    if len(units) > 1:
-        raise LidarError(f"The channels differ in units, {sorted(units)}. Open them apart.")
-    counts.attrs = {"units": units.pop()} if units else {}
-    return data.drop_vars(names).assign(counts=counts)
+    return with_channels(data.drop_vars([n for n in names if n not in chosen]), chosen)

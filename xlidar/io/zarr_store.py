@@ -82,6 +82,8 @@ def lengthen(target: Path, stored: xr.Dataset, whole: xr.Dataset, scratch: Path)
     described = json.loads((target / CONSOLIDATED).read_bytes())
     metadata = described["metadata"]
     tails, encoding, skipped = {}, dict[Hashable, dict[str, Any]](), {}
+    if set(whole.variables) != set(stored.variables):
+        return False
     for name, variable in whole.variables.items():
         old = stored.variables[name]
         grown = [dim for dim in old.dims if old.sizes[dim] != variable.sizes[dim]]

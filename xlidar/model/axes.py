@@ -253,6 +253,13 @@ def bin_height(altitude: Array) -> float:
     return median(np.diff(altitude))
 
 
+def bin_spacing(data: xr.Dataset) -> xr.Variable:
+    """The distance between bins along the beam, in the middle of the record."""
+    distance = data.variables.get("range", data.variables["altitude"]).to_base_variable()
+    middle = altitudes(data).size // 2
+    return distance.isel(altitude=middle) - distance.isel(altitude=middle - 1)
+
+
 def even_bin_height(altitude: Array, purpose: str) -> float:
     """The distance between altitudes, for work that needs it to be the same throughout."""
     steps, height = np.diff(altitude), bin_height(altitude)

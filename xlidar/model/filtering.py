@@ -19,6 +19,11 @@ FILTERING = (
 )
 
 
+def filtering_of(data: xr.Dataset, name: str) -> dict[str, Any]:
+    """Those attributes of a variable, for a result whose noise is correlated as its own is."""
+    return {key: value for key, value in data.variables[name].attrs.items() if key in FILTERING}
+
+
 def filtered_noise(correlation: Array, weights: Array, keep_every: int = 1) -> tuple[float, Array]:
     """What a filter does to correlated noise.
 

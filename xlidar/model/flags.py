@@ -43,19 +43,20 @@ class Flag(enum.IntFlag):
     CHANNELS_SWAPPED = 1 << 27
     FAR_REFERENCE = 1 << 28
     CLOUD = 1 << 29
+    RESAMPLED = 1 << 30
 
 
 MEANINGS = {
-    Flag.MISSING_DATA: "NaN: the input has no value here.",
+    Flag.MISSING_DATA: "NaN: the input has no value here, or `mask` has taken it out.",
     Flag.NO_SIGNAL: "NaN: the profile has too little signal where the retrieval must start.",
     Flag.OUTSIDE_RANGE: "NaN: outside the altitudes that were asked for or that the method serves.",
     Flag.ABOVE_TOP: "NaN: above the seed, or more uncertain than `max_relative_error` allows.",
     Flag.NO_REFERENCE: "NaN: the reference or seed has no value at this time and altitude.",
-    Flag.WEAK_SIGNAL: "Kept: the noise is large here. Average before use.",
+    Flag.WEAK_SIGNAL: "Kept: the noise is large here. Average with `integrate` or `smooth`.",
     Flag.GAP_FILLED: "Kept: rests on a bin that was missing and has been estimated.",
     Flag.IMPLAUSIBLE: "Kept: outside what the atmosphere can be. Suspect the detector or aerosol.",
     Flag.BACKGROUND_SUSPECT: "Kept: the background window holds something besides background.",
-    Flag.TOO_FEW_PROFILES: "NaN: the night has too few profiles here.",
+    Flag.TOO_FEW_PROFILES: "NaN: the night or the time bin has too few profiles here.",
     Flag.HIGH_COUNT_RATE: "Kept: a high count rate with no dead time given, or a large correction.",
     Flag.SATURATED: "NaN: the count rate is beyond what the dead time lets one correct.",
     Flag.SPIKE_REPLACED: "Kept: a spike was replaced from the bins around it.",
@@ -76,6 +77,10 @@ MEANINGS = {
     Flag.CHANNELS_SWAPPED: "NaN: the ratio rises with temperature; swap `low` and `high`.",
     Flag.FAR_REFERENCE: "Kept: the sonde is far off in time or place.",
     Flag.CLOUD: "Kept: a layer in the beam looks like cloud, which then counts as aerosol.",
+    Flag.RESAMPLED: (
+        "Kept: summed, averaged or interpolated outside xlidar, so the noise or the shots are "
+        "estimates. Use `integrate`, `regrid` or `smooth` for that."
+    ),
 }
 
 #: The bits that say why a value is NaN. The others are cautions on values that are kept.
@@ -86,6 +91,19 @@ def flag_where(condition: Any, flag: Flag) -> Array:
     """`flag` where the condition holds, and 0 elsewhere."""
     flags: Array = np.multiply(condition, int(flag), dtype=FLAG_DTYPE)
     return flags
+
+
+def anywhere(flags: Array, flag: Flag, axis: int | None = None) -> Array:
+    """`flag` if any of these has it, along an axis or at all, and else 0."""
+    return flag_where((flags & flag.value).any(axis=axis, keepdims=axis is not None), flag)
+
+
+def as_bits(flag: Array) -> Array:
+    """A flag that xarray may have turned into floats: NaN by masking, fractions by averaging."""
+    if flag.dtype.kind == "f":
+        flag = np.nan_to_num(flag)
+        flag = np.where((flag % 1 == 0) & (flag < 2**31), flag, Flag.RESAMPLED.value)
+    return flag.astype(FLAG_DTYPE, copy=False)
 
 
 def flag_attributes() -> dict[str, Any]:

@@ -8,12 +8,13 @@ import xarray as xr
 from xlidar.model.blocks import Packed
 from xlidar.model.errors import warn
 from xlidar.model.filtering import Filtering
-from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_attributes, flag_where
+from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, as_bits, flag_attributes, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.recognition import steps_of
 from xlidar.model.running import median_of_present, running_mean
 from xlidar.model.sources import error_name, sources_in
 from xlidar.model.types import Array
+from xlidar.model.variables import FLAGS, LEVEL
 
 #: Bins on either side from whose scatter the noise of a bin is estimated.
 _SCATTER_HALF_WIDTH = 20
@@ -36,45 +37,67 @@ def sources_of(data: xr.Dataset, name: str) -> list[str]:
     return ["shared_noise", "systematic"] if f"{name}_noise" in data.data_vars else ["systematic"]
 
 
+def noise_of(data: xr.Dataset, name: str) -> xr.Variable | None:
+    """The variable that comes nearest to stating the bin-to-bin noise of another."""
+    names = (f"{name}_{role}" for role in ("noise", "uncertainty_random", "uncertainty"))
+    return next((data.variables[one] for one in names if one in data.data_vars), None)
+
+
+def flag_of(data: xr.Dataset, name: str) -> xr.Variable | None:
+    """The flag that goes with a variable: the first of ours on its dimensions, or on fewer."""
+    for key in FLAGS:
+        if key in data.data_vars and set(data.variables[key].dims) <= set(
+            data.variables[name].dims
+        ):
+            flag = data.variables[key]
+            meanings = flag.attrs.get("flag_meanings")
+            # Some operations lose the attributes; the variables beside it then show it is ours.
+            if meanings is None and f"{name}_uncertainty_random" in data.data_vars:
+                return flag
+            if flag_attributes()["flag_meanings"].startswith(str(meanings)):
+                return flag
+    return None
+
+
+def bits_of(flag: xr.Variable) -> xr.Variable:
+    """`as_bits` of a flag, lazy if that is."""
+    if flag.chunks is None:
+        return flag.copy(data=as_bits(flag.values))
+    return flag.copy(data=flag.data.map_blocks(as_bits, dtype=FLAG_DTYPE))
+
+
+def is_poisson(data: xr.Dataset, name: str) -> bool:
+    """Whether no step has made a variable other than sums of photons, or of an analog signal."""
+    return name == "counts" and set(steps_of(data, name)) <= _KEEP_POISSON
+
+
 def pack(data: xr.Dataset, name: str) -> Packed:
     """The input that gives a kernel this variable as `Profiles`."""
     parts = {"value": data.variables[name]}
-    for role in ("noise", "uncertainty_random", "uncertainty"):
-        if f"{name}_{role}" in data.data_vars:
-            parts["noise"] = data.variables[f"{name}_{role}"]
-            break
+    if (noise := noise_of(data, name)) is not None:
+        parts["noise"] = noise
+    elif is_poisson(data, name):
+        parts["poisson"] = data.variables.get("detection", xr.Variable((), "photon")) != "analog"
+    elif steps_of(data, name):
+        warn(
+            f"{name!r} comes without its uncertainties, so its noise is estimated from its "
+            "scatter and other errors are left out. Pass the whole Dataset to keep them."
+        )
     for source in sources_of(data, name):
         if error_name(name, source) in data.data_vars:
             parts[source] = data.variables[error_name(name, source)]
         else:
             total, suffix = ("combined", "") if source == "systematic" else ("random", "_random")
             parts[total] = data.variables[f"{name}_uncertainty{suffix}"]
-    if _has_our_flag(data):
-        flag = data.variables["quality_flag"]
-        if flag.dtype.kind == "f" and flag.chunks is None and np.nan_to_num(flag.values % 1).any():
-            warn(
-                "The flags have been averaged or interpolated and are left out, and the "
-                "uncertainties are still those of single profiles. Sum with .lidar.integrate()."
-            )
+    if (flag := flag_of(data, name)) is not None:
         parts["flag"] = flag
-    steps = set(steps_of(data, name))
-    if "noise" not in parts and name == "counts" and steps <= _KEEP_POISSON:
-        parts["poisson"] = data.variables.get("detection", xr.Variable((), "photon")) != "analog"
-    elif "noise" not in parts and steps:
-        warn(
-            f"{name!r} comes without its uncertainties, so its noise is estimated from its "
-            "scatter and other errors are left out. Pass the whole Dataset to keep them."
-        )
+    if LEVEL in data.coords and set(data.variables[LEVEL].dims) <= set(parts["value"].dims):
+        parts["level"] = data.variables[LEVEL]
+    if "altitude" not in parts["value"].dims and noise is not None:
+        return Packed(functools.partial(_build, correlation=np.ones(1), fine=False), parts)
     filtering = Filtering.of(data, name)
     fine = filtering.step <= _FINE_BIN
     return Packed(functools.partial(_build, correlation=filtering.correlation, fine=fine), parts)
-
-
-def _has_our_flag(data: xr.Dataset) -> bool:
-    if "quality_flag" not in data.data_vars:
-        return False
-    meanings = str(data.variables["quality_flag"].attrs.get("flag_meanings", "?"))
-    return bool(flag_attributes()["flag_meanings"].startswith(meanings))
 
 
 def _build(
@@ -86,18 +109,18 @@ def _build(
     random: Array | None = None,
     combined: Array | None = None,
     flag: Array | None = None,
+    level: Array | None = None,
     **errors: Array,
 ) -> Profiles:
     whole = value.dtype.kind in "iu"
-    others = [
-        a for a in (noise, poisson, random, combined, flag, *errors.values()) if a is not None
-    ]
+    given = (noise, poisson, random, combined, flag, level, *errors.values())
+    others = [array for array in given if array is not None]
     shape = np.broadcast_shapes(value.shape, *(other.shape for other in others))
     value = np.broadcast_to(value.astype(float, copy=False), shape)
     if flag is None:
         flag = np.zeros((1, 1), FLAG_DTYPE)
     elif flag.dtype != FLAG_DTYPE:  # `where` and `reindex` turn flags into floats with NaN
-        flag = np.where(flag % 1 == 0, flag, 0).astype(FLAG_DTYPE)
+        flag = as_bits(flag)
         flag = np.where(np.isfinite(value), flag & ~EXPLAINS_NAN, flag)
     if not whole and (missing := ~np.isfinite(value)).any():
         value = np.where(missing, np.nan, value)
@@ -113,7 +136,11 @@ def _build(
         if total is not None:
             squared = np.square(total, dtype=float)
             errors[source], counted = np.sqrt(np.maximum(squared - counted, 0)), squared
-    return Profiles(value, variance, errors, flag, correlation)
+    if level is None or not (stale := np.isfinite(level)).any():
+        return Profiles(value, variance, errors, flag, correlation)
+    # A value that was filled in still has the reason for which it was NaN.
+    flag = np.where(stale & np.isfinite(value), flag & ~EXPLAINS_NAN | Flag.RESAMPLED.value, flag)
+    return Profiles(value, variance, errors, flag, correlation).noisier(np.where(stale, level, 1.0))
 
 
 def _counting_variance(counts: Array, poisson: Array, fine: bool) -> Array:

@@ -1,7 +1,8 @@
 """What every operation shares: data into our model on the way in, labels on the way out."""
 
+import contextvars
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, Concatenate, ParamSpec
 
 import xarray as xr
@@ -13,18 +14,25 @@ from xlidar.model.axes import (
     with_loaded_range,
     with_time_axis,
 )
+from xlidar.model.channels import with_channels
 from xlidar.model.errors import LidarError
+from xlidar.model.examination import examined
 from xlidar.model.filtering import FILTERING
 from xlidar.model.instrument import with_instrument
+from xlidar.model.noise import is_poisson, noise_of
 from xlidar.model.recognition import PROCESSING, steps_of, with_known_variables
 from xlidar.model.types import Data, Physical
 from xlidar.model.units import dequantify, quantify
-from xlidar.model.variables import FLAGS, attributes, parent_of
+from xlidar.model.variables import FINDINGS, FLAGS, LEVEL, attributes, parent_of, spec_of
+from xlidar.model.witness import OF_ALTITUDE, OF_TIME, Testimony, recorded, witnessed
 
 P = ParamSpec("P")
 
 #: Attributes that describe how a variable was made, and pass on to what is made from it.
 CARRIED = (PROCESSING, *FILTERING)
+
+#: Whether an operation is under way. Those that it calls need not examine what it hands them.
+_WITHIN = contextvars.ContextVar("within_operation", default=False)
 
 
 def _plain_dataset(data: Data) -> tuple[xr.Dataset, Any]:
@@ -40,14 +48,36 @@ def _plain_dataset(data: Data) -> tuple[xr.Dataset, Any]:
 
 def standardize(data: Data) -> xr.Dataset:
     """Anyone's data in our model: our names, SI units, ascending altitude, no pint."""
-    dataset = with_instrument(with_time_axis(_plain_dataset(data)[0]), {})
+    dataset = with_instrument(with_channels(with_time_axis(_plain_dataset(data)[0])), {})
     return with_known_variables(with_altitude_axis(dataset))
 
 
 def operation(
     function: Callable[Concatenate[xr.Dataset, P], xr.Dataset],
 ) -> Callable[Concatenate[Data, P], xr.Dataset]:
-    """Let a function written for our model take anyone's data, and answer quantities in kind."""
+    """Let a function written for our model take anyone's data, and answer quantities in kind.
+
+    The data are examined for what xarray has made stale, and the result gets fresh witnesses.
+    """
+
+    @functools.wraps(function)
+    def examining(data: xr.Dataset, /, *args: P.args, **kwargs: P.kwargs) -> xr.Dataset:
+        if _WITHIN.get():
+            return function(data, *args, **kwargs)
+        token = _WITHIN.set(True)
+        try:
+            result = function(examined(data), *args, **kwargs)
+        finally:
+            _WITHIN.reset(token)
+        return witnessed(result.drop_vars(FINDINGS, errors="ignore"))
+
+    return trusting_operation(examining)
+
+
+def trusting_operation(
+    function: Callable[Concatenate[xr.Dataset, P], xr.Dataset],
+) -> Callable[Concatenate[Data, P], xr.Dataset]:
+    """`operation`, for a function that uses neither noise nor shots, and leaves the witnesses."""
 
     @functools.wraps(function)
     def wrapper(data: Data, /, *args: P.args, **kwargs: P.kwargs) -> xr.Dataset:
@@ -93,7 +123,8 @@ def product(
     carried[PROCESSING] = f"{carried.get(PROCESSING, '')} {step}".strip()
     variables = {}
     for name, field in fields.items():
-        labels = attributes(name, units)
+        is_ours = name in FLAGS or spec_of(name) is not None
+        labels = attributes(name, units) if is_ours or name not in data else {}
         tied = [n for n in (f"{name}_uncertainty", f"{name}_uncertainty_random") if n in fields]
         if name not in FLAGS and parent_of(name) is None:
             tied += [f for f in FLAGS if f in fields and set(fields[f].dims) <= set(field.dims)][:1]
@@ -110,7 +141,7 @@ def product(
     gone = [
         name
         for name in data.coords
-        if name in new or name in fields or not set(data.variables[name].dims) <= kept_dims
+        if name in (*new, *fields, LEVEL) or not set(data.variables[name].dims) <= kept_dims
     ]
     kept = data.coords.to_dataset().drop_vars(gone).coords
     result = xr.Dataset(variables, kept, data.attrs)
@@ -137,6 +168,7 @@ def _as_text(value: Any) -> str:
 def assign_instrument(
     data: Data,
     *,
+    channels: Iterable[str] | None = None,
     wavelength: Physical = None,
     latitude: Physical = None,
     longitude: Physical = None,
@@ -156,6 +188,9 @@ def assign_instrument(
 
     Parameters
     ----------
+    channels
+        Data variables to stack into ``counts(channel, ...)``, labelled by their names. Several
+        whose units are counts are stacked without asking. One in volts is an analog channel.
     wavelength
         Of the received light, such as ``"532 nm"``.
     latitude, longitude
@@ -196,9 +231,8 @@ def assign_instrument(
             "station_altitude and zenith_angle cannot change after density, which depends on "
             "them. Assign them to the counts."
         )
-    dataset = with_instrument(
-        with_time_axis(with_loaded_range(dataset) if moved else dataset), given
-    )
+    dataset = with_time_axis(with_loaded_range(dataset) if moved else dataset)
+    dataset = with_instrument(with_channels(dataset, channels), given)
     parameters: dict[str, Any] = {name: dataset.variables[name] for name in given}
     axis = vertical_axis(dataset)
     # Heights wait for a later call to bring the station's altitude.
@@ -208,5 +242,22 @@ def assign_instrument(
             dataset = with_geometry(dataset, earth_curvature=earth_curvature)
     if earth_curvature is not None:
         parameters["earth_curvature"] = earth_curvature
-    dataset = with_history(dataset, "assign_instrument", parameters)
+    if channels is not None:
+        parameters["channels"] = dataset.variables["channel"]
+    dataset = with_history(
+        with_witnesses(dataset, "shots" in given), "assign_instrument", parameters
+    )
     return dataset if registry is None else quantify(dataset, registry)
+
+
+def with_witnesses(data: xr.Dataset, new_shots: bool = False) -> xr.Dataset:
+    """Give witnesses to data that have not been examined, and so keep what the old ones say."""
+    testimony = Testimony.of(data)
+    renew = [] if "bin_height" in recorded(data) or OF_ALTITUDE in data.coords else [OF_ALTITUDE]
+    if new_shots:
+        data = data.drop_vars("estimated_shots", errors="ignore")
+    # Once their shots are right, plain counts have nothing stale that their values do not show.
+    plain = "counts" in data and is_poisson(data, "counts") and noise_of(data, "counts") is None
+    if (new_shots and plain) or not (testimony.in_time or OF_TIME in testimony.unheard):
+        renew.append(OF_TIME)
+    return witnessed(data, *renew) if renew else data

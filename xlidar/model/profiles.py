@@ -45,6 +45,14 @@ class Profiles:
             errors={source: error * factor for source, error in self.errors.items()},
         )
 
+    def noisier(self, factor: Array) -> "Profiles":
+        """The profiles with the variance of all their photon noise times a factor."""
+        if (factor == 1).all():
+            return self
+        root = np.sqrt(factor)
+        errors = {s: error * root if is_random(s) else error for s, error in self.errors.items()}
+        return replace(self, variance=self.variance * factor, errors=errors)
+
     def rearranged(self, function: Callable[[Array], Array], *, flag: bool = True) -> "Profiles":
         """The profiles with one selection or sum applied to each array, or all but the `flag`."""
 

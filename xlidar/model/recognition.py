@@ -5,10 +5,10 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from xlidar.model.errors import LidarError
+from xlidar.model.errors import LidarError, warn
 from xlidar.model.finding import only
-from xlidar.model.units import conversion, convert
-from xlidar.model.variables import VARIABLES, attributes, parent_of, spec_of
+from xlidar.model.units import conversion, convert, pint_spelling
+from xlidar.model.variables import FLAGS, VARIABLES, attributes, parent_of, spec_of
 
 _USUAL_NAMES = {
     "counts": r"(photon_?|raw_)?counts?",
@@ -46,8 +46,8 @@ def with_known_variables(data: xr.Dataset) -> xr.Dataset:
         elif parent == "counts" and _has_units(variable, "Hz"):
             raise LidarError(
                 f"'counts' has units {variable.attrs['units']!r}, but photon noise follows from "
-                "sums, not rates. Multiply by the shots and the time of one bin, and set the "
-                "'units' attribute to 'count'."
+                "sums, not rates. Multiply the rate in Hz by the shots and by the time of one "
+                "bin in seconds, and set the 'units' attribute to 'count'."
             )
         else:
             converted = convert(variable, spec.units, name, difference=spec.difference)
@@ -63,6 +63,11 @@ def _has_units(variable: xr.Variable, units: str) -> bool:
     return "units" in variable.attrs and conversion(str(variable.attrs["units"]), units) is not None
 
 
+def is_in_counts(variable: xr.Variable) -> bool:
+    """Whether the units say photons. To pint these are a plain number, as a ratio is."""
+    return pint_spelling(str(variable.attrs.get("units", ""))) == "count"
+
+
 def _is_voltage(variable: xr.Variable, name: str) -> bool:
     return name == "counts" and _has_units(variable, "V")
 
@@ -70,7 +75,7 @@ def _is_voltage(variable: xr.Variable, name: str) -> bool:
 def _our_names(data: xr.Dataset) -> dict[Hashable, str]:
     """New names for the variables that have none of ours, or that say density and are relative."""
     variables = {str(name): data.variables[name] for name in data.data_vars}
-    companions = {name: _uncertainties(name, variables) for name in variables}
+    companions = {name: companions_of(name, variables) for name in variables}
     ancillary = {companion for found in companions.values() for companion in found}
     profiles = [
         name
@@ -83,7 +88,7 @@ def _our_names(data: xr.Dataset) -> dict[Hashable, str]:
             claims.setdefault(claim[0], {}).setdefault(claim[1], []).append(name)
     names: dict[Hashable, str] = {}
     for ours, ranked in claims.items():
-        theirs = only(ranked[min(ranked)], ours, "Select the one to use, as in data['name'].")
+        theirs = only(ranked[min(ranked)], ours, "Drop the others, with drop_vars().")
         if theirs is not None:
             names[theirs] = ours
             names |= {old: f"{ours}_{role}" for old, role in companions[theirs].items()}
@@ -111,12 +116,17 @@ def _claim(name: str, variable: xr.Variable, *, alone: bool) -> tuple[str, int] 
         # A density is absolute only if its units say so.
         if "units" not in variable.attrs or _has_units(variable, "1"):
             ours = "relative_density"
+            if is_in_counts(variable) or variable.dtype.kind in "iu":
+                warn(
+                    f"{name!r} looks like counts, but by its name it is taken for a density, with "
+                    "no correction for background or range. If it is counts, name it 'counts'."
+                )
         elif by_units and by_units[0] in _DENSITIES:
             ours = by_units[0]
     return ours, rank
 
 
-def _uncertainties(name: str, variables: dict[str, xr.Variable]) -> dict[str, str]:
+def companions_of(name: str, variables: dict[str, xr.Variable]) -> dict[str, str]:
     """The companions of a variable, each with its role."""
     found = {o: o.removeprefix(f"{name}_") for o in variables if parent_of(o) == name}
     if found:
@@ -138,14 +148,31 @@ def input_name(data: xr.Dataset, purpose: str, *accepted: str) -> str:
         if name != "counts" and "counts" in data.data_vars and not steps_of(data, name):
             raise LidarError(
                 f"The counts and the {name} beside them could each be the input of {purpose}. "
-                "Select the one to use, as in data['counts']."
+                f"Drop the one that is not, as in data.drop_vars({name!r})."
             )
         return name
     raise LidarError(
         f"{purpose} needs {' or '.join(map(repr, accepted))}, but the data hold "
-        f"{', '.join(map(repr, data.data_vars)) or 'no variables'}. If one of them is it, rename "
-        f"it, as in data.rename({{'name': {accepted[0]!r}}})."
+        f"{', '.join(map(repr, data.data_vars)) or 'no variables'}. {_advice(data, accepted)}"
     )
+
+
+def _advice(data: xr.Dataset, accepted: tuple[str, ...]) -> str:
+    """Only a variable that we do not know may be what is wanted under another name."""
+    unknown = [
+        str(name)
+        for name, variable in data.data_vars.variables.items()
+        if spec_of(str(name)) is None and name not in FLAGS and "altitude" in variable.dims
+    ]
+    if not unknown:
+        return "Call it on the data of an earlier step, which hold that."
+    others = [name for name in accepted if name != "counts"]
+    advice = (
+        f"If they are signals of the lidar, say so: .lidar.assign_instrument(channels={unknown})."
+    )
+    if others:
+        advice += f" If one has been retrieved, give it its name: {' or '.join(map(repr, others))}."
+    return advice
 
 
 def steps_of(data: xr.Dataset, name: str) -> list[str]:

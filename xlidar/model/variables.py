@@ -33,6 +33,11 @@ COORDINATES = {
     "channel": Spec("channel"),
     "shots": Spec("number of laser shots", "1"),
     "duration": Spec("length of the accumulation", "s"),
+    "estimated_shots": Spec("laser shots in a profile that was combined outside xlidar", "1"),
+    "window_length": Spec("length of the sliding window that a profile was made from", "s"),
+    "witness": Spec("sign that the data have had witnesses", "1"),
+    "time_witness": Spec("codes that a sum or interpolation of profiles spoils", "1"),
+    "altitude_witness": Spec("codes that a sum or interpolation of bins spoils", "1"),
     "wavelength": Spec("wavelength", "m", "radiation_wavelength"),
     "polarization": Spec("polarization"),
     "detection": Spec("kind of detection: photon or analog"),
@@ -55,7 +60,7 @@ COORDINATES = {
     "month": Spec("month of the year"),
     "season": Spec("season, by the initials of its months"),
     "year": Spec("year"),
-    "bin_length": Spec("length along the beam of the bins that the constant is for", "m"),
+    "bin_length": Spec("length along the beam over which a bin counts", "m"),
     "wave": Spec("rank of the wave in its night, from 0"),
     "wavelength_bin": Spec("middle of a class of vertical wavelength", "m"),
     "period_bin": Spec("middle of a class of period", "s"),
@@ -204,6 +209,9 @@ VARIABLES = {
 
 #: The flag of a product, and that of the column values beside its profiles.
 FLAGS = ("quality_flag", "column_flag")
+
+#: Coordinates that exist only within a call, and hold what `scatter.audit` has found of its input.
+LEVEL, OVERLAP, SUMMED = FINDINGS = ("_level_of_noise", "_overlap", "_summed")
 
 _COMPANIONS = {
     "uncertainty": "combined standard uncertainty of {}",

@@ -180,6 +180,8 @@ def _pooled(data: xr.Dataset, sonde: Any, seconds: float) -> xr.Dataset:
     data = data if "time" in data.dims else data.expand_dims("time")
     times = np.unique(launches["time"].values)
     order = np.sort(data["time"].values)
+    if seconds >= 24 * 3600:
+        raise LidarError(f"pool is {seconds / 3600:g} h. Give less than a day, such as '1 h'.")
     reach = np.timedelta64(round(seconds * 500), "ms")
     held = np.searchsorted(order, times + reach, "right") > np.searchsorted(order, times - reach)
     if not held.any():
@@ -191,9 +193,14 @@ def _pooled(data: xr.Dataset, sonde: Any, seconds: float) -> xr.Dataset:
     sums = []
     for launch in times[held]:
         part = data.isel(time=np.flatnonzero(abs(data["time"].values - launch) <= reach))
-        # All at one time, so that a pool around noon is not cut into two nights.
-        part = part.assign_coords(time=np.full(part.sizes["time"], launch))
-        sums.append(integrate(part, "night").drop_vars("night"))
+        # Moved to the start of a night, so that a pool around noon is not cut into two.
+        start = np.datetime64("2000-01-01T12:00", "ns") - part["time"].values.min()
+        moved = part.assign_coords(time=part["time"].values + start, longitude=0.0)
+        total = integrate(moved, "night").drop_vars(["night", "longitude"])
+        if "longitude" in part.coords:
+            first = part.variables["longitude"].isel(time=[0], missing_dims="ignore")
+            total = total.assign_coords(longitude=first)
+        sums.append(total.assign_coords(time=("time", [launch], part["time"].attrs)))
     pooled = xr.concat(
         sums, "time", data_vars="minimal", coords="minimal", compat="override", join="exact"
     )

@@ -11,17 +11,18 @@ from xlidar.model.axes import has_dates
 from xlidar.model.blocks import Output, Packed, map_nights, renamed
 from xlidar.model.coincidence import nearest
 from xlidar.model.errors import LidarError
-from xlidar.model.flags import FLAG_DTYPE, Flag
+from xlidar.model.flags import FLAG_DTYPE, Flag, as_bits
 from xlidar.model.instrument import aligned, refuse_other_dims, spread
 from xlidar.model.nights import in_nights
 from xlidar.model.operation import standardize
 from xlidar.model.types import Array
+from xlidar.model.windows import in_mean, overlap_of
 from xlidar.raman.law import CONSTANTS, Constants
 
 _A = Kind("a temperature", "K", "878 K", limits=(1e-3, 1e5), difference=True)
 _B = Kind("a number", "1", "-3.19")
 #: The flags of a calibration that pass on to the temperatures made with it.
-CAUTIONS = (Flag.POOR_FIT | Flag.FAR_REFERENCE).value
+CAUTIONS = (Flag.POOR_FIT | Flag.FAR_REFERENCE | Flag.RESAMPLED).value
 #: Where the mean of several calibrations is checked against their scatter.
 _USUAL_TEMPERATURE = 260.0
 
@@ -116,7 +117,7 @@ def nightly_means(calibration: xr.Dataset, *, all_as_one: bool = False) -> xr.Da
     fields = map_nights(
         _mean,
         nights,
-        {"constants": packed(calibration)},
+        {"constants": packed(calibration), "overlap": overlap_of(calibration)},
         dict.fromkeys(names(size), Output(("night",))),
     )
     means = xr.Dataset(fields, attrs=calibration.attrs).rename_dims(night="time")
@@ -138,14 +139,14 @@ def nightly_means(calibration: xr.Dataset, *, all_as_one: bool = False) -> xr.Da
 
 def _common(flag: Array, a: Array) -> dict[str, Array]:
     """The cautions that most of a night's calibrations carry."""
-    flags = np.nan_to_num(flag[np.isfinite(a)]).astype(int)
+    flags = as_bits(flag[np.isfinite(a)])
     most = [
         bit.value for bit in Flag(CAUTIONS) if 2 * np.count_nonzero(flags & bit.value) > flags.size
     ]
     return {"flag": np.array(sum(most))}
 
 
-def _mean(constants: Constants) -> dict[str, Array]:
+def _mean(constants: Constants, overlap: Array) -> dict[str, Array]:
     """The weighted mean, with the covariance that the scatter shows if that is the larger."""
     good = np.isfinite(constants.values).all(axis=1)
     kept = Constants(constants.values[good], constants.covariance[good])
@@ -161,6 +162,7 @@ def _mean(constants: Constants) -> dict[str, Array]:
         covariance *= max(np.sum(apart**2 / variance) / (variance.size - 1), 1.0)
     elif variance.size > 2:
         covariance = np.cov(kept.values.T) / variance.size
+    covariance = covariance * in_mean(overlap.mean(), np.maximum(variance.size, 1))
     return {
         name: column[0]
         for name, column in as_fields(Constants(mean[None], covariance[None])).items()

@@ -15,7 +15,7 @@ from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
 from xlidar.model.errors import LidarError
 from xlidar.model.filtering import Filtering
-from xlidar.model.flags import FLAG_DTYPE, Flag
+from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere
 from xlidar.model.operation import operation, product
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array, Physical, Window
@@ -172,5 +172,6 @@ def _scan(
             variance.sum(axis=2) / count / independent
         ).reshape(grid),
         **dict(zip(_BEST, best.T[..., None], strict=True)),
-        "quality_flag": failed * np.where(reasons, reasons, Flag.NO_SIGNAL.value),
+        "quality_flag": failed * np.where(reasons, reasons, Flag.NO_SIGNAL.value)
+        | anywhere(low.flag | high.flag, Flag.RESAMPLED, axis=1),
     }

@@ -5,23 +5,55 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.model.axes import altitudes
-from xlidar.model.errors import LidarError
-from xlidar.model.instrument import coordinate_or, knows
+from xlidar.model.axes import bin_spacing, has_dates
+from xlidar.model.errors import LidarError, warn
+from xlidar.model.instrument import coordinate_or, knows, require
 from xlidar.model.recognition import steps_of
+from xlidar.model.variables import LEVEL, OVERLAP, SUMMED
 from xlidar.physics.constants import SPEED_OF_LIGHT
 
 
 def bin_length(data: xr.Dataset) -> xr.Variable:
-    """The length of a bin along the beam."""
-    distance = data.variables.get("range", data.variables["altitude"]).to_base_variable()
-    middle = altitudes(data).size // 2
-    return distance.isel(altitude=middle) - distance.isel(altitude=middle - 1)
+    """The length of a bin along the beam, which is their spacing unless the data say otherwise."""
+    return data.variables["bin_length"] if "bin_length" in data.coords else bin_spacing(data)
+
+
+def shots_of(data: xr.Dataset) -> xr.Variable:
+    """The shots in each profile, as far as they are known after xarray's sums; else NaN."""
+    shots = data.variables.get("estimated_shots", coordinate_or(data, "shots", np.nan))
+    if OVERLAP not in data.coords:
+        return shots
+    return shots * data.variables[OVERLAP].where(data.variables[SUMMED] == 1, 1).astype(float)
+
+
+def with_sure_shots(data: xr.Dataset, purpose: str) -> xr.Dataset:
+    """For a step whose result goes with the shots: flag the profiles for which they are a guess."""
+    if "estimated_shots" in data.coords and not knows(data, "shots"):
+        raise LidarError(
+            f"{purpose} needs the shots, which xarray has dropped in combining the profiles. Sum "
+            "with .lidar.integrate() instead, or give the shots that each profile now holds, "
+            "with .lidar.assign_instrument(shots=...)."
+        )
+    require(data, purpose, "shots")
+    doubtful = coordinate_or(data, OVERLAP, 1) > 1
+    if "estimated_shots" in data.coords:
+        doubtful = xr.Variable((), True)
+        if not has_dates(data):  # no spacing tells how many profiles went in
+            data = data.drop_vars("estimated_shots")
+    if doubtful.chunks is None and doubtful.any():
+        warn(
+            f"{purpose} depends on the shots, but the profiles have been combined outside xlidar, "
+            "which leaves the shots of one. The result rests on a guess, and is flagged RESAMPLED. "
+            "Sum with .lidar.integrate() instead, or give the shots that each profile now holds, "
+            "with .lidar.assign_instrument(shots=...)."
+        )
+    level = coordinate_or(data, LEVEL, np.nan)
+    return data.assign_coords({LEVEL: level.where(level.notnull() | ~doubtful, 1.0)})
 
 
 def exposure(data: xr.Dataset) -> xr.Variable:
     """The seconds for which a bin counted photons; NaN if analog, or if the shots are unknown."""
-    seconds = coordinate_or(data, "shots", np.nan) * (2 * bin_length(data) / SPEED_OF_LIGHT)
+    seconds = shots_of(data) * (2 * bin_length(data) / SPEED_OF_LIGHT)
     return seconds.where(coordinate_or(data, "detection", "photon") != "analog")
 
 
@@ -38,7 +70,9 @@ def is_corrected(data: xr.Dataset) -> xr.Variable:
 
 def linear_up_to(data: xr.Dataset, count_rate: float) -> xr.Variable:
     """The counts in a bin at this rate; NaN where no dead time is left to worry about."""
-    if not knows(data, "shots") or "glue" in steps_of(data, "counts"):
+    if not (knows(data, "shots") or knows(data, "estimated_shots")) or "glue" in steps_of(
+        data, "counts"
+    ):
         return xr.Variable((), np.nan)
     return (exposure(data) * count_rate).where(~is_corrected(data))
 

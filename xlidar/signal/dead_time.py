@@ -12,7 +12,7 @@ from xlidar.model.arguments import one_of
 from xlidar.model.blocks import map_profiles
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import Flag, flag_where
-from xlidar.model.instrument import require, spread
+from xlidar.model.instrument import spread
 from xlidar.model.noise import pack, sources_of
 from xlidar.model.operation import operation, product
 from xlidar.model.profiles import Profiles, profile_outputs
@@ -21,7 +21,7 @@ from xlidar.model.running import last_true
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
 from xlidar.physics import counting
-from xlidar.signal.counter import channel_of, exposure
+from xlidar.signal.counter import channel_of, exposure, with_sure_shots
 
 #: The dead time's relative uncertainty where none is given.
 _UNCERTAINTY = 0.1
@@ -67,7 +67,7 @@ def correct_dead_time(
     """
     input_name(data, "correct_dead_time", "counts")
     refuse_after(data, "counts", "correct_dead_time", "subtract_background", "smooth", "glue")
-    require(data, "correct_dead_time", "shots")
+    data = with_sure_shots(data, "correct_dead_time")
     if isinstance(dead_time, xr.Dataset):
         input_name(dead_time, "dead_time", "dead_time")
         uncertainty = dead_time.get("dead_time_uncertainty") if uncertainty is None else uncertainty

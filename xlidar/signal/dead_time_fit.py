@@ -12,8 +12,8 @@ from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, Packed, map_nights
 from xlidar.model.errors import LidarError
-from xlidar.model.flags import FLAG_DTYPE, Flag
-from xlidar.model.instrument import coordinate_or, peek, require
+from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere
+from xlidar.model.instrument import coordinate_or, peek
 from xlidar.model.nights import in_nights
 from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
@@ -21,15 +21,17 @@ from xlidar.model.profiles import Profiles
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.running import last_true, running_mean
 from xlidar.model.types import Array, Physical, Window
+from xlidar.model.windows import Windows, windows_of
 from xlidar.physics import counting
 from xlidar.signal.background import subtract_background
-from xlidar.signal.counter import exposure, two_channels
+from xlidar.signal.counter import exposure, two_channels, with_sure_shots
 
 #: The default window ends where either channel's sum falls to this signal-to-noise ratio, and
 #: starts under this count rate and this far, in height, above the strong channel's peak.
 _LEAST_SNR, _HIGHEST_RATE, _ABOVE_PEAK = 15.0, 20e6, 1.2
 _LEAST_BINS = 5
 _POOR_MISFIT = 5.0
+_SUMS = ("weighted", "weight", "chi_square", "freedom", "resampled")
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ def estimate_dead_time(
     refuse_after(
         data, "counts", "estimate_dead_time", "correct_dead_time", "subtract_background", "smooth"
     )
-    require(data, "estimate_dead_time", "shots")
+    data = with_sure_shots(data, "estimate_dead_time")
     data, nights = in_nights(data, None)
     weak, strong = two_channels(data, low, high)
     detection = peek(coordinate_or(strong, "detection", "photon"))
@@ -104,8 +106,8 @@ def estimate_dead_time(
     nightly = map_nights(
         functools.partial(_fit_night, settings),
         nights,
-        {"low": _packed(weak), "high": _packed(strong)},
-        dict.fromkeys(("weighted", "weight", "chi_square", "freedom"), Output(("night",))),
+        {"low": _packed(weak), "high": _packed(strong), "windows": windows_of(strong)},
+        dict.fromkeys(_SUMS, Output(("night",))),
     )
     total = {name: variable.sum("night") for name, variable in nightly.items()}
     found = total["weight"] > 0
@@ -120,6 +122,7 @@ def estimate_dead_time(
     unclear = fields["dead_time"] < 3 * fields["dead_time_uncertainty"]
     flag = ~found * Flag.NO_SIGNAL.value + unclear * Flag.WEAK_SIGNAL.value
     flag = flag + (misfit > _POOR_MISFIT) * Flag.POOR_FIT.value
+    flag = flag + (total["resampled"] > 0) * Flag.RESAMPLED.value
     fields["quality_flag"] = flag.astype(FLAG_DTYPE)
     parameters = {
         "low": low,
@@ -149,11 +152,13 @@ def _build(build: Any, background: Array, exposure: Array, **parts: Array) -> _C
     return _Channel(build(**parts), background, exposure)
 
 
-def _fit_night(settings: _Settings, low: _Channel, high: _Channel) -> dict[str, Any]:
+def _fit_night(
+    settings: _Settings, low: _Channel, high: _Channel, windows: Windows
+) -> dict[str, Any]:
     """One night's dead time, as sums that can be added to those of other nights."""
     import scipy.optimize
 
-    nothing = dict.fromkeys(("weighted", "weight", "chi_square", "freedom"), 0.0)
+    nothing = dict.fromkeys(_SUMS, 0.0)
     counting_too = bool((low.exposure > 0).any())
     if counting_too and settings.low_dead_time is None and _fills_more(low, high):
         low, high = high, low
@@ -169,7 +174,7 @@ def _fit_night(settings: _Settings, low: _Channel, high: _Channel) -> dict[str, 
         )
         signal = np.where(both[:, bins], counts * factor - background, 0.0).sum(axis=0)
         variance = np.where(both[:, bins], channel.counts.variance[:, bins] * slope**2, 0.0)
-        return signal, variance.sum(axis=0)
+        return signal, (variance * windows.shared()).sum(axis=0)
 
     (weak, weak_variance), (strong, strong_variance) = summed(low, 0), summed(high, 0)
     # A running mean, so that a bin's own noise does not set its weight.
@@ -208,6 +213,7 @@ def _fit_night(settings: _Settings, low: _Channel, high: _Channel) -> dict[str, 
         "weight": weight,
         "chi_square": np.sum(fit.fun**2 / gain),
         "freedom": used.sum() - 2,
+        "resampled": anywhere(low.counts.flag | high.counts.flag, Flag.RESAMPLED),
     }
 
 

@@ -21,7 +21,7 @@ from xlidar.model.types import Physical, Window
 from xlidar.signal import joining
 from xlidar.signal.background import without_background
 from xlidar.signal.counter import channel_of, exposure, is_corrected, two_channels
-from xlidar.signal.regridding import brought_to, extended
+from xlidar.signal.other_lidar import brought_to, extended
 
 #: The count rates up to which the high signal is trusted, without and with a dead time.
 _RAW_RATE, _CORRECTED_RATE = 1e6, 5e6

@@ -44,7 +44,7 @@ def despike(
         `counts`, with its uncertainties, and a flag on each bin that was replaced.
     """
     input_name(data, "despike", "counts")
-    refuse_after(data, "counts", "despike", "subtract_background", "smooth", "glue")
+    refuse_after(data, "counts", "despike", "subtract_background", "smooth", "glue", "regrid")
     parameters: dict[str, Any] = {
         "threshold": in_si(threshold, kinds.NUMBER, "threshold"),
         "min_excess": in_si(min_excess, kinds.FRACTION, "min_excess"),

@@ -11,6 +11,7 @@ from xlidar.model.profiles import Profiles
 from xlidar.model.running import running_sum
 from xlidar.model.sources import COVARIANCE, is_random
 from xlidar.model.types import Array
+from xlidar.model.windows import Windows
 
 #: Bins on either side of a hole from which a profile's share of the sum is judged.
 _SHARE_HALF_WIDTH = 15
@@ -25,6 +26,22 @@ def group_sums(values: Array, edges: Array) -> Array:
     return np.array([values[start:stop].sum(axis=0) for start, stop in itertools.pairwise(edges)])
 
 
+def gathered(profiles: Profiles, windows: Windows, members: Array, edges: Array) -> Profiles:
+    """The `members` of each bin in a row, with their noise raised by what they share there."""
+    if windows.flag.any():
+        profiles = replace(profiles, flag=profiles.flag | windows.flag)
+    if members.size > len(profiles.value):
+        profiles = profiles.rearranged(lambda array: array[members])
+    if windows.correlation is None:
+        return profiles
+    used = np.asarray(np.isfinite(profiles.value).any(axis=1))
+    shared = [
+        windows.correlation[np.ix_(members[a:b], members[a:b])] @ used[a:b]
+        for a, b in itertools.pairwise(edges)
+    ]
+    return profiles.noisier(np.concatenate(shared)[:, None])
+
+
 def summed_in_time(profiles: Profiles, edges: Array) -> tuple[Profiles, Array]:
     """The sums of the profiles between each two `edges`, and a column of which ones took part.
 
@@ -32,8 +49,29 @@ def summed_in_time(profiles: Profiles, edges: Array) -> tuple[Profiles, Array]:
     scaled up by its share in the bins around.
     """
     missing: Array = np.isnan(profiles.value)
-    complete = not missing.any()
     used = np.asarray(~missing.all(axis=1, keepdims=True))
+    summed = _sums_of_present(profiles, missing, edges)
+    if not missing.any():
+        return summed, used
+    scale = _scale_for_holes(profiles.value, missing & used, edges)
+    empty = group_sums(~missing, edges) == 0
+    flag = summed.flag | flag_where(~empty & (scale != 1), Flag.GAP_FILLED)
+    return replace(summed, flag=flag).scaled(np.where(empty, np.nan, scale)), used
+
+
+def averaged_in_time(profiles: Profiles, edges: Array) -> tuple[Profiles, Array]:
+    """As `summed_in_time`, but the means of what is present, if that is half of the profiles."""
+    missing: Array = np.isnan(profiles.value)
+    used = np.asarray(~missing.all(axis=1, keepdims=True))
+    summed, count = _sums_of_present(profiles, missing, edges), group_sums(~missing, edges)
+    few = 2 * count < group_sums(used, edges)
+    flag = summed.flag | flag_where(few & (count > 0), Flag.TOO_FEW_PROFILES)
+    return replace(summed, flag=flag).scaled(np.where(few | (count == 0), np.nan, 1 / count)), used
+
+
+def _sums_of_present(profiles: Profiles, missing: Array, edges: Array) -> Profiles:
+    """Noise adds in quadrature, and the errors that all profiles share add as they are."""
+    complete = not missing.any()
 
     def total(values: Array) -> Array:
         return group_sums(values if complete else np.where(missing, 0.0, values), edges)
@@ -50,19 +88,12 @@ def summed_in_time(profiles: Profiles, edges: Array) -> tuple[Profiles, Array]:
         else:
             errors[source] = total(error)
 
-    flag = np.broadcast_to(profiles.flag, (edges[-1], profiles.flag.shape[1]))
-    if complete:
-        flag = np.bitwise_or.reduceat(flag, edges[:-1])
-        return Profiles(value, variance, errors, flag, profiles.correlation), used
-    scale = _scale_for_holes(profiles.value, missing & used, edges)
-    empty = group_sums(~missing, edges) == 0
-    flag = np.where(
-        empty,
-        np.bitwise_or.reduceat(flag, edges[:-1]),
-        np.bitwise_or.reduceat(np.where(missing, 0, flag), edges[:-1]) & ~EXPLAINS_NAN,
-    ) | flag_where(~empty & (scale != 1), Flag.GAP_FILLED)
-    summed = Profiles(value, variance, errors, flag, profiles.correlation)
-    return summed.scaled(np.where(empty, np.nan, scale)), used
+    flags = np.broadcast_to(profiles.flag, (edges[-1], profiles.flag.shape[1]))
+    flag = np.bitwise_or.reduceat(flags, edges[:-1])
+    if not complete:
+        cautions = np.bitwise_or.reduceat(np.where(missing, 0, flags), edges[:-1]) & ~EXPLAINS_NAN
+        flag = np.where(group_sums(~missing, edges) == 0, flag, cautions)
+    return Profiles(value, variance, errors, flag, profiles.correlation)
 
 
 def _scale_for_holes(value: Array, holes: Array, edges: Array) -> Array:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
+from xlidar.model.witness import witnessed
 from xlidar.simulate.detectors import MILLIVOLTS_PER_COUNT, Detectors
 from xlidar.simulate.instrument import Instrument
 from xlidar.simulate.schedule import Night
@@ -52,10 +53,11 @@ class Recorder:
         else:
             fields = self._record(nights)
         dims = {1: ("time",), 2: ("time", "altitude"), 3: ("time", "channel", "altitude")}
-        return xr.Dataset(
+        data = xr.Dataset(
             {name: (dims[field.ndim], field, attributes(name)) for name, field in fields.items()},
             self._coordinates(np.concatenate([night.times for night in nights])),
         )
+        return witnessed(data)
 
     def _coordinates(self, times: Array) -> dict[str, Any]:
         lidar, detectors = self.instrument, self.detectors

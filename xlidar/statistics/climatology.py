@@ -9,7 +9,7 @@ import xarray as xr
 from xlidar.model.arguments import one_of
 from xlidar.model.blocks import renamed
 from xlidar.model.errors import LidarError
-from xlidar.model.filtering import FILTERING
+from xlidar.model.filtering import filtering_of
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.nights import in_nights
 from xlidar.model.operation import operation, product
@@ -144,6 +144,7 @@ def anomaly(
         "anomaly",
         fields,
         coords=coords,
+        attrs=filtering_of(nights.data, nights.main),
         units=nights.units,
         parameters=parameters,
     )
@@ -184,8 +185,7 @@ def _ratio(nights: Nightly, model: str) -> dict[str, xr.Variable]:
         time, edges = data["time"].values, in_nights(data, "climatology")[1].edges
         when = time[edges[:-1]] + (time[edges[1:] - 1] - time[edges[:-1]]) / 2
     means = xr.Dataset({name: part["mean"], f"{name}_uncertainty": part["noise"]}, fixed)
-    filtering = {key: value for key, value in data[name].attrs.items() if key in FILTERING}
-    means[name].attrs = attributes(name) | filtering
+    means[name].attrs = attributes(name) | filtering_of(data, name)
     ratio = compare(means.rename_dims(night="time").assign_coords(time=when), model)["ratio"]
     mean = renamed(ratio.variable, "time", "night")
     return {

@@ -22,7 +22,8 @@ from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles, renamed
 from xlidar.model.errors import LidarError
-from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
+from xlidar.model.filtering import filtering_of
+from xlidar.model.flags import FLAG_DTYPE, Flag, as_bits, flag_where
 from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
 from xlidar.model.prerequisites import with_one_of
@@ -105,8 +106,8 @@ def compare(
         functools.partial(_compare, name, sampler, summarized, limits is None),
         {"lidar": pack(data, name), "column": resolved.column},
         {
-            **profile_outputs("difference"),
-            **profile_outputs("ratio"),
+            **profile_outputs("difference", noise=f"{name}_noise" in data),
+            **profile_outputs("ratio", noise=f"{name}_noise" in data),
             "reference": Output(),
             **dict.fromkeys(_SUMMARY, Output(())),
         },
@@ -116,7 +117,8 @@ def compare(
         fields |= {"distance": like + match.distance, "time_offset": like + match.time_offset}
     parameters = {"variable": name, "reference": resolved.label, **reach, "altitude": limits}
     units = VARIABLES[name].units
-    return product(data, None, "compare", fields, units=units, parameters=parameters)
+    attrs = filtering_of(data, name)
+    return product(data, None, "compare", fields, attrs=attrs, units=units, parameters=parameters)
 
 
 def _compare(
@@ -178,7 +180,7 @@ def _with_photometer(
 def _compare_series(
     value: Array, random: Array, combined: Array, reference: Array, flag: Array | None = None
 ) -> dict[str, Array]:
-    flag = np.zeros((1, 1), FLAG_DTYPE) if flag is None else np.nan_to_num(flag).astype(FLAG_DTYPE)
+    flag = np.zeros((1, 1), FLAG_DTYPE) if flag is None else as_bits(flag)
     rest = {"systematic": np.sqrt(np.maximum(combined**2 - random**2, 0))}
     return _against(
         Profiles(value, random**2, rest, flag), reference, flag & Flag.CLOUD.value == 0, False

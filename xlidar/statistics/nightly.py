@@ -14,11 +14,12 @@ from xlidar.model.arguments import bins_in, in_si, one_of
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Kernel, Output, map_nights
 from xlidar.model.errors import LidarError
-from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag
+from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, as_bits, flag_where
 from xlidar.model.nights import Nights, in_nights
 from xlidar.model.running import median_of_present
 from xlidar.model.types import Array, Physical
-from xlidar.model.variables import COORDINATES, FLAGS, VARIABLES, parent_of, spec_of
+from xlidar.model.variables import COORDINATES, FLAGS, LEVEL, VARIABLES, parent_of, spec_of
+from xlidar.model.windows import in_mean, overlap_of
 
 #: Outliers are judged within a calendar month, if it has so many nights.
 _LEAST_NIGHTS = 6
@@ -120,6 +121,11 @@ def nightly(
     dates = nights.dates
     top = None if min_top is None else in_si(min_top, kinds.ALTITUDE, "min_top")
     reaching = None if top is None else _reaching(data, main, top)
+    beside = {
+        "overlap": overlap_of(data),
+        "level": data.variables.get(LEVEL, xr.Variable((), np.nan)),
+    }
+    beside = {key: variable for key, variable in beside.items() if "time" in variable.dims}
     parts = {}
     for name in names:
         value = data.variables[name]
@@ -129,6 +135,8 @@ def nightly(
         outputs: dict[str, Any] = dict.fromkeys(("mean", "noise", "systematic"), float)
         if reaching is not None and set(reaching.dims) <= set(value.dims):
             inputs["value"] = value.where(reaching)
+        if name == main or f"{name}_uncertainty" in data:
+            inputs |= {k: v for k, v in beside.items() if set(v.dims) <= set(value.dims)}
         if name == main:
             inputs["flag"], outputs["cautions"] = _flag_of(data, value), FLAG_DTYPE
         dim = "night" if "night" in value.dims else "time"
@@ -222,6 +230,8 @@ def _night_mean(
     random: Array,
     combined: Array,
     flag: Array | None = None,
+    overlap: Array | float = 1.0,
+    level: Array | float = np.nan,
 ) -> dict[str, Array]:
     present = np.isfinite(value)
     count = present.sum(axis=0)
@@ -237,10 +247,14 @@ def _night_mean(
             / count
         )
 
+    stale, inflation = np.isfinite(level), np.ones(1)
+    if stale.any() or np.any(overlap > 1):
+        inflation = mean(np.where(stale, level, 1.0)) * in_mean(mean(overlap + 0 * value), count)
+        flag = None if flag is None else as_bits(flag) | flag_where(stale, Flag.RESAMPLED)
     systematic = np.sqrt(np.maximum(combined**2 - random**2, 0))
     found = {
         "mean": mean(value),
-        "noise": np.sqrt(mean(random**2) / count),
+        "noise": np.sqrt(mean(random**2) / count * inflation),
         "systematic": mean(systematic),
     }
     return found if flag is None else {**found, "cautions": cautions_of(flag, present)}
@@ -248,7 +262,7 @@ def _night_mean(
 
 def cautions_of(flag: Array, used: Array) -> Array:
     """The cautions on any of the rows that are used, but for the noise, which a mean lowers."""
-    bits = np.nan_to_num(flag).astype(FLAG_DTYPE, copy=False) * used
+    bits = as_bits(flag) * used
     cautions: Array = np.bitwise_or.reduce(bits, axis=0) & ~(EXPLAINS_NAN | Flag.WEAK_SIGNAL.value)
     return cautions
 

@@ -8,8 +8,9 @@ import xarray as xr
 from xlidar.model.arguments import whole_number
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
-from xlidar.model.operation import operation, product
+from xlidar.model.operation import product, trusting_operation
 from xlidar.model.types import Array, Physical
+from xlidar.model.witness import WITNESSES
 from xlidar.statistics.nightly import cautions_of, nightly, over_all_nights
 
 _YEAR = np.timedelta64(31_557_600, "s")
@@ -20,7 +21,7 @@ _MOST_CORRELATION = 0.9
 _MOST_INFLATION = 10
 
 
-@operation
+@trusting_operation
 def trend(
     data: xr.Dataset,
     variable: str | None = None,
@@ -85,7 +86,7 @@ def trend(
         "all",
     )
     fields = {key: field.isel(all=0) for key, field in found.items()}
-    untimed = nights.data.drop_vars(["time", "night"], errors="ignore")
+    untimed = nights.data.drop_vars(["time", "night", *WITNESSES], errors="ignore")
     parameters = {"variable": name, "harmonics": count, **nights.record}
     return product(untimed, None, "trend", fields, units=nights.units, parameters=parameters)
 

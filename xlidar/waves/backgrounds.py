@@ -12,6 +12,7 @@ from xlidar.model.noise import scatter_variance
 from xlidar.model.profiles import Profiles
 from xlidar.model.running import longest_run, running_mean
 from xlidar.model.types import Array
+from xlidar.model.windows import Windows
 
 BACKGROUNDS = ("nightly_mean", "exponential", "polynomial", "butterworth")
 
@@ -37,7 +38,7 @@ class Settings:
     min_profiles: int
 
 
-def departures(settings: Settings, profiles: Profiles, time: Array) -> dict[str, Array]:
+def departures(settings: Settings, profiles: Profiles, windows: Windows) -> dict[str, Array]:
     """The relative perturbation of one night, and its background."""
     z, value = settings.altitude, profiles.value
     if not settings.noise_is_stated:
@@ -59,9 +60,12 @@ def departures(settings: Settings, profiles: Profiles, time: Array) -> dict[str,
         scale = _exponential(mean, np.where(present, random, 0).sum(axis=0) / count**2, z)
     if settings.in_time:
         enough = count >= max(settings.min_profiles, present.any(axis=1).sum() / 2)
-        seconds = (time[:, 0] - time[0, 0]) / np.timedelta64(1, "s")
         fit, kept = (
-            a.T for a in _fitted(settings, (value / scale).T, (present & enough).T, seconds)
+            a.T for a in _fitted(settings, (value / scale).T, (present & enough).T, windows.seconds)
+        )
+        # The background takes more of a noise that neighbouring profiles share.
+        kept = np.maximum(
+            1 - (1 - kept) * windows.shared(present.any(axis=1, keepdims=True)), kept / 4
         )
     elif settings.background == "exponential":
         fit, kept = np.where(present, 1.0, np.nan), np.ones((1, 1))
@@ -76,7 +80,7 @@ def departures(settings: Settings, profiles: Profiles, time: Array) -> dict[str,
         kept = np.maximum(1 - (1 - kept) * profiles.correlated_bins, kept / 4)
     background = np.where(fit > 0, fit * scale, np.nan)
 
-    flag = profiles.flag | flag_where(measured & ~asked, Flag.OUTSIDE_RANGE)
+    flag = profiles.flag | windows.flag | flag_where(measured & ~asked, Flag.OUTSIDE_RANGE)
     flag = flag | flag_where(measured & asked & ~present, Flag.ABOVE_TOP)
     flag |= flag_where(np.isnan(background) & (flag & EXPLAINS_NAN == 0), Flag.TOO_FEW_PROFILES)
     # Noise that many bins share goes with a background that is fitted along altitude.

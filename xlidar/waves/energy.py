@@ -11,6 +11,7 @@ from xlidar.model.arguments import in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_nights
 from xlidar.model.errors import LidarError
+from xlidar.model.filtering import filtering_of
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
 from xlidar.model.instrument import coordinate_or
 from xlidar.model.noise import pack
@@ -18,12 +19,13 @@ from xlidar.model.operation import operation, product
 from xlidar.model.prerequisites import MADE_FROM_COUNTS
 from xlidar.model.profiles import Profiles, profile_outputs
 from xlidar.model.types import Array, Physical, Window
+from xlidar.model.windows import Windows, windows_of
 from xlidar.physics.constants import SPECIFIC_GAS_CONSTANT
 from xlidar.physics.gravity import STANDARD_LATITUDE, gravity
 from xlidar.waves.backgrounds import low_pass
 from xlidar.waves.origin import Origin
 from xlidar.waves.perturbation import analysed_bins, perturbed
-from xlidar.waves.sampling import record_length, seconds_of
+from xlidar.waves.sampling import record_length
 
 _HEAT_CAPACITY = 3.5 * SPECIFIC_GAS_CONSTANT
 #: Air less stable than this is taken as unstable: the energy would be all uncertainty.
@@ -84,7 +86,7 @@ def gw_energy(
         {
             "perturbation": pack(data, "perturbation"),
             "background": data.variables["background_profile"],
-            "time": data.variables["time"],
+            "windows": windows_of(data),
             "latitude": coordinate_or(data, "latitude", STANDARD_LATITUDE),
         },
         {
@@ -101,7 +103,10 @@ def gw_energy(
         "remove_noise": remove_noise,
     }
     coords = {"night": nights.dates}
-    return product(data, None, "gw_energy", fields, coords=coords, parameters=parameters)
+    attrs = filtering_of(data, "perturbation")
+    return product(
+        data, None, "gw_energy", fields, coords=coords, attrs=attrs, parameters=parameters
+    )
 
 
 def _energy(
@@ -112,7 +117,7 @@ def _energy(
     mean_removed: bool,
     perturbation: Profiles,
     background: Array,
-    time: Array,
+    windows: Windows,
     latitude: Array,
 ) -> dict[str, Array]:
     present = np.isfinite(perturbation.value)
@@ -141,14 +146,19 @@ def _energy(
     weights = np.nan_to_num(1 / (noise + 1e-8) ** 2)
     typical = max(np.nansum(weights * waves) / max(weights.sum(), 1.0), 0.0)
     size = np.maximum(np.where(waves > noise, waves, np.minimum(typical, noise)), 0)
-    variance = factor**2 * (2 * mean(each**2) + 4 * noise * size) / count
+    with_waves, with_itself = (
+        windows.shared(present.any(axis=1, keepdims=True), n) for n in (1, 2)
+    )
+    variance = factor**2 * (2 * mean(each**2 * with_itself) + 4 * mean(each * with_waves) * size)
+    variance = variance / count
     energy = factor * (waves if remove_noise else waves + noise)
 
-    flag = np.bitwise_or.reduce(np.broadcast_to(perturbation.flag, present.shape), axis=0)
+    flags = np.broadcast_to(perturbation.flag | windows.flag, present.shape)
+    flag = np.bitwise_or.reduce(flags, axis=0)
     flag = np.where(count > 0, flag & ~EXPLAINS_NAN, flag)
     flag |= flag_where((count > 0) & ~known, Flag.TOO_FEW_PROFILES)
     flag |= flag_where(known & np.isnan(factor), Flag.UNSTABLE)
-    brief = record_length(seconds_of(time)[present.any(axis=1)]) < _SHORT_NIGHT
+    brief = record_length(windows.seconds[present.any(axis=1)]) < _SHORT_NIGHT
     flag |= flag_where(known & brief & mean_removed, Flag.UNRESOLVED)
     used = np.isfinite(energy[bins])
     inflation = 2 * np.sum(perturbation.correlation**2) - 1

@@ -15,6 +15,7 @@ from xlidar.model.flags import FLAG_DTYPE
 from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Physical, Window
+from xlidar.model.windows import windows_of
 from xlidar.waves import measuring
 from xlidar.waves.origin import Origin
 from xlidar.waves.perturbation import in_region
@@ -107,7 +108,7 @@ def gw_events(
     fields = map_nights(
         functools.partial(measuring.events, settings),
         nights,
-        {"perturbation": pack(data, "perturbation"), "time": data.variables["time"]},
+        {"perturbation": pack(data, "perturbation"), "windows": windows_of(data)},
         _OUTPUTS,
         {"wave": slots},
     )

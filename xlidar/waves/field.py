@@ -7,6 +7,7 @@ import numpy as np
 from xlidar.model.axes import bin_height
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
+from xlidar.model.windows import Windows
 from xlidar.waves.origin import Origin
 from xlidar.waves.sampling import noise_colour, sampling_step
 
@@ -17,6 +18,8 @@ _LEAST_NOISE = 1e-4
 _LONGEST_WAVELENGTH = 500e3
 #: The noise level is checked against the periodogram within this many resolutions of a wave.
 _NEAR = 4
+#: With sliding windows, the shortest period that is sought, in units of their length.
+_PAST_WINDOW = 1.25
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Field:
         z: Array,
         limits: tuple[float, float, float],
         origin: Origin,
+        windows: Windows,
     ) -> None:
         """`limits` are the shortest wavelength, and the shortest and the longest period."""
         self.t, self.z = seconds, z
@@ -71,6 +75,8 @@ class Field:
         self.middle = self._moments(self.weights)[0]
 
         shortest, quickest, slowest = limits
+        if windows.lengths is not None:  # which pass nothing of a wave as long as they are
+            quickest = max(quickest, min(_PAST_WINDOW * np.median(windows.lengths), self.duration))
         # A wave that the background could all but stand for has no amplitude that the data fix.
         self.least_frequency = (
             max(1 / slowest, self._order / (4 * self.duration)) * origin.mean_removed
@@ -92,6 +98,22 @@ class Field:
         self._norm, self._noise = (
             self._energy(w) for w in (self.weights, self.weights**2 * self.variance)
         )
+        self._colour_in_time = self._coloured(windows)
+        self._noise = self._noise * self._colour_in_time
+
+    def _coloured(self, windows: Windows) -> Array:
+        """By frequency: the noise of overlapping windows, over white noise of the stated size."""
+        if windows.correlation is None:
+            return np.ones(self.f.size)
+        waves, stated = self.in_time, 1.0
+        if self.mean_removed:
+            weights = self.weights.mean(axis=1)
+            for term in _polynomials(self.t, weights[None], self._order)[:, 0]:
+                waves = waves - np.outer(waves @ (weights * term), term)
+            # `perturbation` has lowered the stated noise by what the background took of it.
+            stated = max(1 - windows.shared().mean() * (self._order + 1) / self.t.size, 0.25)
+        noise = np.sqrt((self.weights**2 * self.variance).sum(axis=1))
+        return np.maximum(windows.colour(waves * noise) / stated, 0.05)
 
     def projected(self, values: Array) -> Array:
         """Fields without what the background could have taken, and without a density's levels.
@@ -157,6 +179,7 @@ class Field:
         columns = np.abs(self.k - wavenumber) < _NEAR / self.depth
         excess = self._periodogram(residual)[np.ix_(rows, columns)]
         colour = np.interp(wavenumber, self.k, self.colour)
+        colour *= np.interp(frequency, self.f, self._colour_in_time)
         return float(colour * max(excess.sum() / max(excess.size, 1), 1.0))
 
     def false_alarm(self, strength: float) -> float:

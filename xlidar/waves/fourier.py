@@ -5,20 +5,20 @@ which is the same thing. Gaps count as zero and the power is shared among the va
 that a spectrum integrates to their variance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xlidar.model.flags import Flag, flag_where
+from xlidar.model.flags import Flag, anywhere, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
+from xlidar.model.windows import Windows
 from xlidar.waves.origin import Origin
 from xlidar.waves.sampling import (
     has_long_gaps,
     noise_colour,
     record_length,
     sampling_step,
-    seconds_of,
 )
 from xlidar.waves.wavelets import Denoising
 
@@ -54,30 +54,31 @@ class _Spectra:
     count: float
 
 
-def spectra(settings: Settings, perturbation: Profiles, time: Array) -> dict[str, Array]:
+def spectra(settings: Settings, perturbation: Profiles, windows: Windows) -> dict[str, Array]:
     """Both spectra of one night, their means and noise floors, and their peaks."""
     import scipy.special
 
-    seconds, z = seconds_of(time), settings.altitude
+    seconds, z = windows.seconds, settings.altitude
     present = np.isfinite(perturbation.value)
     rows = present.sum(axis=1) >= max(4, settings.min_coverage * present.sum(axis=1).max())
     columns = present.sum(axis=0) >= max(settings.min_profiles, settings.min_coverage * rows.sum())
     length = record_length(seconds[rows])
     fields: dict[str, Array] = {}
     flag = flag_where(has_long_gaps(seconds[rows]), Flag.LONG_GAPS)
+    flag = flag | anywhere(perturbation.flag | windows.flag, Flag.RESAMPLED)
     for axis, name, grid, found, longest in (
         (
             "vertical",
             "dominant_wavelength",
             settings.wavenumber,
-            _vertical(settings, perturbation, rows),
+            _vertical(settings, perturbation, rows, windows),
             np.ptp(z),
         ),
         (
             "frequency",
             "dominant_period",
             settings.frequency,
-            _temporal(settings, perturbation, columns, seconds),
+            _temporal(settings, perturbation, columns, windows),
             length,
         ),
     ):
@@ -103,26 +104,38 @@ def spectra(settings: Settings, perturbation: Profiles, time: Array) -> dict[str
     return {**fields, "quality_flag": flag}
 
 
-def _vertical(settings: Settings, perturbation: Profiles, rows: Array) -> _Spectra:
+def _vertical(
+    settings: Settings, perturbation: Profiles, rows: Array, windows: Windows
+) -> _Spectra:
     z, k = settings.altitude, settings.wavenumber
     step = 0.5 / k[-1]
     colour = noise_colour(
         perturbation, np.ones(z.size), z, k, is_density=settings.origin.is_density
     )
     slots = np.arange(z.size)
-    return _along(
+    found = _along(
         settings, perturbation.value, perturbation.variance, rows, slots * step, step, k, colour
     )
+    shared = float(np.median(windows.shared(rows[:, None], 2)))
+    return replace(found, count=max(found.count / shared, 1.0))
 
 
 def _temporal(
-    settings: Settings, perturbation: Profiles, columns: Array, seconds: Array
+    settings: Settings, perturbation: Profiles, columns: Array, windows: Windows
 ) -> _Spectra:
-    step, f = sampling_step(seconds), settings.frequency
-    variance = perturbation.variances()[0]
+    seconds, f = windows.seconds, settings.frequency
+    step, present = sampling_step(seconds), np.isfinite(perturbation.value)
+    variance, rows = perturbation.variances()[0], np.asarray(present.any(axis=1))
     if settings.origin.background_along == "time":  # which lowered the noise at zero frequency only
-        variance = variance / (1 - 1 / np.isfinite(perturbation.value).sum(axis=0))
+        count = present.sum(axis=0)
+        variance = variance / np.maximum(
+            1 - windows.shared(rows[:, None]) / count, (1 - 1 / count) / 4
+        )
     colour = np.where(f <= 0.5 / step * (1 + 1e-9), 1.0, np.nan)
+    if windows.correlation is not None:
+        waves = np.exp(-2j * np.pi * np.outer(f, seconds[rows]))
+        waves = waves - waves.mean(axis=1, keepdims=True)
+        colour = colour * windows.of_rows(rows).colour(waves)
     found = _along(settings, perturbation.value.T, variance.T, columns, seconds, step, f, colour)
     count = max(found.count / (2 * np.sum(perturbation.correlation**2) - 1), 1.0)
     return _Spectra(found.power, found.mean, found.floor, count)

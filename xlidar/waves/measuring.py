@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
+from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
+from xlidar.model.windows import Windows
 from xlidar.signal.sums import bin_sums, summed_in_altitude
 from xlidar.waves.field import Field
 from xlidar.waves.origin import Origin
 from xlidar.waves.packets import ALTITUDE, TIME, Packet, covariances, residual_of
-from xlidar.waves.sampling import has_long_gaps, record_length, seconds_of
+from xlidar.waves.sampling import has_long_gaps, record_length
 from xlidar.waves.search import explained, search
 
 #: What is measured with an uncertainty, and what else is a number for each wave.
@@ -41,7 +42,7 @@ class Settings:
     origin: Origin
 
 
-def events(settings: Settings, perturbation: Profiles, time: Array) -> dict[str, Any]:
+def events(settings: Settings, perturbation: Profiles, windows: Windows) -> dict[str, Any]:
     """The waves of one night, in `max_waves` slots."""
     slots = settings.max_waves
     names = [*MEASURED, *(f"{name}_uncertainty" for name in MEASURED), *PLAIN]
@@ -59,7 +60,7 @@ def events(settings: Settings, perturbation: Profiles, time: Array) -> dict[str,
     rows = present.sum(axis=1) >= _LEAST_BINS
     columns = present[rows].sum(axis=0) >= _LEAST_PROFILES
     rows &= present[:, columns].any(axis=1)
-    seconds = seconds_of(time)[rows]
+    seconds = windows.seconds[rows]
     length = record_length(seconds)
     if columns.sum() < _LEAST_BINS or length < max(settings.min_duration, settings.min_period):
         return {**result, "hours_analysed": 0.0, "quality_flag": Flag.TOO_FEW_PROFILES.value}
@@ -70,12 +71,13 @@ def events(settings: Settings, perturbation: Profiles, time: Array) -> dict[str,
         z[columns],
         (settings.min_wavelength, settings.min_period, settings.max_period),
         settings.origin,
+        windows.of_rows(rows),
     )
     flag = np.full(slots, Flag.NO_WAVE.value, FLAG_DTYPE)
     for slot, wave in enumerate(_waves(settings, field)):
         start, end = wave.pop("start"), wave.pop("end")
         for name, offset in (("start_time", start), ("end_time", end)):
-            wave[name] = time[0, 0] + np.timedelta64(round(offset), "s")
+            wave[name] = windows.time[0, 0] + np.timedelta64(round(offset), "s")
         wave["period_resolved"] = wave["period"] <= end - start
         if wave["period"] > 1.001 * settings.max_period:  # stationary, as far as can be told
             wave["period"] = wave["period_uncertainty"] = np.inf
@@ -85,6 +87,7 @@ def events(settings: Settings, perturbation: Profiles, time: Array) -> dict[str,
         deeper = wave["vertical_wavelength"] > wave["top_altitude"] - wave["bottom_altitude"]
         flag[slot] = flag_where(deeper or not wave["period_resolved"], Flag.UNRESOLVED)
     flag |= flag_where(has_long_gaps(seconds), Flag.LONG_GAPS)
+    flag |= anywhere(perturbation.flag | windows.flag, Flag.RESAMPLED)
     return {**result, "hours_analysed": seconds.size * field.dt / 3600, "quality_flag": flag}
 
 

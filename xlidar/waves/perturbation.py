@@ -28,6 +28,7 @@ from xlidar.model.recognition import input_name
 from xlidar.model.types import Physical, Window
 from xlidar.model.units import conversion
 from xlidar.model.variables import VARIABLES
+from xlidar.model.windows import windows_of
 from xlidar.waves import backgrounds
 from xlidar.waves.origin import Origin
 
@@ -115,7 +116,7 @@ def perturbation(
     fields = map_nights(
         functools.partial(backgrounds.departures, settings),
         nights,
-        {"profiles": packed, "time": data.variables.get("time", xr.Variable((), 0))},
+        {"profiles": packed, "windows": windows_of(data)},
         {
             **profile_outputs("perturbation", dims=dims, noise=True),
             "background_profile": Output(dims),

@@ -17,6 +17,7 @@ from xlidar.model.nights import Nights
 from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical, Window
+from xlidar.model.windows import windows_of
 from xlidar.waves import fourier
 from xlidar.waves.origin import Origin
 from xlidar.waves.perturbation import in_region
@@ -103,7 +104,7 @@ def gw_spectrum(
     fields = map_nights(
         functools.partial(fourier.spectra, settings),
         nights,
-        {"perturbation": pack(data, "perturbation"), "time": data.variables["time"]},
+        {"perturbation": pack(data, "perturbation"), "windows": windows_of(data)},
         _OUTPUTS,
         {name: grid.size for name, grid in grids.items()},
     )

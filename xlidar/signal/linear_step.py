@@ -1,0 +1,148 @@
+"""Take every variable of a product, with its uncertainties and flags, through one linear step."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.blocks import Output, Packed
+from xlidar.model.flags import FLAG_DTYPE, as_bits
+from xlidar.model.noise import flag_of, noise_of, pack, sources_of
+from xlidar.model.profiles import Profiles, profile_outputs
+from xlidar.model.sources import sources_in
+from xlidar.model.types import Array
+from xlidar.model.variables import FLAGS, VARIABLES, parent_of
+from xlidar.model.witness import PROFILES
+from xlidar.physics.constants import MOLECULE_MASS
+
+#: Given a variable's name, its `Profiles` and the outputs wanted of them, runs the kernel.
+Step = Callable[[str, Packed, Mapping[str, Output]], dict[str, xr.Variable]]
+
+#: The profiles that fall exponentially with altitude.
+EXPONENTIAL = (
+    "air_density",
+    "number_density",
+    "relative_density",
+    "air_pressure",
+    "range_corrected_signal",
+    "counts",
+)
+#: In a budget, the entry that holds the noise.
+_NOISE_ENTRIES = ("detection", "noise")
+
+
+def values_along(data: xr.Dataset, dims: Collection[str]) -> list[str]:
+    """The numbers along any of these dimensions, main ones first; no uncertainty or flag."""
+    names = [
+        str(name)
+        for name, variable in data.data_vars.variables.items()
+        if set(dims) & set(variable.dims)
+        and variable.dtype.kind in "fiu"
+        and name not in FLAGS
+        and parent_of(str(name)) not in data.data_vars
+    ]
+    order = [*PROFILES, *VARIABLES]
+    return sorted(
+        names,
+        key=lambda name: (
+            noise_of(data, name) is None and name not in PROFILES,
+            -data[name].ndim,
+            order.index(name) if name in order else len(order),
+        ),
+    )
+
+
+def stepped(data: xr.Dataset, dims: Collection[str], step: Step) -> dict[str, xr.Variable]:
+    """The data variables after a step along some dimensions. The others stay as they are."""
+    names = values_along(data, dims)
+    twin = {"air_density", "number_density"} <= set(names)
+    fields = {
+        str(name): variable
+        for name, variable in data.data_vars.variables.items()
+        if not set(dims) & set(variable.dims)
+    }
+    for name in (name for name in names if not (twin and name == "number_density")):
+        if noise_of(data, name) is None and not (
+            name in PROFILES and "altitude" in data[name].dims
+        ):
+            found = _plain(data, name, step, with_flag=name == names[0])
+        else:
+            found = _with_noise(data, name, step)
+        # The first variable on a flag's dimensions is the one that it goes with.
+        flag = next(
+            (key for key in FLAGS if key in data and set(data[key].dims) == set(data[name].dims)),
+            None,
+        )
+        made = found.pop("quality_flag", None)
+        if made is not None and (flag or name == names[0]):
+            fields.setdefault(flag or "quality_flag", made)
+        fields |= found
+        for other in map(str, data.data_vars):
+            if parent_of(other) == name and other not in fields:
+                fields[other] = _plain(data, other, step)[other]
+        if f"{name}_budget" in fields:
+            fields[f"{name}_budget"] = _closed_budget(data, fields, name)
+    for role in ("", "_uncertainty", "_uncertainty_random") if twin else ():
+        fields[f"number_density{role}"] = fields[f"air_density{role}"] / MOLECULE_MASS
+    order = [*map(str, data.data_vars), *fields]
+    return {name: fields[name] for name in sorted(fields, key=order.index)}
+
+
+def _core(data: xr.Dataset, name: str) -> tuple[str, ...]:
+    return ("altitude",) * ("altitude" in data[name].dims)
+
+
+def _with_noise(data: xr.Dataset, name: str, step: Step) -> dict[str, xr.Variable]:
+    listed = sources_of(data, name) if sources_in(data.data_vars, name) else []
+    outputs = profile_outputs(name, listed, _core(data, name), noise=f"{name}_noise" in data)
+    if f"{name}_uncertainty" in data and f"{name}_uncertainty_random" not in data:
+        del outputs[f"{name}_uncertainty_random"]
+    return step(name, pack(data, name), outputs)
+
+
+def _plain(
+    data: xr.Dataset, name: str, step: Step, *, with_flag: bool = False
+) -> dict[str, xr.Variable]:
+    """A variable without noise; also an error that all values share."""
+    parts, outputs = {"value": data.variables[name]}, {name: Output(_core(data, name))}
+    if with_flag and (flag := flag_of(data, name)) is not None:
+        parts["flag"], outputs["quality_flag"] = flag, Output(_core(data, name), FLAG_DTYPE)
+    return step(name, Packed(_exact, parts), outputs)
+
+
+def _exact(value: Array, flag: Array | None = None) -> Profiles:
+    exact = Profiles(value.astype(float), np.zeros(value.shape), {}, np.zeros((1, 1), FLAG_DTYPE))
+    return exact if flag is None else replace(exact, flag=as_bits(flag))
+
+
+def _closed_budget(data: xr.Dataset, fields: Mapping[str, xr.Variable], name: str) -> xr.Variable:
+    """The sources that all values share stay as they are; the noise is what they leave."""
+    budget, source = fields[f"{name}_budget"], data["source"].variable.to_base_variable()
+    is_noise = source.copy(data=np.isin(source.values, _NOISE_ENTRIES))
+    others = budget.where(~is_noise, 0.0)
+    # The background's error is mostly noise, and can come down to less than its own mean.
+    room = fields[f"{name}_uncertainty"] ** 2 - (others**2).where(source != "background", 0).sum(
+        "source"
+    )
+    others = others.where((source != "background") | (others**2 < room), room.clip(0) ** 0.5)
+    left = fields[f"{name}_uncertainty"] ** 2 - (others**2).sum("source", skipna=False)
+    return others.where(~is_noise, left.clip(0) ** 0.5) + 0 * fields[name]
+
+
+def labelled_like(data: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    """A result with those attributes of its input's variables that the step has not written."""
+    for name, variable in result.data_vars.variables.items():
+        if name in data.data_vars and name not in FLAGS:
+            variable.attrs = {**data.variables[name].attrs, **variable.attrs}
+    return result
+
+
+def with_top(result: xr.Dataset, main: str) -> xr.Dataset:
+    """A result whose `top_altitude`, if it has one, is again that of its highest value."""
+    if "top_altitude" not in result or "altitude" not in result[main].dims:
+        return result
+    held = result.variables[main].notnull()
+    top = (held * result.variables["altitude"].to_base_variable()).max("altitude")
+    top = top.where(held.any("altitude"))
+    return result.assign(top_altitude=(top.dims, top.data, result["top_altitude"].attrs))
