@@ -14,7 +14,7 @@ from xlidar.io.matching import matched, same_attribute, same_values
 from xlidar.io.replacing import replace
 from xlidar.io.zarr_store import CONSOLIDATED, lengthen, write_zarr
 from xlidar.model.errors import LidarError
-from xlidar.model.nights import in_nights
+from xlidar.model.nights import in_nights, twice
 from xlidar.model.recognition import steps_of
 from xlidar.model.types import Array
 
@@ -52,7 +52,7 @@ def as_records(data: xr.Dataset) -> xr.Dataset:
         if dates.dtype.kind != "M" or np.isnat(dates).any():
             raise LidarError(f"append=True needs a date for every {dim}. Assign or drop the rest.")
         if np.unique(dates).size < dates.size:
-            raise LidarError(f"A {dim} comes twice in the data. Use drop_duplicates({dim!r}).")
+            raise LidarError(f"A {dim} comes twice in the data. {twice(data, str(dim))}")
     return _sorted(data)
 
 

@@ -90,7 +90,8 @@ def vertical_axis(data: xr.Dataset) -> tuple[str, str] | None:
     if "geopot" in f"{name} {standard_name}".lower():
         raise LidarError(
             f"{name!r} is geopotential height, but xlidar works in geometric altitude. "
-            "Convert it, and set its standard_name to 'altitude'."
+            "Replace it with a coordinate named 'altitude' that holds R * H / (R - H), where H is "
+            "this height and R is 6356766 m, and that has only a 'units' attribute."
         )
     units = str(data.variables[name].attrs.get("units", "")).lower().replace(".", "")
     if re.search(r"agl|ground", units):
@@ -107,7 +108,7 @@ def _metres(variable: xr.Variable, name: str) -> xr.Variable:
     if units is not None and conversion(str(units), "m") is None:
         raise LidarError(
             f"The vertical axis {name!r} has units {units!r}, which is no length. "
-            "Set its 'units' attribute to 'm' or 'km'."
+            "If its values are in m or km, say so in its 'units' attribute; if not, convert them."
         )
     if units is None and variable.chunks is None and np.abs(variable.values).max(initial=0) < 1e3:
         raise LidarError(
@@ -133,7 +134,11 @@ def with_altitude_axis(data: xr.Dataset) -> xr.Dataset:
         )
     if not (np.diff(altitude) > 0).all():
         if np.unique(altitude).size < altitude.size:
-            raise LidarError(f"The vertical axis {name!r} repeats values. Use drop_duplicates().")
+            swap = "" if given.dims == (name,) else f".swap_dims({{{given.dims[0]!r}: {name!r}}})"
+            raise LidarError(
+                f"The vertical axis {name!r} repeats values. If they were rounded, assign the "
+                f"exact ones; if bins come twice, use data{swap}.drop_duplicates({name!r})."
+            )
         descending = (np.diff(altitude) < 0).all()
         data = data.isel(altitude=slice(None, None, -1) if descending else np.argsort(altitude))
     if "range" not in data.variables:
@@ -142,7 +147,28 @@ def with_altitude_axis(data: xr.Dataset) -> xr.Dataset:
     if distance.attrs.get("units") != "m" or "range" in data.data_vars:
         distance = _metres(distance, "range")
         data = data.assign_coords(range=(distance.dims, distance.data, attributes("range")))
-    return data
+    return _with_whole_range(data)
+
+
+def _with_whole_range(data: xr.Dataset) -> xr.Dataset:
+    """Give the bins that `reindex` has added the range that their altitudes imply."""
+    distance = data.variables["range"]
+    if distance.chunks is not None or "altitude" not in distance.dims:
+        return data
+    if not np.isnan(distance.values).any():
+        return data
+    z = data.variables["altitude"].values
+
+    def filled(row: Array) -> Array:
+        known = np.flatnonzero(~np.isnan(row))
+        if known.size < 2:
+            return row
+        slope = (row[known[-1]] - row[known[0]]) / (z[known[-1]] - z[known[0]])
+        line = slope * z + np.interp(z, z[known], (row - slope * z)[known])
+        return np.where(np.isnan(row), line, row)
+
+    values = np.apply_along_axis(filled, distance.dims.index("altitude"), distance.values)
+    return data.assign_coords(range=(distance.dims, values, distance.attrs))
 
 
 def _relabelled(data: xr.Dataset, name: str, measures: str) -> xr.Dataset:
@@ -151,7 +177,7 @@ def _relabelled(data: xr.Dataset, name: str, measures: str) -> xr.Dataset:
     if measures != "altitude" and "station_altitude" not in data.coords:
         raise LidarError(
             f"{name!r} is measured from the station, whose altitude is not known. "
-            "Give it, with .lidar.assign_instrument(station_altitude='375 m')."
+            "Give your own, as in .lidar.assign_instrument(station_altitude='375 m')."
         )
     data = data.drop_vars([name, "altitude"], errors="ignore")
     if given.dims != ("altitude",):
@@ -239,8 +265,9 @@ def altitudes(data: xr.Dataset) -> Array:
     if "altitude" not in data.indexes:
         raise LidarError(
             f"No vertical axis was found among {', '.join(map(repr, data.coords)) or 'nothing'}. "
-            f"Give a coordinate one of the names {', '.join(_VERTICAL_NAMES)}, or the "
-            "standard_name 'altitude', and a 'units' attribute. It must have one dimension, "
+            "Name a coordinate 'altitude' if it counts from sea level, 'height' if from the "
+            "station, or 'range' if along the beam, and give it a 'units' attribute. "
+            "It must have one dimension, "
             "other than time: select one profile if each has altitudes of its own."
         )
     if data.sizes["altitude"] < 2:

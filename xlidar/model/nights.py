@@ -59,6 +59,15 @@ def in_nights(data: xr.Dataset, purpose: str | None) -> tuple[xr.Dataset, Nights
     return data, Nights(dates[starts].astype("datetime64[ns]"), np.r_[starts, time.size])
 
 
+def twice(data: xr.Dataset, dim: str) -> str:
+    """What to do about a time or a night that comes twice."""
+    dims = [name for name in ("time", "night") if name in data.indexes]
+    return (
+        f"If one is a copy, use drop_duplicates({dims if len(dims) > 1 else dim!r}), which keeps "
+        "the first; if they are parts of one night, process that night again as a whole."
+    )
+
+
 def _by_sun(data: xr.Dataset) -> Array:
     """Nights from mean solar noon to noon."""
     longitude = data.variables["longitude"].to_base_variable().compute()

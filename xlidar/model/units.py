@@ -67,7 +67,8 @@ def convert(
     if found is None:
         raise LidarError(
             f"{name!r} has units {units!r}, which cannot be converted to {target!r}. "
-            f"Correct its 'units' attribute, or convert it to {target!r}."
+            "If that 'units' attribute is wrong, correct it; if not, work out the values in "
+            f"{target!r}."
         )
     scale, offset = found[0], 0.0 if difference else found[1]
     if (scale, offset) == (1, 0):
