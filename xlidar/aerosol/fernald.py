@@ -94,7 +94,10 @@ def fernald(
         ceiling = min(
             in_si(max_reference_altitude, kinds.ALTITUDE, "max_reference_altitude"), air.covers[1]
         )
-        window, highest = None, bins_in((z[0], ceiling), z, "max_reference_altitude", least=12).stop
+        name, fix = "max_reference_altitude", "Raise it."
+        if ceiling == air.covers[1]:
+            name, fix = "ref", "Give a ref that reaches higher, or a model."
+        window, highest = None, bins_in((z[0], ceiling), z, name, least=12, fix=fix).stop
     else:
         window = bins_in(limits, z, "reference")
         highest = max(window.stop, 3)

@@ -1,5 +1,6 @@
 """What clean air does to the beam: molecular scattering and ozone absorption."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +49,9 @@ class Optics:
         return self.ozone_cross_section * column
 
 
+WITHOUT_OZONE = "If ozone hardly absorbs there, leave it out with ozone=None."
+
+
 def resolve_optics(
     data: xr.Dataset,
     *,
@@ -55,8 +59,12 @@ def resolve_optics(
     ozone: Any,
     rayleigh_cross_section: Physical = None,
     ozone_cross_section: Physical = None,
+    fix: str = WITHOUT_OZONE,
 ) -> tuple[Packed, dict[str, Any]]:
-    """The input that gives a kernel its `Optics`, and what the history says of them."""
+    """The input that gives a kernel its `Optics`, and what the history says of them.
+
+    `fix` is what the caller's user can do at a wavelength with no known ozone cross-section.
+    """
     profile = resolve_ozone(ozone, data)
     parts = {"wavelength": data.variables.get("wavelength", xr.Variable((), np.nan))}
     record: dict[str, Any] = {"extinction": bool(extinction), "ozone": profile and profile.label}
@@ -69,23 +77,23 @@ def resolve_optics(
         elif value is not None:
             parts[name] = record[name] = spread(data, value, kinds.AREA, name, along="channel")
     if "ozone_cross_section" not in parts and (known := peek(parts["wavelength"])) is not None:
-        _tabulated_ozone_cross_section(known)
+        _tabulated_ozone_cross_section(known, fix)
     parts |= profile.column.parts if profile else {}
-    return Packed(_build, parts), record
+    return Packed(functools.partial(_build, fix), parts), record
 
 
-def _tabulated_ozone_cross_section(wavelength: Array) -> Array:
+def _tabulated_ozone_cross_section(wavelength: Array, fix: str) -> Array:
     section = absorption.ozone_cross_section(wavelength)
     unknown = np.isnan(section) & ~np.isnan(wavelength)
     if unknown.any():
         raise LidarError(
-            f"xlidar has no ozone cross-section at {wavelength[unknown].flat[0] * 1e9:g} nm. Give "
-            "ozone_cross_section, such as '2.8e-21 cm2', or leave ozone out with ozone=None."
+            f"xlidar has no ozone cross-section at {wavelength[unknown].flat[0] * 1e9:g} nm. {fix}"
         )
     return section
 
 
 def _build(
+    fix: str,
     wavelength: Array,
     rayleigh_cross_section: Array | None = None,
     ozone_cross_section: Array | None = None,
@@ -99,6 +107,6 @@ def _build(
     if rayleigh_cross_section is None:
         rayleigh_cross_section = scattering.rayleigh_cross_section(both_ways).mean(axis=0)
     if ozone_cross_section is None:
-        ozone_cross_section = _tabulated_ozone_cross_section(both_ways).mean(axis=0)
+        ozone_cross_section = _tabulated_ozone_cross_section(both_ways, fix).mean(axis=0)
     mass_extinction = rayleigh_cross_section / MOLECULE_MASS
     return Optics(wavelength, mass_extinction, ozone_cross_section, OzoneColumn(**ozone))

@@ -37,6 +37,7 @@ def optical_depth(
     uncertainty: Physical = None,
     max_time: Physical,
     max_distance: Physical,
+    fix: str | None = None,
 ) -> OpticalDepth:
     """A number, a value for each profile, or of a series the record nearest in time."""
     stated = (
@@ -65,6 +66,7 @@ def optical_depth(
         argument,
         max_time=in_si(max_time, kinds.DURATION, "max_time"),
         max_distance=in_si(max_distance, kinds.DISTANCE, "max_distance"),
+        fix=fix,
     )
     paired = aligned(data, match.picked(series), argument)
     refuse_other_dims(data, paired.variables["aod"], argument)

@@ -62,6 +62,7 @@ def resolve(
     argument: str,
     *needs: Quantity,
     at: xr.Variable | None = None,
+    at_argument: str | None = None,
 ) -> Reference:
     """The atmosphere that an argument stands for.
 
@@ -71,6 +72,8 @@ def resolve(
         None, a model's name, an xarray profile, or a value that holds `at` an altitude.
     needs
         The quantities that the kernel will ask for.
+    at_argument
+        The caller's argument that gives `at`, if it has one.
     """
     if value is None:
         placed = has_dates(data) and knows(data, "latitude") and knows(data, "longitude")
@@ -83,9 +86,10 @@ def resolve(
     if isinstance(value, xr.Dataset) or (isinstance(value, xr.DataArray) and _is_profile(value)):
         return _profile(value, data, argument, needs)
     if at is None:
+        other = f", or that altitude as {at_argument}" if at_argument else ""
         raise LidarError(
-            f"{argument} is a single value, so it needs the altitude at which it holds. Give "
-            f"{argument}_altitude where the method has it, or a model or a profile as {argument}."
+            f"{argument} is a single value, and the altitude at which it holds is not known. "
+            f"Give a model or a profile as {argument}{other}."
         )
     return _point(value, data, argument, needs[0], at)
 
@@ -200,14 +204,17 @@ def quantity_of(profile: xr.Dataset, quantity: Quantity, argument: str) -> xr.Da
     others = ", number_density, or air_pressure with air_temperature" * (quantity == "air_density")
     raise LidarError(
         f"{argument} must hold {quantity}{others}, with units, but holds "
-        f"{', '.join(map(repr, profile.data_vars))}. Rename the variable or set its standard_name."
+        f"{', '.join(map(repr, profile.data_vars))}. If one of your variables is that, give it "
+        "this name and a 'units' attribute that says what it is in; if not, give another "
+        f"{argument}."
     )
 
 
 def _beside(data: xr.Dataset, table: xr.DataArray, argument: str) -> xr.Variable:
     """A table with, for each of the data's profiles, the nearby row that is nearest in time."""
     several = table.sizes.get("time", 1) > 1
-    match = nearest(data, table, argument, max_distance=_FAR_AWAY if several else np.inf)
+    fix = "select one along time, which is then used at any distance"
+    match = nearest(data, table, argument, max_distance=_FAR_AWAY if several else np.inf, fix=fix)
     if (np.abs(match.time_offset.values) > _FAR_IN_TIME).any():
         warn(f"For some profiles, the nearest one in {argument} is more than a day away.")
     return levels_beside(data, match.picked(table), argument)
@@ -235,7 +242,10 @@ def resolve_ozone(value: Any, data: xr.Dataset) -> Reference | None:
     by_name = [n for n in names if "ozone" in n.lower() or "o3" in n.lower()]
     name = only(by_standard_name or by_name or names, "the ozone", "Pass only that variable.")
     if name is None or "units" not in profile[name].attrs or name == "counts":
-        raise LidarError("ozone must be a number density, with a 'units' attribute such as 'm-3'.")
+        raise LidarError(
+            "ozone must be a number density, with a 'units' attribute such as 'm-3'. Multiply a "
+            "mixing ratio, as a plain fraction, by the number density of air first."
+        )
     table = profile[name].copy(data=convert(profile.variables[name], "m-3", "ozone").data)
     levels = altitudes(profile)
     parts = {"levels": xr.Variable("_level", levels), "ozone": _beside(data, table, "ozone")}

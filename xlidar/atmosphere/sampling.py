@@ -40,6 +40,7 @@ def coincident(
     quantity: Quantity,
     max_distance: float,
     max_time: float,
+    fix: str | None = None,
 ) -> tuple[Reference, Match | None]:
     """A model, or of some profiles the partner of each of the data's; NaN where it has none."""
     if not isinstance(value, xr.Dataset | xr.DataArray):
@@ -50,7 +51,7 @@ def coincident(
                 raise LidarError(f"{error} Give a model's name, or xarray profiles.") from None
         return resolve(value, data, argument, quantity), None
     profiles = standardized_argument(value, argument)
-    match = nearest(data, profiles, argument, max_distance=max_distance, max_time=max_time)
+    match = nearest(data, profiles, argument, max_distance=max_distance, max_time=max_time, fix=fix)
     table = levels_beside(data, match.picked(plausible(profiles, quantity, argument)), argument)
     parts = {"levels": xr.Variable("_level", altitudes(profiles)), quantity: table}
     label = str(profiles.attrs.get("title", "profiles"))

@@ -112,11 +112,7 @@ def _check(values: Array, kind: Kind, name: str, *, bare: bool) -> None:
     if values.size == 0:
         return
     if bare and kind.doubtful[0] < values.max() < kind.doubtful[1]:
-        number, meant = values.max(), kind.example.split()[-1]
-        raise LidarError(
-            f"{name}={number:g} has no units, and a bare number is read in SI units. "
-            f'Write "{number:g} {meant}", or give the units that you mean.'
-        )
+        raise LidarError(_without_units(values, kind, name))
     wrong = values[(values < kind.limits[0]) | (values > kind.limits[1]) | np.isinf(values)]
     if wrong.size:
         units = "" if kind.units == "1" else f" {kind.units}"
@@ -124,6 +120,22 @@ def _check(values: Array, kind: Kind, name: str, *, bare: bool) -> None:
             f"{name} is {wrong[0]:g}{units}, but must lie between {kind.limits[0]:g} and "
             f"{kind.limits[1]:g}{units}. Give {kind.noun} such as {kind.example!r}."
         )
+
+
+def _without_units(values: Array, kind: Kind, name: str) -> str:
+    number, meant = values.max(), kind.example.split()[-1]
+    cause = "has no units, and a bare number is read in SI units."
+    if values.min() < number:
+        return (
+            f"{name} {cause} Write each value with its units, as in {kind.example!r}, or give an "
+            "array a 'units' attribute."
+        )
+    scale, _ = conversion(meant, kind.units) or (1.0, 0.0)
+    if kind.limits[0] <= number * scale <= kind.limits[1]:
+        fix = f'Write "{number:g} {meant}" if you mean that, or else the units that you do mean.'
+    else:
+        fix = f"Write {kind.noun} with its units, such as {kind.example!r}."
+    return f"{name}={number:g} {cause} {fix}"
 
 
 def in_si(value: Physical, kind: Kind, name: str) -> float:
@@ -166,15 +178,24 @@ def window_in_si(value: Window, kind: Kind, name: str) -> tuple[float, float]:
     return low, high
 
 
-def bins_in(window: tuple[float, float], altitude: Array, name: str, *, least: int = 1) -> slice:
+def bins_in(
+    window: tuple[float, float],
+    altitude: Array,
+    name: str,
+    *,
+    least: int = 1,
+    fix: str | None = None,
+) -> slice:
     """The bins whose centres lie in an altitude window, which must hold `least` of them."""
     # A millimetre of slack, so that rounding in a unit conversion cannot move an end by a bin.
     start, stop = np.searchsorted(altitude, [window[0] - 1e-3, window[1] + 1e-3])
     if stop - start < least:
+        if altitude.size < least:
+            fix = "Give data with more bins."
+        fix = fix or f"Move {name} inside the data, or widen it."
         raise LidarError(
             f"{name} ({span(*window)}) holds {stop - start} bins of the data, which cover "
-            f"{span(altitude[0], altitude[-1])}; it needs {least}. "
-            f"Move {name} inside the data, or widen it."
+            f"{span(altitude[0], altitude[-1])}; it needs {least}. {fix}"
         )
     return slice(int(start), int(stop))
 

@@ -42,8 +42,12 @@ def nearest(
     *,
     max_distance: float = np.inf,
     max_time: float = np.inf,
+    fix: str | None = None,
 ) -> Match:
-    """Find the partners. If no profile has one, the error tells how near the nearest came."""
+    """Find the partners. If no profile has one, the error tells how near the nearest came.
+
+    It advises raising the limits that were exceeded; a caller whose user cannot gives a `fix`.
+    """
     ours = [_seconds(data), _degrees(data, "latitude"), _degrees(data, "longitude")]
     theirs = [_seconds(other), _degrees(other, "latitude"), _degrees(other, "longitude")]
     count = other.sizes.get("time", 1)
@@ -72,10 +76,12 @@ def nearest(
         gaps += [f"{abs(offset[best]) / 3600:.1f} h"] * bool(np.isfinite(offset[best]))
         limits = [f"{max_distance / 1e3:g} km"] * bool(np.isfinite(max_distance))
         limits += [f"{max_time / 3600:g} h"] * bool(np.isfinite(max_time))
+        exceeded = ["max_distance"] * bool(distance[best] > max_distance)
+        exceeded += ["max_time"] * bool(abs(offset[best]) > max_time)
+        fix = fix or f"raise {' and '.join(exceeded)}"
         raise LidarError(
             f"Nothing in {argument} lies within {' and '.join(limits)} of the data; the nearest is "
-            f"{' and '.join(gaps)} away. Give other profiles, or raise max_distance or max_time "
-            "where the method has them."
+            f"{' and '.join(gaps)} away. Give other profiles, or {fix}."
         )
 
     def shaped(values: Array) -> xr.Variable:

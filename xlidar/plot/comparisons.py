@@ -15,6 +15,7 @@ from xlidar.plot import series
 from xlidar.plot.canvas import Canvas, say_empty
 from xlidar.plot.fields import RATIO, SIGNED
 from xlidar.plot.labels import held_units
+from xlidar.plot.references import THROUGH_COMPARE
 from xlidar.plot.selection import parts
 
 if TYPE_CHECKING:
@@ -42,7 +43,12 @@ def aod(data: xr.Dataset, name: str, canvas: Canvas, reference: Any = None) -> l
         return series.draw(data, name, canvas)
     held = series.loaded(data, [name])
     paired = optical_depth(
-        reference, held, "reference", max_time=MAX_PHOTOMETER_TIME, max_distance=MAX_DISTANCE
+        reference,
+        held,
+        "reference",
+        max_time=MAX_PHOTOMETER_TIME,
+        max_distance=MAX_DISTANCE,
+        fix=THROUGH_COMPARE,
     )
     values = paired.value.compute() + xr.zeros_like(held.variables[name])
     return _with_photometer(held.assign(reference=values), canvas)

@@ -182,5 +182,5 @@ def _fitting(data: xr.Dataset) -> str:
             return name
     raise LidarError(
         f"There is no figure for {', '.join(map(repr, data.data_vars)) or 'empty data'}. Give "
-        "the whole product, or use xarray's own .plot()."
+        "the whole product, or draw one variable with xarray's own data['name'].plot()."
     )

@@ -15,17 +15,22 @@ from xlidar.model.types import Array
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.plot.canvas import COLOURS
 
+#: What to do about a reference that is too far off: `plot` has no limits to raise.
+THROUGH_COMPARE = "plot the result of compare, where you can raise max_distance and max_time"
+
 
 def sampled(given: Any, data: xr.Dataset, name: str) -> list[tuple[str, xr.Variable]]:
     """Each reference, paired and filtered as `compare` does it, with its label."""
     if name not in ("air_temperature", "air_density", "number_density"):
         raise LidarError(
-            f"{name!r} has no absolute scale to hold a reference against. Leave it out."
+            f"{name!r} has no absolute scale to hold a reference against. Leave reference= out."
         )
-    if data.sizes.get("time", 1) > len(COLOURS) or {"night", "month", "year"} & set(data.dims):
+    many = ["time"] * (data.sizes.get("time", 1) > len(COLOURS))
+    if dims := [dim for dim in ("night", "month", "year") if dim in data.dims] + many:
+        choice = ", ".join(f"{dim}=0" for dim in dims)
         raise LidarError(
             "reference= is drawn with a few profiles, not with a section. Select one, as in "
-            "data.isel(time=0), or use data.lidar.compare(reference).lidar.plot()."
+            f"data.isel({choice}), or use data.lidar.compare(reference).lidar.plot()."
         )
     if isinstance(given, dict):
         labelled = [(str(label), one) for label, one in given.items()]
@@ -44,7 +49,9 @@ def on_altitudes(
 ) -> tuple[str, xr.Variable]:
     """What to call one reference, and its density, or else its temperature, beside a variable."""
     quantity: Quantity = "air_density" if name.endswith("density") else "air_temperature"
-    reference, _ = coincident(given, data, argument, quantity, max_distance, max_time)
+    reference, _ = coincident(
+        given, data, argument, quantity, max_distance, max_time, THROUGH_COMPARE
+    )
     sample = functools.partial(_sample, Sampler.of(data, name, reference), quantity)
     inputs: dict[str, Any] = {"like": data.variables[name], "column": reference.column}
     values = map_profiles(sample, inputs, {"value": Output()})["value"].compute()

@@ -174,8 +174,10 @@ def _pooled(data: xr.Dataset, sonde: Any, seconds: float) -> xr.Dataset:
     """The sums of the profiles around each launch, at the launch's time."""
     launches = standardized_argument(sonde, "sonde")
     if not (has_dates(data) and has_dates(launches)):
+        undated = "sonde" if has_dates(data) else "data"
         raise LidarError(
-            "pool needs the times of the profiles and of the sonde. Sum with integrate."
+            f"pool needs the times of the profiles and of the sonde. Give the {undated} a 'time' "
+            "coordinate of dates and times, with assign_coords(), or leave pool out."
         )
     data = data if "time" in data.dims else data.expand_dims("time")
     times = np.unique(launches["time"].values)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere import standard
-from xlidar.atmosphere.optics import SODIUM_LAYER, in_sodium_layer, resolve_optics
+from xlidar.atmosphere.optics import SODIUM_LAYER, WITHOUT_OZONE, in_sodium_layer, resolve_optics
 from xlidar.atmosphere.reference import resolve
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, bins_in, in_si, is_window, span, window_in_si
@@ -112,20 +112,23 @@ def density(
     wavelength = peek(coordinate_or(data, "wavelength", np.nan))
     if wavelength is not None and in_sodium_layer(wavelength, np.array(SODIUM_LAYER[0])).all():
         high = min(high, SODIUM_LAYER[0] - 0.01)
-    bins = bins_in((low, min(high, standard.TOP)), altitude, "bottom to top", least=2)
+    fix = "Give a bottom and a top with more of the data between them."
+    bins = bins_in((low, min(high, standard.TOP)), altitude, "bottom to top", least=2, fix=fix)
     middle, depth = _reference_window(ref_altitude, ref_window, altitude[bins])
     at = xr.Variable((), middle) if isinstance(middle, float) else None
-    reference = resolve(ref, data, "ref", "air_density", at=at)
+    reference = resolve(ref, data, "ref", "air_density", at=at, at_argument="ref_altitude")
     if depth is None:
         depth = _POINT_WINDOW if reference.is_point else _WINDOW
     needed = (middle, middle) if isinstance(middle, float) else altitude[bins][[0, -1]]
-    reference.check_covers(needed[0], needed[1], "ref", "ref_altitude")
+    asked_by = "bottom or top" if at is None else "ref_altitude"
+    reference.check_covers(needed[0], needed[1], "ref", asked_by)
     optics, described = resolve_optics(
         data,
         extinction=extinction,
         ozone=ozone,
         rayleigh_cross_section=rayleigh_cross_section,
         ozone_cross_section=ozone_cross_section,
+        fix=f"Give this wavelength's as ozone_cross_section, with its units. {WITHOUT_OZONE}",
     )
     numbers = all_in_si(
         ref_uncertainty=(ref_uncertainty, kinds.FRACTION),

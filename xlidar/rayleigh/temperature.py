@@ -108,7 +108,7 @@ def temperature(
     data = _as_mass_density(data, density_options)
     altitude = altitudes(data)
     at = None if seed_altitude is None else _seed_altitude(data, seed_altitude, altitude)
-    reference = resolve(seed, data, "seed", "air_temperature", at=at)
+    reference = resolve(seed, data, "seed", "air_temperature", at=at, at_argument="seed_altitude")
     needed = altitude if at is None or peek(at) is None else at.values
     reference.check_covers(np.nanmin(needed), np.nanmax(needed), "seed", "seed_altitude")
     placed = knows(data, "latitude")

@@ -94,7 +94,10 @@ def estimate_dead_time(
     weak, strong = two_channels(data, low, high)
     detection = peek(coordinate_or(strong, "detection", "photon"))
     if detection is not None and (detection == "analog").any():
-        raise LidarError(f"high={high!r} is analog and has no dead time. Swap low and high.")
+        other = peek(coordinate_or(weak, "detection", "photon"))
+        counts = other is not None and not (other == "analog").any()
+        fix = "Swap low and high." if counts else "Name a photon-counting channel as high."
+        raise LidarError(f"high={high!r} is analog and has no dead time. {fix}")
     altitude = altitudes(data)
     limits = None if window is None else window_in_si(window, kinds.ALTITUDE, "window")
     settings = _Settings(

@@ -92,8 +92,10 @@ def glue(
     else:
         rate = xr.Variable((), in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate"))
     differ = not _same_wavelength(lower, upper)
+    ozone = "standard" if differ else None
+    fix = "It is needed to glue two wavelengths. Retrieve from each of the signals on its own."
     optics = {
-        name: resolve_optics(signal, extinction=differ, ozone="standard" if differ else None)[0]
+        name: resolve_optics(signal, extinction=differ, ozone=ozone, fix=fix)[0]
         for name, signal in (("low_optics", lower), ("high_optics", upper), ("optics", kept))
     }
     sources = joining.sources_after(sources_of(lower, "counts"), sources_of(upper, "counts"))

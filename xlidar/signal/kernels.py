@@ -30,7 +30,7 @@ def kernel_for(z: Array, kernel: str, length: float, order: int, argument: str) 
     if not 0.98 * step <= length <= longest:
         raise LidarError(
             f"{argument} is {length:g} m, but the data have {z.size} bins of {step:g} m. "
-            f"Give a length from {step:g} m to {longest:g} m, with its units."
+            f"Give a length from {step:g} m to {int(longest)} m, with its units."
         )
     weights = _weights(kernel, length / step, order)
     if weights.max() > 1 - 1e-9 and length > 1.02 * step:

@@ -56,6 +56,8 @@ class Detectors:
     offset: Array
     electronic_noise: Array
     integer: type[np.signedinteger[Any]]
+    #: The simulator's argument that sets how strong the echo is.
+    strength: str
 
     @classmethod
     def checked(
@@ -69,6 +71,7 @@ class Detectors:
         offset: Physical = 0.0,
         electronic_noise: Physical = 0.0,
         integer: type[np.signedinteger[Any]] = np.int32,
+        strength: str = "signal",
     ) -> "Detectors":
         """From a user's arguments. Each serves the channels of its own kind of detection."""
         analog = np.array(
@@ -96,6 +99,7 @@ class Detectors:
             if_analog(offset, "offset", 0.0),
             if_analog(electronic_noise, "electronic_noise", 0.0),
             integer,
+            strength,
         )
 
     @property
@@ -122,9 +126,10 @@ class Detectors:
         mean, shortfall = self._with_dead_time(photons, lidar)
         most, limits = max(mean.max(), self._scaled(mean, lidar).max()), np.iinfo(self.integer)
         if most > _HEADROOM * limits.max:
+            gain = " or gain" if self.analog.any() else ""
             raise LidarError(
                 f"A bin would hold {most:.3g} counts, more than a {limits.bits}-bit counter can. "
-                "Lower signal, raise gate_altitude, or give a dead_time."
+                f"Lower {self.strength}{gain}, or raise gate_altitude."
             )
         shape = (profiles, *mean.shape[1:])
         if shortfall is None:

@@ -220,6 +220,7 @@ def elastic(
     detectors = Detectors.checked(
         labels,
         detection={label: label for label in labels} if labels else kind,
+        strength="lidar_constant",
         dead_time=dead_time,
         dead_time_model=dead_time_model,
         gain=gain,

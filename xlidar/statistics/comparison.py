@@ -100,7 +100,9 @@ def compare(
         "max_time": in_si(MAX_TIME if max_time is None else max_time, kinds.DURATION, "max_time"),
     }
     quantity: Quantity = "air_temperature" if name == "air_temperature" else "air_density"
-    resolved, match = coincident(reference, data, "reference", quantity, **reach)
+    resolved, match = coincident(
+        reference, data, "reference", quantity, reach["max_distance"], reach["max_time"]
+    )
     sampler = Sampler.of(data, name, resolved)
     fields = map_profiles(
         functools.partial(_compare, name, sampler, summarized, limits is None),

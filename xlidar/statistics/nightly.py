@@ -15,7 +15,7 @@ from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Kernel, Output, map_nights
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, as_bits, flag_where
-from xlidar.model.nights import Nights, in_nights
+from xlidar.model.nights import Nights, in_nights, twice
 from xlidar.model.running import median_of_present
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import COORDINATES, FLAGS, LEVEL, VARIABLES, parent_of, spec_of
@@ -182,9 +182,7 @@ def _in_common_nights(
     if dates.dtype.kind != "M" or np.isnat(dates).any():
         raise LidarError(f"{purpose} needs a date for every night. Assign or drop the rest.")
     if np.unique(dates).size < dates.size:
-        raise LidarError(
-            "A night comes twice, and would weigh double. Use drop_duplicates('night')."
-        )
+        raise LidarError(f"A night comes twice, and would weigh double. {twice(data, 'night')}")
     if "time" not in data.dims and all("night" in data[name].dims for name in names):
         return data, Nights(dates, np.arange(dates.size + 1))
     data, nights = in_nights(data, purpose)
@@ -216,7 +214,7 @@ def _reaching(data: xr.Dataset, name: str, top: float) -> xr.Variable:
             f"min_top needs profiles, but {name!r} has no altitude. Leave it out, or name a "
             "profile with variable=."
         )
-    high = {"altitude": bins_in((top, np.inf), altitudes(data), "min_top")}
+    high = {"altitude": bins_in((top, np.inf), altitudes(data), "min_top", fix="Lower it.")}
     good = value.isel(high).notnull()
     if "altitude" in (flag := _flag_of(data, value)).dims:
         good = good & (flag.isel(high).fillna(0).astype(int) & Flag.WEAK_SIGNAL.value == 0)
