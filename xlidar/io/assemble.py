@@ -102,7 +102,7 @@ def _place(records: Sequence[Record], overridden: Collection[str]) -> dict[str, 
             warn_of_place(path, name, values[wrong][0])
         place[name] = np.where(wrong, np.nan, values)
     if "station_altitude" not in overridden:
-        fix = "by its files or period=, or pass station_altitude="
+        fix = "by its files or period=, or pass station_altitude= if the headers are wrong"
         require_same(records, "station altitude", lambda r: f"{r.header.station_altitude} m", fix)
     zenith = 0.0
     if "zenith_angle" not in overridden:

@@ -45,12 +45,15 @@ _ANALOG = re.compile(r"(?<![a-z])(mv(?![a-z])|analog|bt\d)|[(\[]v[)\]]|模拟", 
 _LETTERED = re.compile(rf"(.*({_COUNTS.pattern}).*|ch|channel|通道|\d+(nm)?)[ _][cfkm]", re.I)
 _SUMMARY = re.compile(r"(total|sum|mean|average|合计|总计|平均):?", re.IGNORECASE)
 _METRES = {"m": 1.0, "km": 1e3, "ft": 0.3048}
-_NAME_THEM = "Name all its columns, as in columns=['range (km)', 'counts']"
+_NAME_THEM = (
+    "Name all its columns, as in columns=['range (km)', 'counts']: with your own units, and with "
+    "altitude in place of range if it counts from sea level"
+)
 
 
 def table_counts(path: str, request: Request) -> xr.Dataset:
     """The counts in a table, on its own vertical axis, and on `time` if it gives any."""
-    lines = lines_of(read_bytes(Path(path)), request.encoding)
+    lines = lines_of(read_bytes(Path(path), can_choose=False), request.encoding)
     table = _table(lines, request)
     if len(table.rows) > 1 and _SUMMARY.fullmatch(table.rows[-1][0]):
         table = replace(table, rows=table.rows[:-1], lines=table.lines[:-1])
@@ -117,9 +120,12 @@ def _pointing(table: Table, request: Request) -> dict[str, Any]:
         if one.name.startswith("zenith"):
             angles = np.unique(table.numbers(column, request.decimal))
             if angles.size > 1 or not 0 <= angles[0] < 90 or "rad" in one.text.lower():
+                fix = "Pass that angle as zenith_angle="
+                if np.isfinite(angles).sum() > 1:
+                    fix = "Split it by angle"
                 raise BadFileError(
                     f"has {angles[:12].tolist()} under {one.text!r}, which is not one angle from "
-                    "the vertical in degrees. Split it by angle, or pass zenith_angle="
+                    f"the vertical in degrees. {fix}"
                 )
             return {"zenith_angle": ((), angles[0])}
     return {}
@@ -161,7 +167,9 @@ def _vertical(table: Table, roles: Sequence[str], request: Request) -> tuple[str
     column = roles.index(measure)
     one = table.headings[column]
     if roles.count(measure) > 1:
-        raise BadFileError(f"has several columns of {measure}. {_NAME_THEM}, with '' to omit one")
+        raise BadFileError(
+            f"has several columns of {measure}. {_NAME_THEM}. A column named '' is omitted"
+        )
     values = table.numbers(column, request.decimal)
     if not (usable := np.abs(values) < 1e8).all():
         line = table.lines[int(usable.argmin())]
@@ -169,7 +177,12 @@ def _vertical(table: Table, roles: Sequence[str], request: Request) -> tuple[str
     if one.units in _METRES:
         values = values * _METRES[one.units]
     elif one.units or not values.max() >= 1e3 or (np.abs(np.diff(values)) == 1).all():
-        raise BadFileError(f"does not say whether its {measure} is in m or km. {_NAME_THEM}")
+        fix = _NAME_THEM
+        if one.name != "z":
+            names = [other.text for other in table.headings]
+            names[column] = f"{measure} (km)"
+            fix = f"If in km, pass columns={names}; if in m, write (m) there"
+        raise BadFileError(f"does not say whether its {measure} is in m or km. {fix}")
     if np.unique(values).size < 2:
         raise BadFileError(f"has only one {measure}, which makes no profile")
     steps, spacings = np.diff(values), np.diff(np.unique(values))
@@ -205,7 +218,8 @@ def _channels(
         if _RATE.search(headings[at].text.lower()):
             raise BadFileError(
                 f"has rates under {headings[at].text!r}, but photon noise follows from sums. "
-                "Multiply by the shots and the time of one bin, or choose other channels="
+                "Multiply a rate in Hz by the shots and the seconds of one bin, or counts per shot "
+                "by the shots, and head the column 'counts'; or choose other channels="
             )
     return chosen, [labels[at] for at in chosen]
 
@@ -237,7 +251,10 @@ def _gridded(values: Array, step: Array, level: Array, lines: Sequence[int]) -> 
     """Rows of (channel, row) as (time, channel, bin): integers if all are there and whole."""
     steps, levels = int(step.max()) + 1, int(level.max()) + 1
     if steps * levels > 4 * len(step):
-        raise BadFileError("has other altitudes at each time. Put the profiles on one grid")
+        raise BadFileError(
+            "has other altitudes at each time. Give each profile a file of its own, and "
+            "open one at a time"
+        )
     counts = np.full((steps, len(values), levels), np.nan)
     counts[step, :, level] = values.T
     # A row that is there twice does no harm, unless the two differ.

@@ -3,6 +3,7 @@
 import datetime
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -199,7 +200,10 @@ def _open_dark(
             on_error = "skip" if problems.skip else "raise"
             dark = open_raw(paths, format, labels, zone, on_error, **anywhere)
     except LidarError as error:
-        raise LidarError(f"In the files of dark=: {error}") from None
+        text = f"In the files of dark=: {error}"
+        if re.search(r"\b(period|rescale_analog)=", text):
+            text += " But only channels= reaches the dark files: give one group of them as dark=."
+        raise LidarError(text) from None
     if skipped := dark.attrs.get("skipped_files"):
         problems.bad += skipped.splitlines()
     return dark

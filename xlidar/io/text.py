@@ -28,8 +28,11 @@ _MARKS = {
 _LOOKALIKES = {0xBA: "°", 0x2DA: "°", 0x2212: "-", 0x2013: "-", 0xFEFF: "", 0x1A: ""}
 
 
-def read_bytes(path: Path, member: str | None = None) -> bytes:
-    """The content of a plain or gzipped file, or of a zip archive's only or named `member`."""
+def read_bytes(path: Path, member: str | None = None, *, can_choose: bool = True) -> bytes:
+    """The content of a plain or gzipped file, or of a zip archive's only or named `member`.
+
+    `can_choose` says whether the user's call has an argument that names one.
+    """
     try:
         with path.open("rb") as file:
             head, size = file.read(4), path.stat().st_size
@@ -38,7 +41,10 @@ def read_bytes(path: Path, member: str | None = None) -> bytes:
                 with gzip.open(file) as unpacked:
                     return _limited(unpacked, size)
             if head == b"PK\x03\x04":
-                with zipfile.ZipFile(file) as archive, archive.open(_only(archive, member)) as one:
+                with (
+                    zipfile.ZipFile(file) as archive,
+                    archive.open(_only(archive, member, can_choose)) as one,
+                ):
                     return _limited(one, size)
             return _limited(file, size)
     except BadFileError:
@@ -62,7 +68,7 @@ def _limited(file: IO[bytes] | gzip.GzipFile, size: int) -> bytes:
     return b"".join(blocks)
 
 
-def _only(archive: zipfile.ZipFile, member: str | None) -> str:
+def _only(archive: zipfile.ZipFile, member: str | None, can_choose: bool) -> str:
     names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
     if {"[Content_Types].xml", "mimetype"} & set(names):
         raise BadFileError("is a spreadsheet or a document. Save the table as CSV")
@@ -72,7 +78,8 @@ def _only(archive: zipfile.ZipFile, member: str | None) -> str:
         if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise BadFileError("is packed by a method other than deflate. Unpack it")
         return name
-    raise BadFileError(f"holds the files {names[:12]}. Name one of them with member=")
+    fix = "Name one of them with member=" if can_choose else "Unpack it"
+    raise BadFileError(f"holds the files {names[:12]}. {fix}")
 
 
 def lines_of(content: bytes, encoding: str | None = None) -> list[str]:
