@@ -47,10 +47,13 @@ def resolve_overlap(
 ) -> tuple[Packed, dict[str, Any]]:
     """The input that gives a kernel its `Overlap`, and what the history says of it."""
     parts = {}
+    if isinstance(overlap, xr.Dataset) and len(overlap.data_vars) == 1:  # as a file gives it
+        (overlap,) = overlap.data_vars.values()
     if overlap is not None:
         if not isinstance(overlap, xr.DataArray):
             raise LidarError(
-                "overlap must be a DataArray along range. For one range, give full_overlap."
+                "overlap must be a DataArray along range, or a Dataset or file that holds only "
+                "that. For one range, give full_overlap."
             )
         parts = along_beam(data, overlap, "overlap")
     full = None if full_overlap is None else in_si(full_overlap, kinds.DEPTH, "full_overlap")

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.cli.messages import listing, noting, say
-from xlidar.cli.options import given_options, reading_options
+from xlidar.cli.options import given_options, reading_options, with_options
 from xlidar.io.raw import open_raw
 from xlidar.io.settings import by_time_and_channel
 
@@ -41,6 +41,7 @@ def info(files: tuple[str, ...], **options: Any) -> None:
     notes: list[str] = []
     with noting(notes):
         data = open_raw(files, on_error="skip", **given_options(options))
+    notes = [with_options(note, info) for note in notes]
     say(*_summary(data), "", *_channels(data), "", *_problems(data, notes))
 
 

@@ -1,10 +1,15 @@
 """The options of ``info`` and ``init`` that are arguments of `open_raw`."""
 
+import inspect
 import re
+import shlex
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import click
+
+from xlidar.io import open_raw
+from xlidar.model.instrument import PROPERTIES
 
 _READING = (
     click.option("--format", help="The format, if the files are of several."),
@@ -36,6 +41,29 @@ def given_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_options(message: str, command: click.Command) -> str:
-    """A message that asks for ``zenith_angle=``, with the command's option in its place."""
+    """A message that asks for ``zenith_angle=``, with the command's option in its place.
+
+    Arguments of `open_raw` that a reading command has no option for are said to be such.
+    """
     options = {one.name: one.opts[0] for one in command.params if isinstance(one, click.Option)}
-    return re.sub(r"\b(\w+)=(?=[ .,]|$)", lambda key: options.get(key[1], key[0]), message)
+    if "channels" not in options:
+        return message
+
+    def spelt(match: re.Match[str]) -> str:
+        name, values = match[1], [shlex.quote(one) for one in re.findall("'([^']*)'", match[2])]
+        if name not in options:
+            return match[0]
+        if name == "period":
+            values = values or ["START", "END"]
+        between = f" {options[name]} " if name == "channels" else " "
+        return f"{options[name]} {between.join(values)}"
+
+    message = re.sub(r"\b(channels|period)=(\[.*?\]|\(.*?\))", spelt, message)
+    message = re.sub(r"\b(\w+)=(?=[ .,]|$)", lambda key: options.get(key[1], key[0]), message)
+    known = {*inspect.signature(open_raw).parameters, *PROPERTIES} - {*options, "on_error"}
+    if lacking := sorted(known & set(re.findall(r"\b(\w+)=", message))):
+        message += (
+            f" This command has no option for {' or '.join(lacking)}; open_raw in Python and "
+            "[open_raw] in a station file do."
+        )
+    return message

@@ -184,7 +184,8 @@ def _suggestion(name: str, options: Collection[str], form: str = "{}") -> str:
 def _check_table(name: str, given: Any) -> None:
     if not isinstance(given, dict):
         homes = [table for table in _TABLES if table == name or name in _keys(table)]
-        fix = f"Put the settings under a line [{(homes or _TABLES)[0]}]."
+        lines = " or ".join(f"[{table}]" for table in homes or _TABLES[:1])
+        fix = f"Put the settings under a line {lines}."
         raise LidarError(f"{name} stands outside any table. {fix}")
     if name not in _TABLES:
         raise LidarError(f"There is no table [{name}]. {_suggestion(name, _TABLES, '[{}]')}")
