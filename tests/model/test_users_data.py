@@ -205,4 +205,4 @@ def test_averaged_flags_are_not_believed():
     data[0] = 0
     with pytest.warns(xlidar.LidarWarning, match="integrate"):
         result = data.lidar.density().mean("time", keep_attrs=True).lidar.temperature()
-    assert not between(result.quality_flag, 26, 60).any()
+    assert (between(result.quality_flag, 26, 60) == xlidar.Flag.RESAMPLED).all()

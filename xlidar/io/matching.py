@@ -8,8 +8,10 @@ import xarray as xr
 
 from xlidar.io.chunking import RECORDS
 from xlidar.model.errors import LidarError
-from xlidar.model.filtering import FILTERING
+from xlidar.model.filtering import filtering_of
+from xlidar.model.flags import flag_attributes
 from xlidar.model.operation import with_witnesses
+from xlidar.model.variables import FLAGS
 from xlidar.model.witness import MARK
 
 #: These belong to a profile, even where one value stands for all.
@@ -20,11 +22,12 @@ _DESCRIPTIVE = ("long_name", "comment", "standard_name", "axis", "history")
 _LATER = ("difference_noise", "ratio_noise")
 _ROUNDING = 1e-9
 _FIX = "Process the new nights as the stored ones were, or save them to another store."
+_WITHOUT = "Take it out of the new data with drop_vars(), and save the store anew without it too."
 
 
 def matched(stored: xr.Dataset, new: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     """Both with the same variables, dimensions and grids; or an error that says what differs."""
-    stored, new = _with_later_variables(stored.copy(), new)
+    stored, new = _of_one_release(stored, new)
     for one, other, where in ((stored, new, "the store"), (new, stored, "the new data")):
         if only := sorted(map(str, set(one.variables) - set(other.variables))):
             raise LidarError(f"{', '.join(only)}: only in {where}. {_FIX}")
@@ -45,29 +48,33 @@ def matched(stored: xr.Dataset, new: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset
         old, given = ours.variables[name], theirs.variables[name]
         if not same_values(old, given, _ROUNDING):
             first = np.argmax((old != given).values & (old.notnull() | given.notnull()).values)
-            fix = _FIX if name in stored.coords else "It sums up all nights: use drop_vars() on it."
+            fix = _FIX if name in stored.coords else f"It sums up all nights. {_WITHOUT}"
             raise LidarError(
                 f"{name!r} has {old.values.flat[first]} in the store where the new data have "
                 f"{given.values.flat[first]}. {fix}"
             )
-    for name in stored.data_vars:
-        stored.variables[name].attrs = _fuller(
-            stored.variables[name].attrs, new.variables[name].attrs
-        )
     return stored, new
 
 
-def _with_later_variables(stored: xr.Dataset, new: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    """Give the nights of an earlier release what products have gained since, as missing values."""
-    if (MARK in stored.coords) != (MARK in new.coords):
-        stored, new = with_witnesses(stored), with_witnesses(new)
+def _of_one_release(stored: xr.Dataset, new: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Give the nights of an earlier release what products have gained since."""
     import dask.array
 
+    if (MARK in stored.coords) != (MARK in new.coords):
+        stored, new = with_witnesses(stored), with_witnesses(new)
+    stored, new = stored.copy(), new.copy()
     for name in (name for name in _LATER if name in new.data_vars and name not in stored):
         like = new.variables[name]
         shape = [stored.sizes.get(dim, size) for dim, size in like.sizes.items()]
         missing = dask.array.full(shape, np.nan if like.dtype.kind == "f" else 0, dtype=like.dtype)
-        stored = stored.assign({name: (like.dims, missing, like.attrs)})
+        stored[name] = like.dims, missing, like.attrs
+    now = flag_attributes()
+    for flag in (one.variables[name] for one in (stored, new) for name in FLAGS if name in one):
+        if now["flag_meanings"].startswith(str(flag.attrs.get("flag_meanings"))):
+            flag.attrs |= now
+    if "vertical_resolution" in stored.coords:  # some products did not say how they were smoothed
+        for key in stored.data_vars.keys() & new.data_vars.keys():
+            stored.variables[key].attrs = filtering_of(new, str(key)) | stored[key].attrs
     return stored, new
 
 
@@ -93,8 +100,7 @@ def _check_description(name: Hashable, old: xr.Variable, new: xr.Variable) -> No
     found = {"dimensions": (sorted(map(str, old.dims)), sorted(map(str, new.dims)))}
     found["type"] = ([_kind(old)], [_kind(new)])
     for key in sorted({*old.attrs, *new.attrs} - {*_DESCRIPTIVE}) if name != MARK else ():
-        if not _has_grown(key, old.attrs.get(key), new.attrs.get(key)):
-            found[key] = (old.attrs.get(key), new.attrs.get(key))  # type: ignore[assignment]
+        found[key] = (old.attrs.get(key), new.attrs.get(key))  # type: ignore[assignment]
     for key, (ours, theirs) in found.items():
         if not same_attribute(ours, theirs):
             raise LidarError(
@@ -102,27 +108,7 @@ def _check_description(name: Hashable, old: xr.Variable, new: xr.Variable) -> No
                 f"{_FIX}"
             )
     if set(RECORDS) <= set(old.dims):
-        raise LidarError(f"{name!r} lies along both time and night. Use drop_vars() on it.")
-
-
-def _has_grown(key: str, old: Any, new: Any) -> bool:
-    """Whether one release only says more than the other, of flags or of correlation."""
-    if key not in ("flag_masks", "flag_meanings") or old is None or new is None:
-        return key in FILTERING and old is None
-    short, long = sorted(
-        (v.split() if isinstance(v, str) else list(v) for v in (old, new)), key=len
-    )
-    return short == long[: len(short)]
-
-
-def _fuller(old: dict[Any, Any], new: dict[Any, Any]) -> dict[Any, Any]:
-    """The attributes of a stored variable, with those that have grown."""
-    grown = (key for key in new if _has_grown(key, old.get(key), new[key]))
-    return old | {
-        key: new[key]
-        for key in grown
-        if len(np.ravel(new.get("flag_masks", ()))) >= len(np.ravel(old.get("flag_masks", ())))
-    }
+        raise LidarError(f"{name!r} lies along both time and night. {_WITHOUT}")
 
 
 def _kind(variable: xr.Variable) -> str:

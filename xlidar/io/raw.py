@@ -31,10 +31,10 @@ from xlidar.io.scan import FORMATS, Problems, scan
 from xlidar.io.settings import on_one_scale, require_steady_nights
 from xlidar.model.arguments import one_of
 from xlidar.model.errors import LidarError, warn
-from xlidar.model.operation import assign_instrument, with_history
+from xlidar.model.operation import assign_instrument, with_history, with_witnesses
 from xlidar.model.types import Physical
 from xlidar.model.variables import attributes
-from xlidar.model.witness import witnessed
+from xlidar.model.witness import WITNESSES
 
 _INSTRUMENT = list(inspect.signature(assign_instrument).parameters)[1:]
 
@@ -178,7 +178,7 @@ def open_raw(
     data = with_delays(data, apply_bin_shift, bins_before_shot, trigger_delay)
     if only_starts:
         data = _with_middle_times(data)
-    return _with_problems(witnessed(data), problems)
+    return _with_problems(with_witnesses(data.drop_vars(WITNESSES, errors="ignore")), problems)
 
 
 def _refuse(arguments: dict[str, Any], meant_for: str) -> None:

@@ -153,22 +153,28 @@ def with_altitude_axis(data: xr.Dataset) -> xr.Dataset:
 def _with_whole_range(data: xr.Dataset) -> xr.Dataset:
     """Give the bins that `reindex` has added the range that their altitudes imply."""
     distance = data.variables["range"]
-    if distance.chunks is not None or "altitude" not in distance.dims:
+    is_whole = distance.chunks is None and not np.isnan(distance.values).any()
+    if is_whole or "altitude" not in distance.dims:
         return data
-    if not np.isnan(distance.values).any():
-        return data
-    z = data.variables["altitude"].values
+    axis, z = distance.get_axis_num("altitude"), data.variables["altitude"].values
+    if distance.chunks is None:
+        values = _filled_range(distance.values, z, axis)
+    else:
+        lazy = distance.chunk({"altitude": -1}).data
+        values = lazy.map_blocks(_filled_range, z, axis, meta=lazy._meta)
+    return data.assign_coords(range=(distance.dims, values, distance.attrs))
 
+
+def _filled_range(distance: Array, z: Array, axis: int) -> Array:
     def filled(row: Array) -> Array:
         known = np.flatnonzero(~np.isnan(row))
-        if known.size < 2:
+        if not 2 <= known.size < row.size:
             return row
         slope = (row[known[-1]] - row[known[0]]) / (z[known[-1]] - z[known[0]])
         line = slope * z + np.interp(z, z[known], (row - slope * z)[known])
         return np.where(np.isnan(row), line, row)
 
-    values = np.apply_along_axis(filled, distance.dims.index("altitude"), distance.values)
-    return data.assign_coords(range=(distance.dims, values, distance.attrs))
+    return np.apply_along_axis(filled, axis, distance)
 
 
 def _relabelled(data: xr.Dataset, name: str, measures: str) -> xr.Dataset:
@@ -293,6 +299,7 @@ def even_bin_height(altitude: Array, purpose: str) -> float:
     if np.abs(steps / height - 1).max() > 0.1:
         raise LidarError(
             f"{purpose} needs evenly spaced altitudes, but the steps run from {steps.min():g} to "
-            f"{steps.max():g} m. Select an even part, or reindex so that missing bins are NaN."
+            f"{steps.max():g} m. Select an even part, reindex so that missing bins are NaN, or "
+            "bring a product to even steps with .lidar.regrid('1 km')."
         )
     return height

@@ -154,7 +154,7 @@ def _estimated_shots(data: xr.Dataset, summed: xr.Variable) -> xr.Variable | Non
     if "shots" not in data.coords:
         return most * factor if most > 0 else None
     shots = data.variables["shots"]
-    restated = shots > most * max(1.2, 0.75 * count * has_dates(data))
+    restated = (shots > 0.75 * count * most) & (shots < 1.25 * count * most) & (count > 1)
     if restated.chunks is None and 2 * restated.sum() > restated.size:
         return None
     return shots * (1 + (factor - 1) * ~restated)

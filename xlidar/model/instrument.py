@@ -177,5 +177,5 @@ def require(data: xr.Dataset, purpose: str, *names: str) -> None:
         call = ", ".join(f"{n}={e!r}" for n, e in zip(missing, examples, strict=True))
         raise LidarError(
             f"{purpose} needs the {' and '.join(missing)}, which the data do not give. "
-            f"Add your own values with .lidar.assign_instrument({call})."
+            f"Add your own values in place of these: .lidar.assign_instrument({call})."
         )

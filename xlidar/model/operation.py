@@ -24,7 +24,14 @@ from xlidar.model.recognition import PROCESSING, steps_of, with_known_variables
 from xlidar.model.types import Data, Physical
 from xlidar.model.units import dequantify, quantify
 from xlidar.model.variables import FINDINGS, FLAGS, LEVEL, attributes, parent_of, spec_of
-from xlidar.model.witness import OF_ALTITUDE, OF_TIME, Testimony, recorded, witnessed
+from xlidar.model.witness import (
+    OF_ALTITUDE,
+    OF_TIME,
+    Testimony,
+    recorded,
+    with_recorded_shots,
+    witnessed,
+)
 
 P = ParamSpec("P")
 
@@ -69,7 +76,10 @@ def operation(
             result = function(examined(data), *args, **kwargs)
         finally:
             _WITHIN.reset(token)
-        return witnessed(result.drop_vars(FINDINGS, errors="ignore"))
+        result = witnessed(result.drop_vars(FINDINGS, errors="ignore"))
+        shots = recorded(data).get("shots")
+        same = result.sizes.get("time") == data.sizes.get("time") and not Testimony.of(data).in_time
+        return with_recorded_shots(result, shots) if shots and same else result
 
     return trusting_operation(examining)
 
@@ -260,4 +270,5 @@ def with_witnesses(data: xr.Dataset, new_shots: bool = False) -> xr.Dataset:
     plain = "counts" in data and is_poisson(data, "counts") and noise_of(data, "counts") is None
     if (new_shots and plain) or not (testimony.in_time or OF_TIME in testimony.unheard):
         renew.append(OF_TIME)
-    return witnessed(data, *renew) if renew else data
+    data = witnessed(data, *renew) if renew else data
+    return with_recorded_shots(data) if new_shots or OF_TIME in renew else data

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xlidar.model.flags import EXPLAINS_NAN, Flag
+from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag
 from xlidar.model.running import median
 from xlidar.model.types import Array
 from xlidar.model.witness import is_spoilt
@@ -27,11 +27,15 @@ _SIGNIFICANT = 4.5
 _LOW, _FAR_TOO_LOW = 0.7, 0.1
 #: Under this share, the scatter is that of rounding in data without noise.
 _NO_NOISE = 1e-6
+#: The median square of noise is 0.45 of the mean; that of a few kinks in a smooth profile is less.
+_TYPICAL = 0.2
 #: Bins this far apart scatter 4 to 5 times as much as neighbours after a running mean, and up to
 #: 1.6 times as much in real photon counts.
 _STRIDE, _SMOOTHED = 4, 2.5
 #: A running mean over n bins leaves this, over n squared, of the variance of the differences.
 _OF_BOXCAR = 40 / 70
+#: In pristine data a running mean is believed only up to so many bins, and with so little doubt.
+_WIDEST, _AMPLE = 25, 0.15
 #: Profiles two apart differ twice as much as neighbours in a sliding window, and real ones 0.9 to
 #: 1.1 times as much. A smooth change gives 4.
 _SLIDING = (1.25, 2.8)
@@ -95,7 +99,8 @@ def audit(
     elif not touched and flag is not None and _is_known(flag, rows):
         level = np.nan
     else:
-        level = sample.level(whole, touched, overlap > 1, flag is None or flag.dtype.kind == "f")
+        pristine = not touched and flag is not None and _is_pristine(flag, value, rows)
+        level = sample.level(whole, touched, overlap > 1, pristine)
         if np.isnan(level) and (unheard or altered or (touched and not (whole and noise is None))):
             level = 1.0
     averaged = expected.is_poisson and not whole and level < _LOW
@@ -121,6 +126,14 @@ def _are_altered(flag: Array, value: Array) -> bool:
             return True
         flag = flag.astype(np.int64)
     return bool(((flag & EXPLAINS_NAN != 0) & np.isfinite(value)).any())
+
+
+def _is_pristine(flag: Array, value: Array, rows: Array) -> bool:
+    """Whether the flag has its own type still, and explains every NaN."""
+    if flag.dtype != FLAG_DTYPE:
+        return False
+    explained = flag[rows if len(flag) > 1 else [0]] & EXPLAINS_NAN != 0
+    return not (np.isnan(value[rows]) & ~explained).any()
 
 
 def _is_known(flag: Array, rows: Array) -> bool:
@@ -237,7 +250,7 @@ class _Sample:
 
     @functools.cached_property
     def _is_noise(self) -> bool:
-        """Whether the scatter is rough, and follows the stated noise from one half to the other."""
+        """Whether the scatter is rough, is everywhere, and follows the stated noise."""
         scaled = np.nan_to_num(
             self._neighbours[0] / np.sqrt(self._neighbours[1]), posinf=0, neginf=0
         )
@@ -248,6 +261,7 @@ class _Sample:
         lower, upper = (_level(half) for half in np.array_split(self._squares, 2, axis=1))
         return bool(
             roughness < covariance[1] / covariance[0] + 0.45
+            and median(self._squares[np.isfinite(self._squares)]) > _TYPICAL * (lower + upper) / 2
             and min(lower, upper) > _NO_NOISE
             and abs(np.log(lower / upper)) < 0.5 + 6 * self._doubt
         )
@@ -263,30 +277,39 @@ class _Sample:
         rounded = whole and not self.has_own_noise and level < _FAR_TOO_LOW
         if rounded or not (near > 0 and least < far / near < _SLIDING[1] and self._is_noise):
             return 1.0
-        return float(max(np.rint(level / near), 2))
+        return float(max(np.rint(min(level, 1) / near), 2))
 
-    def level(self, whole: bool, touched: bool, overlaps: bool, loose_flag: bool) -> float:
-        """The variance of the noise over the stated one, if that is plainly less than 1."""
+    def level(self, whole: bool, touched: bool, overlaps: bool, pristine: bool) -> float:
+        """The variance of the noise over the stated one, if that is plainly less than 1; else NaN.
+
+        Data are `pristine` if their flag is as a step of ours has left it.
+        """
         assert self.variance is not None
-        if whole and self.has_own_noise and self.expected.is_poisson:
+        expected, is_photons = self.expected, whole and self.expected.is_poisson
+        if is_photons and self.has_own_noise and (touched or overlaps):
             own = np.nansum(self.value) / np.nansum(self.variance)
-            if own < _LOW and (touched or overlaps):
+            if own < _LOW:
                 return float(own)
-        # Products of strong or analog signals state more noise than their neighbouring bins show.
-        judged = self.expected.is_counts or self.expected.is_weak or loose_flag or touched
         # Where the stated noise is known to be stale, the scatter need only be the better guess.
         stale = touched and (self.has_own_noise or not whole)
         low, significant = (0.9, 2.0) if stale else (_LOW, _SIGNIFICANT)
-        if self.value.shape[1] < _LEAST_BINS or not (judged and self._in_altitude < low):
+        # Analog and strong signals, and so their products, scatter less than they state.
+        is_reliable = expected.is_weak or expected.is_poisson
+        is_clear = is_reliable and len(expected.correlation) == 1
+        if self.value.shape[1] < _LEAST_BINS or (pristine and not (is_clear or overlaps)):
+            return np.nan
+        if not self._in_altitude < low:
             return np.nan
         level = _level(self._squares)
         if not (level < np.exp(-significant * self._doubt) and self._is_noise):
             return np.nan
         differences, variance = self._differences(_STRIDE)
-        apart = _level(differences**2 / variance)
-        if level < _LOW / 2 and apart > level * max(_SMOOTHED, np.exp(3 * self._doubt)):
+        apart = _level(differences**2 / variance) / level
+        if level < _LOW / 2 and apart > max(_SMOOTHED, np.exp(3 * self._doubt)):
+            if pristine and not (self._doubt < _AMPLE and level > _OF_BOXCAR / _WIDEST**2):
+                return np.nan
             return 1.0 if whole else min(float(np.sqrt(level / _OF_BOXCAR)), 1.0)
-        if whole and self.expected.is_poisson:
+        if is_photons:
             return level if touched else np.nan
-        sure = touched or overlaps or self.expected.is_weak or self.expected.is_poisson
-        return level if sure or level < _FAR_TOO_LOW else np.nan
+        sure = touched or overlaps or (not pristine and (is_reliable or level < _FAR_TOO_LOW))
+        return level if sure else np.nan

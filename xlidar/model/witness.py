@@ -24,7 +24,7 @@ MARK, OF_TIME, OF_ALTITUDE = WITNESSES = ("witness", "time_witness", "altitude_w
 _NUMBERS, _DIGITS = 1021, 32
 _CODES = (_DIGITS * np.arange(_NUMBERS) + np.arange(_NUMBERS) ** 3 % _NUMBERS % 29 + 1).astype("i2")
 #: The attributes of the scalar that go with each witness.
-_RECORDS = {OF_TIME: ("along", "profiles", "interval", "shots"), OF_ALTITUDE: ("bin_height",)}
+_RECORDS = {OF_TIME: ("along", "profiles", "interval"), OF_ALTITUDE: ("bin_height",)}
 
 
 def is_spoilt(witness: Array) -> bool:
@@ -43,7 +43,7 @@ def witnessed(data: xr.Dataset, *names: str) -> xr.Dataset:
     coords = {}
     if OF_TIME in names:
         coords[OF_TIME] = _of_time(data)
-        record |= _sampling(data, before)
+        record |= _sampling(data)
     if OF_ALTITUDE in names and "altitude" in data.indexes and data.sizes["altitude"] > 1:
         z, height = data.variables["altitude"].values, _middle_height(data)
         # Numbered from sea level, so that parts of one grid agree. Centres often lie at halves.
@@ -80,14 +80,21 @@ def _axis(data: xr.Dataset) -> str:
     return "night" if "night" in data.coords and "time" not in data.coords else "time"
 
 
-def _sampling(data: xr.Dataset, before: dict[Any, Any]) -> dict[str, Any]:
+def _sampling(data: xr.Dataset) -> dict[str, Any]:
     record: dict[str, Any] = {"along": _axis(data)}
     if "counts" in data.data_vars:
-        shots = peek(data.variables["shots"]) if "shots" in data.coords else np.zeros(1)
-        most = before.get("shots", np.nan) if shots is None else np.fmax.reduce(shots, axis=None)
-        record |= {"profiles": np.int32(data.sizes.get("time", 1)), "shots": float(most)}
-        record["interval"] = _interval(data)
+        record |= {"profiles": np.int32(data.sizes.get("time", 1)), "interval": _interval(data)}
     return record
+
+
+def with_recorded_shots(data: xr.Dataset, shots: float | None = None) -> xr.Dataset:
+    """Note the most shots in a recorded profile: by default, what the data's own imply."""
+    if shots is None and "shots" in data.coords and data.variables["shots"].chunks is None:
+        count = profiles_in_one(data) if Testimony.of(data).in_time else 1
+        shots = float(np.fmax.reduce(data.variables["shots"].values, axis=None)) / count
+    if shots is None or MARK not in data.coords or "counts" not in data.data_vars:
+        return data
+    return data.assign_coords({MARK: ((), np.int8(1), {**recorded(data), "shots": shots})})
 
 
 def _interval(data: xr.Dataset) -> float:

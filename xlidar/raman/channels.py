@@ -31,7 +31,10 @@ def raman_pair(
     pair = [without_background(channel, purpose) for channel in two_channels(data, low, high)]
     by_channel = [name for name in data.coords if "channel" in data[name].dims and name != "shots"]
     inputs = {"low": pack(pair[0], "counts"), "high": pack(pair[1], "counts")}
-    return pair[0].drop_vars(by_channel), {**inputs, "scale": per_shot(pair[0]) / per_shot(pair[1])}
+    return pair[0].drop_vars(by_channel, errors="ignore"), {
+        **inputs,
+        "scale": per_shot(pair[0]) / per_shot(pair[1]),
+    }
 
 
 def distance_of(data: xr.Dataset) -> xr.Variable:

@@ -194,8 +194,8 @@ class _Weights:
             return replace(before, step=step)
         pairs = self.covariance(before.correlation)[inside][:, inside].tocoo()
         above = pairs.col >= pairs.row
-        covariance = np.bincount((pairs.col - pairs.row)[above], pairs.data[above])
-        covariance = covariance / (inside.size - np.arange(covariance.size))
+        sums = np.bincount((pairs.col - pairs.row)[above], pairs.data[above])
+        covariance = sums / (inside.size - np.arange(sums.size))
 
         fine = step / np.ceil(step / before.fine_step - 1e-6)
         some = inside[inside.size // 2 :][:64]

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
+from xlidar.model.operation import with_witnesses
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
-from xlidar.model.witness import witnessed
 from xlidar.simulate.detectors import MILLIVOLTS_PER_COUNT, Detectors
 from xlidar.simulate.instrument import Instrument
 from xlidar.simulate.schedule import Night
@@ -57,7 +57,7 @@ class Recorder:
             {name: (dims[field.ndim], field, attributes(name)) for name, field in fields.items()},
             self._coordinates(np.concatenate([night.times for night in nights])),
         )
-        return witnessed(data)
+        return with_witnesses(data)
 
     def _coordinates(self, times: Array) -> dict[str, Any]:
         lidar, detectors = self.instrument, self.detectors
