@@ -13,6 +13,7 @@ import xarray as xr
 import xlidar
 from tests import forward
 from tests.aerosol import sky
+from tests.xarray_operations import MIXING, SAME, attempted
 from xlidar import simulate
 from xlidar.model.flags import EXPLAINS_NAN
 from xlidar.model.units import dequantify
@@ -171,6 +172,8 @@ CASES = {
     "gw_statistics": (events, {}, "all"),
 }
 NOT_OPERATIONS = {"gw_table", "plot", "quantify", "save"}
+#: These use neither noise nor shots, so it is for a later step to tell what xarray has done.
+LEAVE_THE_WITNESSES = {"assign_instrument", "mask", "trend"}
 
 
 @pytest.fixture(params=CASES)
@@ -313,6 +316,29 @@ def test_result_is_labelled_and_every_nan_has_a_reason(case):
         if value.dims == flag.dims:
             assert "quality_flag" in value.ancillary_variables.split()
             assert (value.isnull() == (flag & EXPLAINS_NAN != 0)).all(), name
+
+
+@pytest.mark.parametrize("operation", ["concat in altitude", "kilometres", "where"])
+def test_harmless_xarray_operations_change_nothing(case, operation):
+    data = given(case)
+    if not {"time", "altitude"} <= set(data.dims):
+        pytest.skip("the input has no profiles")
+    result, expected = run(case, SAME[operation](data)), eager(case)
+    names = [
+        name for name in expected.data_vars if set(result[name].dims) == set(expected[name].dims)
+    ]
+    assert_same(result[names].reset_coords(drop=True), expected[names].reset_coords(drop=True))
+
+
+@pytest.mark.parametrize("operation", ["coarsen mean", "interp in altitude"])
+def test_lazy_data_that_xarray_has_mixed_are_flagged_by_the_next_step(case, operation):
+    """`test_conformance_to_truth.py` tries every operation on the main methods."""
+    data = given(case)
+    if case.split("-")[0] in LEAVE_THE_WITNESSES or not {"time", "altitude"} <= set(data.dims):
+        pytest.skip("uses no noise of profiles")
+    mixed = MIXING[operation](data).chunk()
+    result, told = attempted(lambda: run(case, mixed))
+    assert result is None or "RESAMPLED" in told
 
 
 def test_every_method_is_a_case():

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 from tests import test_conformance as conformance
+from xlidar import Flag
 
 FOLDER = Path(__file__).parent / "products_v1"
 KINDS = sorted(path.name.removesuffix(".nc.xz") for path in FOLDER.glob("*.nc.xz"))
@@ -65,6 +66,24 @@ def test_opens_whole_and_continues(kind, tmp_path):
     result = NEXT.get(kind, mean_of_nights)(old)
     values = [name for name in result.data_vars if f"{name}_uncertainty" in result]
     assert any(np.isfinite(result[name]).any() for name in values or result.data_vars)
+
+
+@pytest.mark.parametrize("kind", ["temperature", "compare", "smooth"])
+def test_a_store_of_a_product_takes_nights_that_have_gained_variables(kind, tmp_path):
+    case = next(case for case in conformance.CASES if case.split("-")[0] == kind)
+    (tmp_path / "old.nc").write_bytes(lzma.decompress((FOLDER / f"{kind}.nc.xz").read_bytes()))
+    old = xr.load_dataset(tmp_path / "old.nc")
+    old.lidar.save(tmp_path / "old.zarr")
+    new = conformance.eager(case).sel(altitude=old.altitude.values).isel(time=slice(-4, None))
+    for part in (new.isel(time=[0, 1]), new.isel(time=[2, 3])):
+        part.lidar.save(tmp_path / "old.zarr", append=True)
+    both = xr.open_zarr(tmp_path / "old.zarr").compute()
+    xr.testing.assert_equal(both.isel(time=slice(3, None)), new[list(both)])
+    for name in both:
+        before = both[name].isel(time=slice(3))
+        assert before.variable.equals(old[name].variable) if name in old else before.isnull().all()
+    assert "resampled" in both.quality_flag.flag_meanings
+    assert not (both.lidar.integrate("night").quality_flag & Flag.RESAMPLED.value).any()
 
 
 def test_a_store_grows_and_gives_temperatures(tmp_path):

@@ -29,11 +29,13 @@ _LOW, _FAR_TOO_LOW = 0.7, 0.1
 _NO_NOISE = 1e-6
 #: The median square of noise is 0.45 of the mean; that of a few kinks in a smooth profile is less.
 _TYPICAL = 0.2
-#: Bins this far apart scatter 4 to 5 times as much as neighbours after a running mean, and up to
-#: 1.6 times as much in real photon counts.
-_STRIDE, _SMOOTHED = 4, 2.5
+#: After a running mean, bins 2 and 4 apart scatter at least 2 and 4 times as much as neighbours;
+#: in real photon counts, those 4 apart up to 1.6 times. These limits lie between.
+_SMOOTHED = {2: 1.4, 4: 2.5}
 #: A running mean over n bins leaves this, over n squared, of the variance of the differences.
 _OF_BOXCAR = 40 / 70
+#: A running mean leaves at most 0.1 of it, and a running sum twice that; this has a margin.
+_AFTER_TWO = 0.17
 #: In pristine data a running mean is believed only up to so many bins, and with so little doubt.
 _WIDEST, _AMPLE = 25, 0.15
 #: Profiles two apart differ twice as much as neighbours in a sliding window, and real ones 0.9 to
@@ -266,6 +268,14 @@ class _Sample:
             and abs(np.log(lower / upper)) < 0.5 + 6 * self._doubt
         )
 
+    def _is_smoothed(self, level: float) -> bool:
+        """Whether bins further apart scatter more. Waves show at 4 bins, and hardly at 2."""
+        for stride, least in _SMOOTHED.items():
+            differences, variance = self._differences(stride)
+            if not _level(differences**2 / variance) > level * least:
+                return False
+        return bool(_level(differences**2 / variance) > level * np.exp(3 * self._doubt))
+
     def overlap(self, whole: bool) -> float:
         """How many profiles share their noise."""
         if len(self.value) < 4 or self.value.shape[1] < _LEAST_BINS:
@@ -303,9 +313,7 @@ class _Sample:
         level = _level(self._squares)
         if not (level < np.exp(-significant * self._doubt) and self._is_noise):
             return np.nan
-        differences, variance = self._differences(_STRIDE)
-        apart = _level(differences**2 / variance) / level
-        if level < _LOW / 2 and apart > max(_SMOOTHED, np.exp(3 * self._doubt)):
+        if level < _AFTER_TWO * (1 + whole) and self._is_smoothed(level):
             if pristine and not (self._doubt < _AMPLE and level > _OF_BOXCAR / _WIDEST**2):
                 return np.nan
             return 1.0 if whole else min(float(np.sqrt(level / _OF_BOXCAR)), 1.0)

@@ -10,8 +10,9 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, bins_in, in_si, variable_in_si, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles
-from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
+from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere, flag_where
 from xlidar.model.instrument import aligned
+from xlidar.model.noise import bits_of
 from xlidar.model.operation import operation, product
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Physical, Window
@@ -69,19 +70,18 @@ def raman_sensitivity(
     z = altitudes(data)
     limits = None if altitude is None else window_in_si(altitude, kinds.ALTITUDE, "altitude")
     temperature = data.variables["air_temperature"]
+    flag = bits_of(data.variables.get("quality_flag", xr.Variable((), 0)))
     if limits is not None:
         temperature = temperature.isel(altitude=bins_in(limits, z, "altitude"))
-    elif "quality_flag" in data.data_vars:
+    else:
         doubtful = (Flag.WEAK_SIGNAL | Flag.INCOMPLETE_OVERLAP).value
-        temperature = temperature.where(
-            data.variables["quality_flag"].fillna(0).astype(int) & doubtful == 0
-        )
+        temperature = temperature.where(flag & doubtful == 0)
     grid = np.atleast_1d(variable_in_si(errors, _ERROR, "errors").values).astype(float)
     limit = in_si(tolerance, kinds.TEMPERATURE_DIFFERENCE, "tolerance")
     both = Output(("a_error", "b_error"))
     fields = map_profiles(
         functools.partial(_changes, grid, limit),
-        {"temperature": temperature, "calibration": constants.packed(used)},
+        {"temperature": temperature, "calibration": constants.packed(used), "flag": flag},
         {
             **dict.fromkeys(("mean_difference", "mean_difference_uncertainty"), both),
             "share_within": Output(()),
@@ -102,7 +102,7 @@ def raman_sensitivity(
 
 
 def _changes(
-    grid: Array, tolerance: float, temperature: Array, calibration: Constants
+    grid: Array, tolerance: float, temperature: Array, calibration: Constants, flag: Array
 ) -> dict[str, Array]:
     log_ratio = calibration.log_ratio(temperature.astype(float))
     present = np.isfinite(log_ratio)
@@ -123,7 +123,7 @@ def _changes(
         "share_within": np.where(
             empty, np.nan, (np.abs(mean) <= tolerance).mean(axis=(1, 2))[:, None]
         ),
-        "quality_flag": flag_where(empty, Flag.MISSING_DATA),
+        "quality_flag": flag_where(empty, Flag.MISSING_DATA) | anywhere(flag, Flag.RESAMPLED, 1),
     }
 
 

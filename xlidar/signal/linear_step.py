@@ -56,37 +56,38 @@ def values_along(data: xr.Dataset, dims: Collection[str]) -> list[str]:
 def stepped(data: xr.Dataset, dims: Collection[str], step: Step) -> dict[str, xr.Variable]:
     """The data variables after a step along some dimensions. The others stay as they are."""
     names = values_along(data, dims)
-    twin = {"air_density", "number_density"} <= set(names)
     fields = {
         str(name): variable
         for name, variable in data.data_vars.variables.items()
         if not set(dims) & set(variable.dims)
     }
-    for name in (name for name in names if not (twin and name == "number_density")):
-        if noise_of(data, name) is None and not (
-            name in PROFILES and "altitude" in data[name].dims
-        ):
-            found = _plain(data, name, step, with_flag=name == names[0])
-        else:
+    for name in names:
+        if name == "number_density" and "air_density_noise" in fields:  # which alone has the errors
+            roles = ("", "_uncertainty", "_uncertainty_random")
+            found = {name + role: fields[f"air_density{role}"] / MOLECULE_MASS for role in roles}
+        elif noise_of(data, name) is not None or _is_bare_profile(data, name):
             found = _with_noise(data, name, step)
+        else:
+            found = _plain(data, name, step, with_flag=name == names[0])
         # The first variable on a flag's dimensions is the one that it goes with.
-        flag = next(
-            (key for key in FLAGS if key in data and set(data[key].dims) == set(data[name].dims)),
-            None,
-        )
+        own = [key for key in FLAGS if key in data and set(data[key].dims) == set(data[name].dims)]
         made = found.pop("quality_flag", None)
-        if made is not None and (flag or name == names[0]):
-            fields.setdefault(flag or "quality_flag", made)
+        if made is not None and (own or name == names[0]):
+            fields.setdefault((*own, "quality_flag")[0], made)
         fields |= found
         for other in map(str, data.data_vars):
             if parent_of(other) == name and other not in fields:
                 fields[other] = _plain(data, other, step)[other]
         if f"{name}_budget" in fields:
-            fields[f"{name}_budget"] = _closed_budget(data, fields, name)
-    for role in ("", "_uncertainty", "_uncertainty_random") if twin else ():
-        fields[f"number_density{role}"] = fields[f"air_density{role}"] / MOLECULE_MASS
+            fields[f"{name}_budget"] = _budget(data, fields, name, step)
     order = [*map(str, data.data_vars), *fields]
     return {name: fields[name] for name in sorted(fields, key=order.index)}
+
+
+def _is_bare_profile(data: xr.Dataset, name: str) -> bool:
+    """Whether it is a profile whose noise has to be estimated, in data that state none."""
+    stated = any(parent_of(str(other)) for other in data.data_vars)
+    return name in PROFILES and "altitude" in data[name].dims and not stated
 
 
 def _core(data: xr.Dataset, name: str) -> tuple[str, ...]:
@@ -116,18 +117,28 @@ def _exact(value: Array, flag: Array | None = None) -> Profiles:
     return exact if flag is None else replace(exact, flag=as_bits(flag))
 
 
-def _closed_budget(data: xr.Dataset, fields: Mapping[str, xr.Variable], name: str) -> xr.Variable:
-    """The sources that all values share stay as they are; the noise is what they leave."""
-    budget, source = fields[f"{name}_budget"], data["source"].variable.to_base_variable()
+def _budget(
+    data: xr.Dataset, fields: Mapping[str, xr.Variable], name: str, step: Step
+) -> xr.Variable:
+    """The entries that all values share stay as they are, and those from noise come down."""
+    source = data["source"].variable.to_base_variable()
     is_noise = source.copy(data=np.isin(source.values, _NOISE_ENTRIES))
-    others = budget.where(~is_noise, 0.0)
-    # The background's error is mostly noise, and can come down to less than its own mean.
-    room = fields[f"{name}_uncertainty"] ** 2 - (others**2).where(source != "background", 0).sum(
-        "source"
-    )
-    others = others.where((source != "background") | (others**2 < room), room.clip(0) ** 0.5)
-    left = fields[f"{name}_uncertainty"] ** 2 - (others**2).sum("source", skipna=False)
-    return others.where(~is_noise, left.clip(0) ** 0.5) + 0 * fields[name]
+    is_background = source == "background"
+    before, after = data.variables[f"{name}_budget"], fields[f"{name}_budget"]
+    random = [one[f"{name}_uncertainty_random"] ** 2 for one in (data.variables, fields)]
+    # The background's entry is part noise, which the bins of a profile share, and part not.
+    of_background = (random[0] - (before**2).where(is_noise, 0).sum("source")).clip(0) ** 0.5
+    key, shared = "entry_uncertainty_random", Packed(_shared, {"value": of_background})
+    of_background = step("entry", shared, {key: Output(_core(data, name))})[key]
+    noise = (random[1] - of_background**2).clip(0)
+    rest = (after**2).where(~is_noise & ~is_background, 0).sum("source")
+    background = (fields[f"{name}_uncertainty"] ** 2 - noise - rest).clip(0)
+    squares = (after**2).where(~is_noise, noise).where(~is_background, background)
+    return (squares**0.5 + 0 * fields[name]).transpose(*after.dims)
+
+
+def _shared(value: Array) -> Profiles:
+    return replace(_exact(value), errors={"shared_noise": value})
 
 
 def labelled_like(data: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
