@@ -41,14 +41,20 @@ def conditioned(raw):
     [
         {"night_length": "3 min", "nights": 200},
         {"night_length": "1 h", "nights": 30, "signal": 30},
-        {"night_length": "1 h", "nights": 30, "detection": "analog"},
+        {"night_length": "1 h", "nights": 30, "analog": True},
         {"night_length": "1 h", "nights": 30, "waves": [simulate.Wave(0.03, "2 km", "30 min")]},
         {"night_length": "1 h", "noise": False, "waves": [simulate.Wave(0.02, "4 km", "2 h")]},
     ],
     ids=["single", "weak", "analog", "waves", "noise-free"],
 )
 def test_simulated_data_rarely_raise_an_alarm(options):
+    options = dict(options)
+    is_analog = options.pop("analog", False)
     raw = simulate.rayleigh(bin_width="300 m", bins=500, lazy=False, **options)[["counts"]]
+    if is_analog:  # an offset and a gain, and electronic noise that the amplifier has smoothed
+        hiss = np.random.default_rng(0).normal(0, 30, raw.counts.shape)
+        raw = raw * 0.3 + 2000 + hiss + np.roll(hiss, 1, axis=-1)
+        raw = raw.lidar.assign_instrument(detection="analog")
     counts = conditioned(raw)
     shares = [alarms(data) for data in counts + [one.lidar.temperature() for one in counts[::3]]]
     print(f"at most {max(shares):.2%} of {raw.sizes['time']} profiles")
@@ -64,7 +70,9 @@ def test_real_aerosol_stations_raise_none(real_data, folder):
     raw = xlidar.open_raw(real_data / folder, zenith_angle=0)
     raw = raw.isel(time=slice(12), channel=slice(6), altitude=slice(4000)).compute()
     corrected = raw.lidar.correct_dead_time("4 ns")
-    assert not any(map(alarms, [*conditioned(raw), corrected, corrected.lidar.fernald(50, ozone=None)]))
+    assert not any(
+        map(alarms, [*conditioned(raw), corrected, corrected.lidar.fernald(50, ozone=None)])
+    )
 
 
 def test_real_rayleigh_nights_raise_none(real_data):

@@ -1,6 +1,5 @@
 """A reference as the lidar would see it: coincident with each profile, at its resolution."""
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +19,7 @@ from xlidar.atmosphere.reference import (
 from xlidar.model.arguments import one_of
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Packed
+from xlidar.model.caching import cached
 from xlidar.model.coincidence import Match, nearest
 from xlidar.model.errors import LidarError
 from xlidar.model.filtering import Filtering
@@ -75,7 +75,7 @@ class Sampler:
             filtering = replace(filtering, response=np.ones(1), fine_step=0.0)
         return cls(altitudes(data), filtering)
 
-    @functools.cached_property
+    @cached
     def _kernel(self) -> tuple[Array, Array]:
         """Offsets from a bin's middle, and their weights."""
         step, response = self.filtering.fine_step, self.filtering.response

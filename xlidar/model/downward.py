@@ -4,11 +4,11 @@ The hydrostatic equation and Fernald's inversion both have this form. It is line
 so a bin that noise has made negative does no harm, and errors follow exactly.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
+from xlidar.model.caching import cached
 from xlidar.model.profiles import Profiles
 from xlidar.model.running import sum_from_top
 from xlidar.model.types import Array
@@ -41,7 +41,7 @@ class DownwardSum:
         total += sum_from_top(weighted)
         return total
 
-    @functools.cached_property
+    @cached
     def _less_own(self) -> Array:
         """A bin's weight for itself, less the one that a sum from the top already gives it."""
         return self.for_itself - self.for_below

@@ -5,13 +5,13 @@ one signed error profile for each source that moves many bins at once. A linear 
 value and on every error profile alike; they are combined into uncertainties last.
 """
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from xlidar.model.blocks import Output
+from xlidar.model.caching import cached
 from xlidar.model.flags import FLAG_DTYPE
 from xlidar.model.running import nearest_present, weighted_sum
 from xlidar.model.sources import COVARIANCE, error_name, is_random
@@ -117,7 +117,7 @@ class Profiles:
         """The variance from photon noise, and that from all sources."""
         return self._variances
 
-    @functools.cached_property
+    @cached
     def _variances(self) -> tuple[Array, Array]:
         random, systematic = self.variance, None
         for source, error in self.errors.items():

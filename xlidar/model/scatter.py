@@ -6,10 +6,13 @@ only raise the scatter, so it is too little scatter that counts as evidence.
 """
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from xlidar.model.caching import cached
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag
 from xlidar.model.running import median
 from xlidar.model.types import Array
@@ -18,6 +21,8 @@ from xlidar.model.witness import is_spoilt
 _STENCIL = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
 #: A night is judged by so many of its profiles and values, from the top, where noise prevails.
 _ROWS, _VALUES, _LEAST_BINS = 32, 2600, 24
+#: The profiles and bins of a first look. Its scatter is known to a tenth, and a fault halves it.
+_CORNER, _PLAINLY_SOUND = (10, 48), 0.8
 #: No square counts for more than this many times the expected one: it is a spike or an edge.
 _CEILING = 12.0
 #: Standard deviations by which a finding must stand out.
@@ -83,26 +88,30 @@ def audit(
     alive = np.flatnonzero(np.isfinite(value[:, :: max(value.shape[1] // 64, 1)]).any(axis=1))
     if alive.size == 0:
         return {"level": np.nan, "overlap": 1.0, "summed": np.nan}
-    rows = alive[max(alive.size - _ROWS, 0) // 2 :][:_ROWS]
+    rows: Any = alive[max(alive.size - _ROWS, 0) // 2 :][:_ROWS]
+    if rows[-1] - rows[0] < rows.size:
+        rows = slice(rows[0], rows[-1] + 1)
     is_analog = bool(analog.any())
     sample = _Sample.of(expected, value, noise, rows, is_analog)
     whole = value.dtype.kind in "iu" or (expected.is_poisson and sample.is_whole)
-    overlap = sample.overlap(whole)
-    if overlap > 1 and overlap < 1.4 * _declared_overlap(seconds, window):
-        overlap = 1.0
-
     unheard = any(is_spoilt(witness) for witness in witnesses.values())
     altered = flag is not None and _are_altered(flag, value)
     touched = expected.mixed or unheard or altered
+    if not touched and sample.is_sound_at_a_glance:
+        return {"level": np.nan, "overlap": 1.0, "summed": 1 if whole else np.nan}
+
+    overlap = sample.overlap(whole)
+    if overlap > 1 and overlap < 1.4 * _declared_overlap(seconds, window):
+        overlap = 1.0
     if is_analog or not sample.is_stated:
         # An estimate from the scatter follows whatever is done in time.
         stale = touched if noise is not None else expected.mixed_in_altitude and not whole
         level = 1.0 if stale or unheard or altered else np.nan
-    elif not touched and flag is not None and _is_known(flag, rows):
-        level = np.nan
     else:
-        pristine = not touched and flag is not None and _is_pristine(flag, value, rows)
+        pristine = functools.partial(_is_pristine, None if touched else flag, value, rows)
         level = sample.level(whole, touched, overlap > 1, pristine)
+        if not touched and np.isfinite(level) and flag is not None and _is_known(flag, rows):
+            level = np.nan
         if np.isnan(level) and (unheard or altered or (touched and not (whole and noise is None))):
             level = 1.0
     averaged = expected.is_poisson and not whole and level < _LOW
@@ -130,9 +139,9 @@ def _are_altered(flag: Array, value: Array) -> bool:
     return bool(((flag & EXPLAINS_NAN != 0) & np.isfinite(value)).any())
 
 
-def _is_pristine(flag: Array, value: Array, rows: Array) -> bool:
+def _is_pristine(flag: Array | None, value: Array, rows: Array) -> bool:
     """Whether the flag has its own type still, and explains every NaN."""
-    if flag.dtype != FLAG_DTYPE:
+    if flag is None or flag.dtype != FLAG_DTYPE:
         return False
     explained = flag[rows if len(flag) > 1 else [0]] & EXPLAINS_NAN != 0
     return not (np.isnan(value[rows]) & ~explained).any()
@@ -140,7 +149,7 @@ def _is_pristine(flag: Array, value: Array, rows: Array) -> bool:
 
 def _is_known(flag: Array, rows: Array) -> bool:
     """Whether an earlier step has restated the noise, which must not be lowered twice."""
-    bits = np.nan_to_num(flag[rows[0] if len(flag) > 1 else 0]).astype(np.int64)
+    bits = np.nan_to_num((flag[rows] if len(flag) > 1 else flag)[0]).astype(np.int64)
     return bool((bits & Flag.RESAMPLED.value).any())
 
 
@@ -187,18 +196,21 @@ class _Sample:
         cls, expected: Expectation, value: Array, noise: Array | None, rows: Array, analog: bool
     ) -> "_Sample":
         value = value[rows]
-        held = np.flatnonzero(
-            2 * (np.abs(value) > 0).sum(axis=0) > rows.size * (not expected.is_counts)
-        )
+        if value.dtype.kind != "f":
+            held = np.flatnonzero(value.max(axis=0))
+        elif expected.is_counts:
+            held = np.flatnonzero((np.abs(value) > 0).any(axis=0))
+        else:  # the profiles of a product end at different altitudes
+            held = np.flatnonzero(2 * np.isnan(value).sum(axis=0) < len(value))
         bins = slice(0, 0)
         if held.size:
             width = max((held[-1] - held[0]) // 2, 2 * _LEAST_BINS)
-            bins = slice(max(held[-1] - min(width, _VALUES // rows.size), held[0]), held[-1])
+            bins = slice(max(held[-1] - min(width, _VALUES // len(value)), held[0]), held[-1])
         value = value[:, bins].astype(float)
         variance = None
         if noise is not None:
-            variance = np.square(noise[rows if len(noise) > 1 else [0]], dtype=float)
-            variance = (variance if noise.shape[1] == 1 else variance[:, bins]) + 0 * value
+            noise = noise[rows] if len(noise) > 1 else noise
+            variance = (noise if noise.shape[1] == 1 else noise[:, bins]) ** 2 + 0 * value
         elif expected.is_poisson and not analog and not (value < 0).any():
             variance = value
         return cls(expected, value, variance, noise is not None)
@@ -213,6 +225,20 @@ class _Sample:
         values = self.value[np.abs(self.value) > 0]
         return bool(np.count_nonzero(np.abs(values - np.rint(values)) > 1e-3) <= values.size / 20)
 
+    @property
+    def is_sound_at_a_glance(self) -> bool:
+        """Whether a corner of the sample scatters as it should, which spares most nights the rest.
+
+        On so few values numpy keeps Python's lock, and handing that over costs more than the sums.
+        """
+        if self.variance is None or len(self.value) < _CORNER[0]:
+            return False
+        corner = np.s_[: _CORNER[0], -_CORNER[1] :]
+        part = replace(self, value=self.value[corner], variance=self.variance[corner])
+        in_time = part._in_time(1)
+        enough = np.count_nonzero(np.isfinite(in_time)) > np.prod(_CORNER) / 2
+        return bool(enough and min(part._in_altitude, _mean(in_time)) > _PLAINLY_SOUND)
+
     def _differences(self, stride: int) -> tuple[Array, Array]:
         """Fourth differences, and the variance that is expected of them."""
         differences = _stencil_sum(self.value, _STENCIL, stride)
@@ -222,15 +248,15 @@ class _Sample:
         gain = _differenced(self.expected.correlation, stride)[0] / 70
         return differences, _stencil_sum(self.variance, gain * _STENCIL**2, stride)
 
-    @functools.cached_property
+    @cached
     def _neighbours(self) -> tuple[Array, Array]:
         return self._differences(1)
 
-    @functools.cached_property
+    @cached
     def _squares(self) -> Array:
         return self._neighbours[0] ** 2 / self._neighbours[1]
 
-    @functools.cached_property
+    @cached
     def _in_altitude(self) -> float:
         return _mean(self._squares)
 
@@ -238,7 +264,7 @@ class _Sample:
         differences, variance = self._neighbours
         return (differences[lag:] - differences[:-lag]) ** 2 / (variance[lag:] + variance[:-lag])
 
-    @functools.cached_property
+    @cached
     def _doubt(self) -> float:
         """The standard deviation of the logarithm of a mean square."""
         covariance = _differenced(self.expected.correlation, 1)
@@ -250,7 +276,7 @@ class _Sample:
             worth = min(worth, np.nansum(self.variance) / min(self._in_altitude, 1))
         return float(np.sqrt(2 / worth))
 
-    @functools.cached_property
+    @cached
     def _is_noise(self) -> bool:
         """Whether the scatter is rough, is everywhere, and follows the stated noise."""
         scaled = np.nan_to_num(
@@ -289,10 +315,12 @@ class _Sample:
             return 1.0
         return float(max(np.rint(min(level, 1) / near), 2))
 
-    def level(self, whole: bool, touched: bool, overlaps: bool, pristine: bool) -> float:
+    def level(
+        self, whole: bool, touched: bool, overlaps: bool, is_pristine: Callable[[], bool]
+    ) -> float:
         """The variance of the noise over the stated one, if that is plainly less than 1; else NaN.
 
-        Data are `pristine` if their flag is as a step of ours has left it.
+        Data are pristine if their flag is as a step of ours has left it.
         """
         assert self.variance is not None
         expected, is_photons = self.expected, whole and self.expected.is_poisson
@@ -306,13 +334,14 @@ class _Sample:
         # Analog and strong signals, and so their products, scatter less than they state.
         is_reliable = expected.is_weak or expected.is_poisson
         is_clear = is_reliable and len(expected.correlation) == 1
-        if self.value.shape[1] < _LEAST_BINS or (pristine and not (is_clear or overlaps)):
+        if self.value.shape[1] < _LEAST_BINS or not self._in_altitude < low:
             return np.nan
-        if not self._in_altitude < low:
+        if not (is_clear or overlaps) and is_pristine():
             return np.nan
         level = _level(self._squares)
         if not (level < np.exp(-significant * self._doubt) and self._is_noise):
             return np.nan
+        pristine = is_pristine()
         if level < _AFTER_TWO * (1 + whole) and self._is_smoothed(level):
             if pristine and not (self._doubt < _AMPLE and level > _OF_BOXCAR / _WIDEST**2):
                 return np.nan

@@ -1,6 +1,5 @@
 """Sliding windows in time, whose profiles share photons and so have correlated noise."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import xarray as xr
 
 from xlidar.model.axes import has_dates
 from xlidar.model.blocks import Packed
+from xlidar.model.caching import cached
 from xlidar.model.errors import warn
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.instrument import coordinate_or, peek
@@ -34,7 +34,7 @@ class Windows:
             np.reshape(self.found is not None and self.found > 1, (-1, 1)), Flag.RESAMPLED
         )
 
-    @functools.cached_property
+    @cached
     def lengths(self) -> Array | None:
         """Of the windows, in seconds; None if they do not overlap."""
         is_found = self.found is not None and (self.found > 1).any()
@@ -48,13 +48,13 @@ class Windows:
             lengths = np.maximum(lengths, step * self.found[:, 0] * (self.found[:, 0] > 1))
         return lengths if lengths.max() > 1.01 * np.diff(self.seconds).min() else None
 
-    @functools.cached_property
+    @cached
     def seconds(self) -> Array:
         """Since the first profile."""
         offsets = self.time[:, 0] - self.time[0, 0]
         return offsets / np.timedelta64(1, "s") if offsets.dtype.kind == "m" else offsets
 
-    @functools.cached_property
+    @cached
     def correlation(self) -> Array | None:
         """Of the noise, between each two profiles: the time that they share over their lengths."""
         if self.lengths is None:

@@ -23,15 +23,16 @@ MARK, OF_TIME, OF_ALTITUDE = WITNESSES = ("witness", "time_witness", "altitude_w
 #: A code is a number below `_NUMBERS` times `_DIGITS`, plus a check digit. Saved files hold them.
 _NUMBERS, _DIGITS = 1021, 32
 _CODES = (_DIGITS * np.arange(_NUMBERS) + np.arange(_NUMBERS) ** 3 % _NUMBERS % 29 + 1).astype("i2")
+_IS_SOUND = np.bincount([0, *_CODES], minlength=2**16) > 0
 #: The attributes of the scalar that go with each witness.
 _RECORDS = {OF_TIME: ("along", "profiles", "interval"), OF_ALTITUDE: ("bin_height",)}
 
 
 def is_spoilt(witness: Array) -> bool:
     """Whether a value is no code. Padding leaves NaN, or 0 once it is saved as an integer."""
-    values = np.nan_to_num(witness)
-    numbers = np.clip(values // _DIGITS, 0, _NUMBERS - 1).astype(int)
-    return bool(((values != _CODES[numbers]) & (values != 0)).any())
+    if witness.dtype == np.int16:
+        return not _IS_SOUND[witness].all()
+    return not np.isin(witness[np.abs(witness) > 0], _CODES).all()
 
 
 def witnessed(data: xr.Dataset, *names: str) -> xr.Dataset:

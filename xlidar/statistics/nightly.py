@@ -239,15 +239,20 @@ def _night_mean(
     needed = coverage * np.broadcast_to(profiles, tuple(sizes.values())).ravel()
     count = np.where(count >= needed, count, np.nan)
 
+    held = np.flatnonzero(count > 0)
+    columns = slice(held[0], held[-1] + 1) if held.size else slice(0)
+    value, random, combined = value[:, columns], random[:, columns], combined[:, columns]
+
     def mean(values: Array) -> Array:
-        return (
-            np.sum(np.broadcast_to(values, present.shape), axis=0, where=present, dtype=float)
-            / count
-        )
+        total = np.full(count.shape, np.nan)
+        total[columns] = np.where(present[:, columns], values, 0.0).sum(axis=0, dtype=float)
+        return total / count
 
     stale, inflation = np.isfinite(level), np.ones(1)
     if stale.any() or np.any(overlap > 1):
-        inflation = mean(np.where(stale, level, 1.0)) * in_mean(mean(overlap + 0 * value), count)
+        factors = (np.broadcast_to(a, present.shape) for a in (np.where(stale, level, 1), overlap))
+        level, overlap = (mean(factor[:, columns]) for factor in factors)
+        inflation = level * in_mean(overlap, count)
         flag = None if flag is None else as_bits(flag) | flag_where(stale, Flag.RESAMPLED)
     systematic = np.sqrt(np.maximum(combined**2 - random**2, 0))
     found = {
