@@ -93,6 +93,12 @@ def years():
     return raw[["counts"]].lidar.temperature()
 
 
+_MONTHS = np.arange("2011-01", "2014-06", dtype="M8[M]")
+SOLAR = xr.DataArray(
+    120 + 40 * np.sin(np.arange(_MONTHS.size) / 3), {"time": _MONTHS.astype("M8[ns]")}
+)
+
+
 def other_lidar():
     return simulate.rayleigh("chen2015", start="2011-07-03T20:00", night_length="2 h")[["counts"]]
 
@@ -169,11 +175,16 @@ CASES = {
     "climatology-events": (events, {"by": "year"}, "all"),
     "anomaly": (years, {}, "all"),
     "trend": (years, {}, "all"),
+    "climatology-weights": (years, {"by": "all", "weights": "month"}, "all"),
+    "trend-regressors": (years, {"regressors": {"solar": SOLAR}}, "all"),
+    "tides": (temperature, {"periods": ["8 h"]}, "all"),
+    "gw_energy-segment": (temperature, {"segment": "2 h"}, "night"),
+    "subtract_background-auto": (counts, {"model": "auto"}, "profile"),
     "gw_statistics": (events, {}, "all"),
 }
 NOT_OPERATIONS = {"gw_table", "plot", "quantify", "save"}
 #: These use neither noise nor shots, so it is for a later step to tell what xarray has done.
-LEAVE_THE_WITNESSES = {"assign_instrument", "mask", "trend"}
+LEAVE_THE_WITNESSES = {"assign_instrument", "mask", "tides", "trend"}
 
 
 @pytest.fixture(params=CASES)

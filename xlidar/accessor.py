@@ -32,6 +32,7 @@ from xlidar.signal.spikes import despike
 from xlidar.signal.strength import range_corrected, snr
 from xlidar.statistics.climatology import anomaly, climatology
 from xlidar.statistics.comparison import compare
+from xlidar.statistics.tides import tides
 from xlidar.statistics.trend import trend
 from xlidar.waves.energy import gw_energy
 from xlidar.waves.events import gw_events
@@ -84,6 +85,7 @@ class LidarAccessor:
     climatology = _method(climatology)
     anomaly = _method(anomaly)
     trend = _method(trend)
+    tides = _method(tides)
 
     perturbation = _method(perturbation)
     gw_spectrum = _method(gw_spectrum)

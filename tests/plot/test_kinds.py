@@ -19,6 +19,12 @@ DOCS = Path(__file__).parents[2] / "docs"
 #: Words that the labels of each method's figure must hold; "Counts" for the others.
 LABELS = {
     "estimate_dead_time": "(ns)",
+    "integrate-density": "Air density",
+    "integrate-temperature": "Air temperature",
+    "integrate-aod": "Aerosol optical depth",
+    "regrid-temperature": "Air temperature",
+    "mask": "Air density",
+    "tides": "Amplitude of the tide (K)",
     "smooth-density": "Air density",
     "smooth-temperature": "Air temperature",
     "compare": "Lidar less reference (K)",

@@ -81,7 +81,8 @@ def fernald(
         `aerosol_backscatter` and `aerosol_extinction` up to the window's top, with
         uncertainties and flag; `aerosol_lidar_ratio` and the vertical `aod`, with theirs and
         `column_flag`;
-        `reference_bottom`, `reference_top` and the range of `full_overlap`.
+        `reference_bottom`, `reference_top` and the range of `full_overlap`; the `coverage`,
+        which is the share of the column that was measured and not filled in.
     """
     if (lidar_ratio is None) == (aod is None):
         raise LidarError(
@@ -138,7 +139,9 @@ def fernald(
             **profile_outputs("aerosol_backscatter", noise=True),
             **profile_outputs("aerosol_extinction", noise=True),
             "column_flag": Output((), FLAG_DTYPE),
-            **dict.fromkeys(("reference_bottom", "reference_top", "full_overlap"), Output(())),
+            **dict.fromkeys(
+                ("reference_bottom", "reference_top", "full_overlap", "coverage"), Output(())
+            ),
         },
     )
     parameters = {

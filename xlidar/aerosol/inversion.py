@@ -176,6 +176,8 @@ def invert(
         "reference_bottom": z[beam.window.argmax(axis=1, keepdims=True)] + blank,
         "reference_top": z[top] + blank,
         "full_overlap": lowest + blank,
+        "coverage": whole
+        * (1 - lowest / np.take_along_axis(clean.distance, np.maximum(top, 0), 1)),
         "quality_flag": flag,
         "column_flag": of_column,
     }

@@ -19,7 +19,15 @@ _OF_A_PROFILE = ("shots", "duration", "pulse_energy")
 #: Attributes that describe, and change no result.
 _DESCRIPTIVE = ("long_name", "comment", "standard_name", "axis", "history")
 #: The variables that products have gained since the first release.
-_LATER = ("difference_noise", "ratio_noise")
+_LATER = (
+    "difference_noise",
+    "ratio_noise",
+    "reference_altitude",
+    "column_flag",
+    "coverage",
+    "shortest_period",
+    "longest_period",
+)
 _ROUNDING = 1e-9
 _FIX = "Process the new nights as the stored ones were, or save them to another store."
 _WITHOUT = "Take it out of the new data with drop_vars(), and save the store anew without it too."

@@ -200,6 +200,14 @@ def bins_in(
     return slice(int(start), int(stop))
 
 
+def bins_asked(window: tuple[float, float], altitude: Array) -> float:
+    """How many bins a window holds, with those that it would hold beyond the ends of the data."""
+    inside = bins_in(window, altitude, "altitude")
+    under = (altitude[0] - window[0]) // (altitude[1] - altitude[0])
+    over = (window[1] - altitude[-1]) // (altitude[-1] - altitude[-2])
+    return float(inside.stop - inside.start + max(under, 0) + max(over, 0))
+
+
 def span(low: float, high: float) -> str:
     """An altitude interval as text."""
     return f"{low / 1e3:.4g} to {high / 1e3:.4g} km"

@@ -55,7 +55,10 @@ MEANINGS = {
     Flag.WEAK_SIGNAL: "Kept: the noise is large here. Average with `integrate` or `smooth`.",
     Flag.GAP_FILLED: "Kept: rests on a bin that was missing and has been estimated.",
     Flag.IMPLAUSIBLE: "Kept: outside what the atmosphere can be. Suspect the detector or aerosol.",
-    Flag.BACKGROUND_SUSPECT: "Kept: the background window holds something besides background.",
+    Flag.BACKGROUND_SUSPECT: (
+        "Kept: the background window holds something else, or the background slopes, as with a "
+        'detector\'s tail. Try `subtract_background(model="auto")`.'
+    ),
     Flag.TOO_FEW_PROFILES: "NaN: the night or the time bin has too few profiles here.",
     Flag.HIGH_COUNT_RATE: "Kept: a high count rate with no dead time given, or a large correction.",
     Flag.SATURATED: "NaN: the count rate is beyond what the dead time lets one correct.",
@@ -66,17 +69,34 @@ MEANINGS = {
     Flag.DIMMED: "Kept: weaker than its neighbours but of the right shape, as under thin cloud.",
     Flag.FILTER_EDGE: "NaN: the filter reaches beyond the data here.",
     Flag.GLUE_SUSPECT: "Kept: the two signals are not proportional where they were joined.",
-    Flag.DISAGREES: "Kept: no seed altitude brought the profile to agree with the reference.",
+    Flag.DISAGREES: (
+        "Kept: no seed altitude brought the profile to agree with the reference; or the whole "
+        "night is unlike the recent ones, as in a sudden warming."
+    ),
     Flag.NO_WAVE: "NaN: no wave, or no further one, stands out from the noise.",
-    Flag.UNRESOLVED: "Kept: the period or wavelength is as long as the record, or longer.",
-    Flag.LONG_GAPS: "Kept: over a quarter of the night is missing, so aliases are possible.",
+    Flag.UNRESOLVED: (
+        "Kept: the record is too short for this period or wavelength, or for a wave energy that "
+        "can be compared with those of other nights."
+    ),
+    Flag.LONG_GAPS: (
+        "Kept: much is missing of the night, of the altitudes of a column value, or of some season."
+    ),
     Flag.UNSTABLE: "NaN: the background is close to convective instability, or beyond it.",
-    Flag.POOR_FIT: "Kept: the fit misses the data by far more than their noise.",
+    Flag.POOR_FIT: (
+        "Kept: the fit misses the data by far more than their noise; or a wave may be no more than "
+        "what its background cannot follow."
+    ),
     Flag.UNSCREENED: "Kept: the channel does not reach the window of `screen`.",
-    Flag.INCOMPLETE_OVERLAP: "Kept: so near the lidar that the overlap may be incomplete.",
+    Flag.INCOMPLETE_OVERLAP: (
+        "Kept: the overlap may be incomplete, or the gate not fully open, here or in the reference "
+        "window."
+    ),
     Flag.CHANNELS_SWAPPED: "NaN: the ratio rises with temperature; swap `low` and `high`.",
     Flag.FAR_REFERENCE: "Kept: the sonde is far off in time or place.",
-    Flag.CLOUD: "Kept: a layer in the beam looks like cloud, which then counts as aerosol.",
+    Flag.CLOUD: (
+        "Kept: a layer looks like cloud. It counts as aerosol; or as air, which spoils the "
+        'temperature in and under it. Try `temperature(seed_altitude="under_cloud")`.'
+    ),
     Flag.RESAMPLED: (
         "Kept: summed, averaged or interpolated outside xlidar, so the noise or the shots are "
         "estimates. Use `integrate`, `regrid` or `smooth` for that."
@@ -86,11 +106,26 @@ MEANINGS = {
 #: The bits that say why a value is NaN. The others are cautions on values that are kept.
 EXPLAINS_NAN = sum(flag.value for flag, meaning in MEANINGS.items() if meaning.startswith("NaN"))
 
+#: A column value is flagged if it holds less than this of its altitudes. Wave energy grows with
+#: height, so without the top twentieth of 30 to 60 km it is already about a tenth too low.
+_FULL_COVERAGE = 0.95
+
 
 def flag_where(condition: Any, flag: Flag) -> Array:
     """`flag` where the condition holds, and 0 elsewhere."""
     flags: Array = np.multiply(condition, int(flag), dtype=FLAG_DTYPE)
     return flags
+
+
+def with_coverage(flag: Array, used: Array, asked: Array | float) -> dict[str, Array]:
+    """The `coverage` and `column_flag` of a value from the `used` bins of so many `asked` for."""
+    count = used.sum(axis=-1, keepdims=True)
+    cautions = np.bitwise_or.reduce(flag * used, axis=-1, keepdims=True) & ~EXPLAINS_NAN
+    cautions = cautions | flag_where(count < _FULL_COVERAGE * asked, Flag.LONG_GAPS)
+    return {
+        "coverage": np.minimum(np.nan_to_num(count / asked), 1),
+        "column_flag": np.where(count > 0, cautions, Flag.MISSING_DATA.value),
+    }
 
 
 def anywhere(flags: Array, flag: Flag, axis: int | None = None) -> Array:

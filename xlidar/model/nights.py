@@ -68,13 +68,18 @@ def twice(data: xr.Dataset, dim: str) -> str:
     )
 
 
-def _by_sun(data: xr.Dataset) -> Array:
-    """Nights from mean solar noon to noon."""
+def solar_time(data: xr.Dataset) -> xr.Variable:
+    """The mean local solar time of each profile, as a date and time."""
     longitude = data.variables["longitude"].to_base_variable().compute()
     longitude = longitude.fillna(np.nanmedian(longitude.values))
     east = (longitude + 180) % 360 - 180
     ahead = (east * 240e3).astype("timedelta64[ms]")
-    solar = (data.variables["time"].to_base_variable() + ahead).transpose("time", ...).values
+    return data.variables["time"].to_base_variable() + ahead
+
+
+def _by_sun(data: xr.Dataset) -> Array:
+    """Nights from mean solar noon to noon."""
+    solar = solar_time(data).transpose("time", ...).values
     dates = (solar - _HALF_DAY).astype("datetime64[D]").reshape(len(solar), -1)
     if (np.diff(dates, axis=0) != np.diff(dates[:, :1], axis=0)).any():
         raise LidarError(

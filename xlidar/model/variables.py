@@ -64,6 +64,8 @@ COORDINATES = {
     "wave": Spec("rank of the wave in its night, from 0"),
     "wavelength_bin": Spec("middle of a class of vertical wavelength", "m"),
     "period_bin": Spec("middle of a class of period", "s"),
+    "regressor": Spec("name of a series that is fitted beside the trend"),
+    "regressor_units": Spec("units of the regressor, for each of which a response is given"),
     "wavenumber": Spec("vertical wavenumber, in cycles per metre", "m-1"),
     "frequency": Spec("frequency, in cycles per second", "s-1"),
 }
@@ -135,6 +137,9 @@ VARIABLES = {
     "potential_energy": Spec("potential energy of the waves, per mass", "J kg-1"),
     "mean_potential_energy": Spec("potential energy, averaged over altitude", "J kg-1"),
     "noise_energy": Spec("potential energy that photon noise mimics", "J kg-1"),
+    "coverage": Spec("share of the altitudes asked for that a column value holds", "1"),
+    "shortest_period": Spec("shortest period of the waves that the energy holds", "s"),
+    "longest_period": Spec("longest period of the waves that the energy holds", "s"),
     "a": Spec("Raman calibration constant a", "K", difference=True),
     "b": Spec("Raman calibration constant b", "1"),
     "c": Spec("Raman calibration constant c", "K2"),
@@ -182,6 +187,9 @@ VARIABLES = {
     "relative_anomaly": Spec("relative departure from the climatology", "1"),
     "relative_trend": Spec("relative trend per decade", _PER_DECADE),
     "autocorrelation": Spec("correlation of the residuals from one month to the next", "1"),
+    "regressor_correlation": Spec("correlation of the regressor with time", "1"),
+    "tide_amplitude": Spec("amplitude of the tide", borrows_units=True, difference=True),
+    "tide_phase": Spec("local solar time of the tide's maximum", "s"),
     "reference": Spec("reference", borrows_units=True),
     "difference": Spec("lidar less reference", borrows_units=True, difference=True),
     "ratio": Spec("lidar over reference", "1"),
@@ -235,6 +243,7 @@ _COMPANIONS = {
 _DERIVED = {
     "anomaly": "departure of {} from its climatology",
     "trend": "trend of {} per decade",
+    "response": "response of {} to a unit of the regressor",
     "annual_amplitude": "annual amplitude of {}",
     "semiannual_amplitude": "semi-annual amplitude of {}",
 }

@@ -16,7 +16,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.operation import standardize
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Data, Window
-from xlidar.plot import budget, comparisons, events, raman, series, spectra, waterfall
+from xlidar.plot import budget, comparisons, events, fits, raman, series, spectra, waterfall
 from xlidar.plot.canvas import Canvas, Target
 from xlidar.plot.fields import RATIO, SIGNED, Field
 
@@ -50,7 +50,9 @@ def _with_suffix(suffix: str, *others: str) -> tuple[str, ...]:
 
 #: Unless one is named, the first kind that fits is drawn, so later steps of a chain come first.
 KINDS = {
-    "trend": Kind(_with_suffix("trend", "relative_trend"), SIGNED.draw),
+    "trend": Kind(_with_suffix("trend", "relative_trend"), fits.trend),
+    "response": Kind(_with_suffix("response"), fits.responses),
+    "tides": Kind(("tide_amplitude", "tide_phase"), fits.tides),
     "anomaly": Kind(_with_suffix("anomaly", "relative_anomaly"), SIGNED.draw),
     "relative_trend": Kind(("relative_trend",), SIGNED.draw),
     "relative_anomaly": Kind(("relative_anomaly",), SIGNED.draw),

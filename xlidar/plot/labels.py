@@ -17,7 +17,7 @@ _BY_NAME = {
     **dict.fromkeys(("perturbation", "relative_anomaly", "a_change", "b_change"), ("%", 100.0)),
     "relative_trend": ("%", 100.0),
     "dead_time": ("ns", 1e9),
-    "period": ("h", 1 / 3600),
+    **dict.fromkeys(("period", "tide_phase"), ("h", 1 / 3600)),
 }
 _SHORTER = {
     "a": "constant a",
@@ -56,6 +56,7 @@ def shown_as(data: xr.Dataset, name: str) -> tuple[float, str]:
     units, factor = _BY_NAME.get(name) or _BY_UNITS.get(held, (held, 1.0))
     quantity = _SHORTER.get(name, spec.long_name)
     quantity = re.sub("departure of (.*) from its climatology", r"\1 anomaly", quantity)
+    quantity = re.sub("response of (.*) to a unit of the regressor", r"response of \1", quantity)
     label = quantity[0].upper() + quantity[1:]
     if units in ("1", quantity.removesuffix("s")):
         return factor, label

@@ -29,6 +29,8 @@ from xlidar.signal.background import without_background
 
 #: The depth of the reference window: for a profile, and for a value that holds at one altitude.
 _WINDOW, _POINT_WINDOW = 5e3, 1e3
+#: Above this the air is usually free of aerosol.
+_BOTTOM = 25e3
 
 
 @operation
@@ -38,7 +40,7 @@ def density(
     *,
     ref_altitude: Physical = None,
     ref_window: Physical = None,
-    bottom: Physical = "25 km",
+    bottom: Physical = "auto",
     top: Physical = "120 km",
     extinction: bool = True,
     ozone: Any = "standard",
@@ -57,7 +59,7 @@ def density(
     The density is ``S r**2 exp(2 tau)``, scaled so that its sum over a window equals the
     reference's. S is the signal, r the range and tau the optical depth of air and ozone along
     the beam, which is found by iteration. The background is subtracted first if it has not been.
-    A `relative_density` is only scaled.
+    A `relative_density` is only scaled. Thin layers are flagged `CLOUD`.
 
     Parameters
     ----------
@@ -67,12 +69,13 @@ def density(
     ref_altitude
         The middle of the reference window, or its two ends, or ``"snr"`` for the altitude at
         which a bin's signal-to-noise ratio falls to `snr_threshold`. By default 40 km, or as
-        near as the window's noise stays under 2 %.
+        near as the window's noise stays under 2 % and the gate is open.
     ref_window
         The depth of that window: by default 5 km, or 1 km around a single value.
     bottom, top
-        The altitudes to retrieve; None for the end of the data. At 589 nm the retrieval ends
-        under the sodium layer, at 80 km.
+        The altitudes to retrieve; None for the end of the data. ``"auto"`` is 25 km, or where a
+        gate or chopper is fully open if that is higher; under a bottom of your own, the bins that
+        it dims are kept and flagged. At 589 nm the retrieval ends under the sodium layer, at 80 km.
     extinction
         Correct for molecular extinction.
     ozone
@@ -107,6 +110,8 @@ def density(
     else:
         extinction, ozone, distance = False, None, xr.Variable((), 1.0)
         data = data.drop_vars("wavelength", errors="ignore")
+    from_gate = isinstance(bottom, str) and bottom == "auto"
+    bottom = _BOTTOM if from_gate else bottom
     low = altitude[0] if bottom is None else in_si(bottom, kinds.ALTITUDE, "bottom")
     high = standard.TOP if top is None else in_si(top, kinds.ALTITUDE, "top")
     wavelength = peek(coordinate_or(data, "wavelength", np.nan))
@@ -145,6 +150,8 @@ def density(
         depth,
         reference.covers,
         reference.is_point,
+        is_echo=name == "counts",
+        from_gate=from_gate,
         budget=budget,
         **numbers,
     )

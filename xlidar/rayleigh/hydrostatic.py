@@ -35,6 +35,8 @@ _SCALE_HEIGHTS = (3e3, 7e3, 15e3)
 #: bins that noise has made warm would go first, and a mean of many profiles would be too cold.
 _TOP_MARGIN = 0.95
 _PLAUSIBLE = (100.0, 340.0)
+#: A seed under a layer that is lower than this would leave too little of the profile.
+_MESOSPHERE = 45e3
 
 
 def retrieve(
@@ -47,6 +49,11 @@ def retrieve(
 ) -> dict[str, Any]:
     """Temperature and pressure from mass density; if `highest` is given, up to there at most."""
     flag = np.zeros(density.value.shape, FLAG_DTYPE) | density.flag
+    cloud = flag & Flag.CLOUD.value != 0
+    if settings.under_cloud and (high := cloud & (settings.altitude > _MESOSPHERE)).any():
+        over = np.logical_or.accumulate(high, axis=1)
+        flag |= flag_where(over & np.isfinite(density.value), Flag.ABOVE_TOP)
+        density = replace(density, value=np.where(over, np.nan, density.value))
     bins = _bins_needed(settings, density.value, seed_altitude)
     z = settings.altitude[bins]
     measured = np.isfinite(density.value[:, bins])
@@ -89,6 +96,9 @@ def retrieve(
     )
     flag[:, bins] |= reason.astype(FLAG_DTYPE) * (measured & ~valid)
     flag[:, bins] |= flag_where(implausible & (z < 100e3), Flag.IMPLAUSIBLE)
+    if cloud.any():  # a layer's false weight rests on all beneath it
+        weighed = cloud[:, bins] & ((load.for_below != 0) | (load.for_start != 0))
+        flag[:, bins] |= flag_where(valid & (index <= last_true(weighed)), Flag.CLOUD)
     flag[:, bins.stop :] |= flag_where(flag[:, bins.stop :] & EXPLAINS_NAN == 0, Flag.ABOVE_TOP)
 
     temperature = replace(temperature, value=np.where(valid, temperature.value, np.nan))

@@ -14,6 +14,7 @@ from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.running import (
     cumulative_trapezoid,
+    first_true,
     longest_run,
     running_mean,
     weighted_sum,
@@ -22,6 +23,8 @@ from xlidar.model.running import (
 from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
 from xlidar.rayleigh.budget import budget_fields
+from xlidar.rayleigh.gate import first_open_bin
+from xlidar.rayleigh.layers import in_layer
 
 #: The sources of error that this step adds.
 SOURCES = ("normalization", f"normalization{COVARIANCE}", "reference", "ozone", "extinction")
@@ -51,6 +54,9 @@ class Settings:
     snr_threshold: float
     min_snr: float
     tolerance: float
+    #: Whether the input is a lidar's echo, and whether the result starts where its gate is open.
+    is_echo: bool
+    from_gate: bool
     budget: bool
 
 
@@ -60,19 +66,23 @@ def retrieve(
     """Mass density from a signal without background."""
     bins = settings.bins
     z, flag = settings.altitude[bins], np.zeros(signal.value.shape, FLAG_DTYPE) | signal.flag
-    distance = np.broadcast_to(distance, (len(distance), settings.altitude.size))[:, bins]
+    distance = np.broadcast_to(distance, (len(distance), settings.altitude.size))
+    shut = _shut(settings, signal, distance)[:, bins]
+    distance = distance[:, bins]
     # Over the sodium layer the echo is too weak to use, and dimmed by the layer.
     sodium = np.logical_or.accumulate(in_sodium_layer(optics.wavelength, z), axis=1)
     ozone_depth = optics.ozone_depth(z, distance)
     echo = signal.cropped(bins).scaled(
         np.where(sodium, np.nan, distance**2 * np.exp(2 * ozone_depth))
     )
+    if settings.from_gate and shut.any():
+        echo = echo.scaled(np.where(shut, np.nan, 1.0))
 
     half_width = round(_SNR_DEPTH / 2 / bin_height(settings.altitude))
     bin_snr = running_mean(echo.value, half_width) / np.sqrt(
         running_mean(echo.variance, half_width)
     )
-    middle = _reference_altitude(settings, echo, bin_snr, z)
+    middle = _reference_altitude(settings, echo, bin_snr, z, shut)
     weights, target = _window(settings, echo, reference, z, middle)
     scale, air_depth = _iterate(settings, echo.value, weights, target, optics, z, distance)
 
@@ -94,6 +104,7 @@ def retrieve(
         | flag_where(no_signal, Flag.NO_SIGNAL)
         | flag_where(no_reference, Flag.NO_REFERENCE)
     )
+    flag[:, bins] |= _spoilt(settings, density, z, middle, shut)
     fields = density.fields("air_density")
     if settings.budget:
         fields |= budget_fields(density, "air_density")
@@ -104,7 +115,31 @@ def retrieve(
     }
 
 
-def _reference_altitude(settings: Settings, echo: Profiles, bin_snr: Array, z: Array) -> Array:
+def _shut(settings: Settings, signal: Profiles, distance: Array) -> Array:
+    """Whether a gate or chopper still dims each bin."""
+    z = settings.altitude
+    if not settings.is_echo:
+        return np.zeros((1, z.size), bool)
+    air = np.where(distance > 0, standard_density(z) / distance**2, np.nan)
+    return np.arange(z.size) < first_open_bin(signal, air, z, z[settings.bins.start])
+
+
+def _spoilt(settings: Settings, density: Profiles, z: Array, middle: Array, shut: Array) -> Array:
+    """The flags of layers, and of a shut gate, which in the reference window spoils the scale."""
+    window = np.abs(z - middle) < settings.ref_window / 2
+    kept = np.isfinite(density.value)
+    flag = flag_where(shut, Flag.INCOMPLETE_OVERLAP)
+    if settings.from_gate:
+        flag = flag | flag_where(shut, Flag.OUTSIDE_RANGE)
+    flag = flag | flag_where(kept & (shut & window).any(1, keepdims=True), Flag.INCOMPLETE_OVERLAP)
+    if shut.any():  # a ramp rises as the lower edge of a layer does
+        density = replace(density, value=np.where(shut, np.nan, density.value))
+    return flag | flag_where(kept & in_layer(density, z), Flag.CLOUD)
+
+
+def _reference_altitude(
+    settings: Settings, echo: Profiles, bin_snr: Array, z: Array, shut: Array
+) -> Array:
     """The middle of each profile's reference window."""
     if isinstance(settings.ref_altitude, float):
         return np.full((1, 1), settings.ref_altitude)
@@ -112,6 +147,8 @@ def _reference_altitude(settings: Settings, echo: Profiles, bin_snr: Array, z: A
     low, high = max(z[0], settings.ref_covers[0]) + half, min(z[-1], settings.ref_covers[1]) - half
     if low > high:
         return np.full((1, 1), (low + high) / 2)
+    opened = z[np.minimum(first_true(~shut), z.size - 1)]
+    low = np.minimum(np.maximum(low, opened + half), high)
     if settings.ref_altitude == "snr":
         _, stop = longest_run(bin_snr >= settings.snr_threshold)
         return np.clip(z[np.clip(stop - 1, 0, z.size - 1)], low, high)

@@ -30,6 +30,7 @@ class Settings:
     molar_mass: float
     molar_mass_uncertainty: float
     gravity_uncertainty: float
+    under_cloud: bool
     budget: bool
 
     @property

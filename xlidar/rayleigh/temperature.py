@@ -73,7 +73,8 @@ def temperature(
     seed_altitude
         One altitude, or one for each profile. By default `seed_offset` above the altitude at
         which a profile's noise reaches `max_relative_error`, as far as the signal, the data,
-        the seed and `max_seed_altitude` allow.
+        the seed and `max_seed_altitude` allow. ``"under_cloud"`` is the default, but beneath any
+        layer in the mesosphere, such as a noctilucent cloud.
     seed_uncertainty
         The standard uncertainty of the seed temperature.
     seed_window
@@ -102,12 +103,18 @@ def temperature(
     Returns
     -------
     xarray.Dataset
-        `air_temperature` and `air_pressure`, with uncertainties and flag; `seed_altitude` and
-        `top_altitude` for each profile.
+        `air_temperature` and `air_pressure`, with uncertainties and flag; `seed_altitude`,
+        `top_altitude` and the density's `reference_altitude` for each profile. All that lies in
+        or under a thin layer is flagged `CLOUD`.
     """
     data = _as_mass_density(data, density_options)
     altitude = altitudes(data)
-    at = None if seed_altitude is None else _seed_altitude(data, seed_altitude, altitude)
+    under_cloud = isinstance(seed_altitude, str) and seed_altitude == "under_cloud"
+    at = (
+        None
+        if seed_altitude is None or under_cloud
+        else _seed_altitude(data, seed_altitude, altitude)
+    )
     reference = resolve(seed, data, "seed", "air_temperature", at=at, at_argument="seed_altitude")
     needed = altitude if at is None or peek(at) is None else at.values
     reference.check_covers(np.nanmin(needed), np.nanmax(needed), "seed", "seed_altitude")
@@ -136,6 +143,7 @@ def temperature(
         altitude,
         seed_ceiling=min(ceiling + numbers["seed_window"] / 2, reference.covers[1]),
         max_relative_error=limit,
+        under_cloud=under_cloud,
         budget=budget,
         **numbers,
     )
@@ -167,10 +175,12 @@ def temperature(
     fields = map_profiles(
         kernel, inputs if at is None else {**inputs, "seed_altitude": at}, outputs
     )
+    if "reference_altitude" in data.data_vars:
+        fields["reference_altitude"] = data.variables["reference_altitude"]
     coords = stacked(fields, "air_temperature")
     parameters = {
         "seed": reference.label,
-        "seed_altitude": "from the noise" if at is None else at,
+        "seed_altitude": seed_altitude or "from the noise" if at is None else at,
         "max_relative_error": limit,
         "max_seed_altitude": ceiling,
         **numbers,

@@ -49,6 +49,7 @@ def subtract_background(
     model
         ``"constant"``; or, for the noise that a strong echo induces in the detector,
         ``"linear"`` or ``"exponential"`` in altitude, the latter on top of a constant.
+        ``"auto"`` takes the exponential for the profiles whose far end slopes, and else a constant.
     decay_length
         Of the exponential. By default it is fitted to each profile, which costs precision.
     residual_signal
@@ -68,9 +69,9 @@ def subtract_background(
     """
     input_name(data, "subtract_background", "counts")
     refuse_after(data, "counts", "subtract_background")
-    one_of(model, MODELS, "model")
+    one_of(model, (*MODELS, "auto"), "model")
     length = None if decay_length is None else in_si(decay_length, kinds.ALTITUDE, "decay_length")
-    if length is not None and (model != "exponential" or length <= 0):
+    if length is not None and (model not in ("exponential", "auto") or length <= 0):
         raise LidarError("decay_length must be positive, and goes with model='exponential'.")
     altitude = altitudes(data)
     limits = None if window is None else window_in_si(window, kinds.ALTITUDE, "window")
@@ -108,7 +109,7 @@ def subtract_background(
     parameters = {
         "window": limits or "far end",
         "model": model,
-        **({"decay_length": length or "fitted"} if model == "exponential" else {}),
+        **({"decay_length": length or "fitted"} if model in ("exponential", "auto") else {}),
         "residual_signal": settings.residual_signal,
         "ref": air.label,
     }

@@ -13,6 +13,7 @@ from xlidar.model.running import cumulative_trapezoid, first_true, last_true
 from xlidar.model.types import Array
 from xlidar.physics.constants import MOLECULE_MASS, STANDARD_GRAVITY
 from xlidar.physics.scattering import rayleigh_cross_section
+from xlidar.signal import background_drift
 from xlidar.signal.background_model import FarEnd, Solution, solve
 
 #: The sources of error that this step adds.
@@ -33,6 +34,12 @@ _THERMOSPHERE = 12e3
 _ANCHOR_DEPTH = 12e3
 #: How far waves take real air from a smooth profile, bin by bin.
 _SHAPE_ERROR = 0.05
+#: Where the fit leans on the echo of the mesosphere, real air departs from the model by more than
+#: it allows for: by this curvature over 10 km, and by swings of this size and these wavelengths.
+_MESOSPHERE, _CURVATURE, _SWING, _SWINGS = 45e3, 0.15, 0.04, (40e3, 20e3)
+#: A detector's tail is flagged above this altitude, where it exceeds this share of the signal.
+#: It then moves the temperature by about half a kelvin.
+_TAIL_FROM, _HARMLESS_TAIL = 20e3, 5e-4
 #: Parts of the window whose means must agree with the fit, and the chance of a false alarm.
 _SEGMENTS = 8
 _SUSPECT_CHI_SQUARE = 45.0  # exceeded once in 3 million windows with 8 degrees of freedom
@@ -58,7 +65,27 @@ def subtract(
     ref: Column,
 ) -> dict[str, Array]:
     """The kernel of `subtract_background`."""
-    window, anchor = _windows(settings, _recorded(counts.value), wavelength)
+    inputs = (counts, distance, wavelength, linear_up_to, ref)
+    if settings.model != "auto":
+        return _subtract(settings, *inputs)[0]
+    level, sloping = _subtract(replace(settings, model="constant"), *inputs)
+    if not sloping.any():
+        return level
+    with_tail = _subtract(replace(settings, model="exponential"), *inputs)[0]
+    return {name: np.where(sloping, with_tail[name], level[name]) for name in level}
+
+
+def _subtract(
+    settings: Settings,
+    counts: Profiles,
+    distance: Array,
+    wavelength: Array,
+    linear_up_to: Array,
+    ref: Column,
+) -> tuple[dict[str, Array], Array]:
+    """The fields by one model; and a column of whether a constant background has a slope left."""
+    recorded = _recorded(counts.value)
+    window, anchor = _windows(settings, recorded, wavelength)
     used = np.flatnonzero((window | anchor).any(axis=0))
     bins = slice(used[0], used[-1] + 1) if used.size else slice(0, 1)
     z = settings.altitude
@@ -73,6 +100,9 @@ def subtract(
         ref, z[bins], wavelength
     )
     implied = _implied_echo(counts, _mean(part.value, window), z, distance, wavelength)
+    tail = None
+    if settings.model == "constant":
+        tail = _tail(counts, recorded, implied, z, distance, wavelength)
     implied = np.where(start > _STRATOPAUSE[1] + _ANCHOR_DEPTH, implied, np.nan)
     fit = _Fit.of(model, part, window, anchor, air, z[bins] - start, implied)
 
@@ -86,7 +116,7 @@ def subtract(
     errors = {key: error - found_in(part.errors[key]) for key, error in counts.errors.items()}
     # One profile stands for all the parameters' errors, signed as it goes with the window's start.
     at_start = model.background(fit.solution.parameters, 0 * start, slice(None))[1]
-    for source, covariance in zip(SOURCES, fit.covariances(part), strict=True):
+    for source, covariance in zip(SOURCES, fit.covariances(part, z[bins], start), strict=True):
         spread = covariance @ slopes
         size = np.sqrt(np.maximum((spread * slopes).sum(axis=1), 0))
         errors[source] = -np.copysign(size, (spread * at_start).sum(axis=1))
@@ -103,8 +133,22 @@ def subtract(
     flag = counts.flag | flag_where(suspect, Flag.BACKGROUND_SUSPECT)
     flag = flag | flag_where(counts.value > linear_up_to, Flag.HIGH_COUNT_RATE)
     flag = flag | flag_where(np.isnan(background) & np.isfinite(counts.value), Flag.MISSING_DATA)
-    signal = replace(counts, value=counts.value - background, errors=errors, flag=flag)
-    return {**signal.fields("counts"), "background": background}
+    value, sloping = counts.value - background, np.zeros((1, 1), bool)
+    if tail is not None:
+        left, sloping = np.abs(tail - _mean(tail[:, bins], window)), tail[:, :1] != 0
+        spoilt = (left > _HARMLESS_TAIL * value) & (z >= _TAIL_FROM) & sloping
+        flag = flag | flag_where(np.logical_or.accumulate(spoilt, axis=1), Flag.BACKGROUND_SUSPECT)
+    signal = replace(counts, value=value, errors=errors, flag=flag)
+    return {**signal.fields("counts"), "background": background}, sloping
+
+
+def _tail(
+    counts: Profiles, recorded: Array, implied: Array, z: Array, distance: Array, wavelength: Array
+) -> Array | None:
+    far = slice(np.searchsorted(z, background_drift.FROM), None)
+    echo = np.nan_to_num(implied) * _molecular_shape(z[far], distance[:, far], wavelength)
+    usable = recorded[:, far] & ~in_sodium_layer(wavelength, z[far])
+    return background_drift.drift(replace(counts, errors={}).cropped(far), usable, echo, z)
 
 
 def _recorded(counts: Array) -> Array:
@@ -242,7 +286,7 @@ class _Fit:
         is_not_air = (first_guess - 5 * spread > _MOST_ECHO * expected) & (model.kind == "constant")
         return cls(solution, noise, slack, is_not_air)
 
-    def covariances(self, part: Profiles) -> tuple[Array, Array]:
+    def covariances(self, part: Profiles, z: Array, start: Array) -> tuple[Array, Array]:
         """Of the parameters: from the noise, and from what the fit had to assume of their sizes."""
         solver = self.solution.solver
         if part.correlation.size == 1:
@@ -254,7 +298,15 @@ class _Fit:
         from_noise, assumed = (
             a @ solver.transpose(0, 2, 1) for a in (real, solver * self.noise[:, None])
         )
-        return from_noise, self.solution.covariance - np.nan_to_num(assumed)
+        from_model = self.solution.covariance - np.nan_to_num(assumed)
+        if self.slack.any():
+            phases = [2 * np.pi * (z - start) / length for length in _SWINGS]
+            shapes = [_SWING * wave(phase) for phase in phases for wave in (np.cos, np.sin)]
+            shapes.append(_CURVATURE * np.minimum(((z - start) / 10e3) ** 2, 9))
+            echo = np.sqrt(self.slack) / _SHAPE_ERROR * (start > _MESOSPHERE)
+            shifts = solver @ (np.stack(shapes, axis=-1) * echo[..., None])
+            from_model = from_model + np.nan_to_num(shifts @ shifts.transpose(0, 2, 1))
+        return from_noise, from_model
 
     def misfits(self, part: Profiles, window: Array) -> Array:
         """Whether the window has structure that neither the fit nor the noise explains."""

@@ -51,7 +51,8 @@ def screen(
     reference
         What good profiles look like: ``"night"`` for the median of the same night; a number for
         the median of that many earlier good nights, which also finds a night that is bad
-        throughout; or other counts that are known to be good.
+        throughout; or other counts that are known to be good. With a number, a lasting change
+        that air can make, such as a sudden warming, is kept and flagged `DISAGREES`.
     max_slope_error
         By how much the logarithmic slope may differ, as a fraction of it.
     max_shape_error
@@ -82,7 +83,9 @@ def screen(
         max_background=(max_background, kinds.NUMBER),
     )
     measures = _measures(data, limits)
-    good, label = _reference(data, nights, measures, reference, limits, verdicts.Limits(**numbers))
+    good, changed, label = _reference(
+        data, nights, measures, reference, limits, verdicts.Limits(**numbers)
+    )
     per_profile = ("relative_level", "relative_slope", "relative_background")
     fields = map_profiles(
         functools.partial(verdicts.judge, verdicts.Limits(**numbers)),
@@ -90,6 +93,7 @@ def screen(
             "counts": pack(data, "counts"),
             "measures": Packed(dict, measures),
             "good": good,
+            "changed": changed,
             "out_of_reach": (coordinate_or(data, "detection", "") == "analog")
             & (limits[0] >= _ANALOG_REACH),
         },
@@ -130,8 +134,9 @@ def _reference(
     reference: Any,
     window: tuple[float, float],
     limits: verdicts.Limits,
-) -> tuple[xr.Variable, Any]:
-    """The measures of a good profile, for each profile; and what the history says of them."""
+) -> tuple[xr.Variable, xr.Variable, Any]:
+    """For each profile, the measures of a good one and whether the air has changed; and a label."""
+    changed = xr.Variable((), 0.0)
     if isinstance(reference, xr.Dataset | xr.DataArray):
         other = aligned(data, standardize(reference), "reference", but="time")
         other = other if "time" in other.dims else other.expand_dims("time")
@@ -142,19 +147,22 @@ def _reference(
         whole = Nights(nights.dates[:1], np.array([0, other.sizes["time"]]))
         good = _typical(whole, _measures(other, window)).isel(night=0)
         refuse_other_dims(data, good, "reference", "_part")
-        return good, "other counts"
+        return good, changed, "other counts"
     good = _typical(nights, measures)
     if isinstance(reference, str) and reference != "night":
         raise LidarError(f"reference={reference!r} must be 'night', a number of nights, or counts.")
     if reference != "night":
         nightly = good.stack(_all=("night", "_part"))
-        recent = map_profiles(
-            functools.partial(verdicts.recent, limits, whole_number(reference, "reference")),
+        days = (nights.dates - nights.dates[0]) / np.timedelta64(1, "D")
+        found = map_profiles(
+            functools.partial(verdicts.recent, limits, whole_number(reference, "reference"), days),
             {"nightly": nightly},
-            {"recent": Output(("_all",))},
-        )["recent"]
-        good = recent.unstack(_all={"night": nights.dates.size, "_part": verdicts.PARTS + 1})
-    return good.isel(night=xr.Variable("time", nights.of_profiles)), reference
+            dict.fromkeys(("recent", "changed"), Output(("_all",))),
+        )
+        sizes = {"night": nights.dates.size, "_part": verdicts.PARTS + 1}
+        good, changed = (variable.unstack(_all=sizes) for variable in found.values())
+    own = {"night": xr.Variable("time", nights.of_profiles)}
+    return good.isel(own), changed.isel({**own, "_part": 0}, missing_dims="ignore"), reference
 
 
 def _typical(nights: Nights, measures: Mapping[str, xr.Variable]) -> xr.Variable:

@@ -18,6 +18,9 @@ _SIGNIFICANT = 4.0
 _CLEAR_ECHO = 30.0
 #: How far waves and tides move the density of one part.
 _NATURAL = 0.02
+#: How far a sudden warming, and the cooling after it, move the slope and any part of the window;
+#: and the days for which they last at least.
+_WARMEST, _COLDEST, _NATURAL_SHAPE, _SHORTEST_CHANGE = 0.8, 1.15, 0.25, 3
 
 
 @dataclass(frozen=True)
@@ -65,27 +68,44 @@ def median_profile(mean: Array, noise: Array) -> dict[str, Array]:
     return {"good": np.r_[shape * level, sky]}
 
 
-def recent(limits: Limits, count: int, nightly: Array) -> dict[str, Array]:
-    """For each night, the median of the last good nights before it; its own if there are none."""
+def recent(limits: Limits, count: int, days: Array, nightly: Array) -> dict[str, Array]:
+    """For each night, the median of the last good nights before it; its own if there are none.
+
+    A night whose shape has changed as that of air can, and not for this night alone, keeps its own
+    shape and is marked as `changed`.
+    """
     nightly = nightly.reshape(len(nightly), -1, PARTS + 1)
-    result = nightly.copy()
-    for nights, references in zip(nightly, result, strict=True):
+    result, changed = nightly.copy(), np.zeros(nightly.shape)
+    natural = replace(limits, max_slope_error=np.inf, max_shape_error=_NATURAL_SHAPE)
+    for nights, references, marks in zip(nightly, result, changed, strict=True):
         good: list[Array] = []
         rejected = 0
-        for night, reference in zip(nights, references, strict=True):
+        for i, (night, reference) in enumerate(zip(nights, references, strict=True)):
             if good:
                 reference[:] = np.median(good[-count:], axis=0)
-            if np.isfinite(night[:-1]).all():
-                bad = _reasons(limits, night[None], 0 * night[None], reference[None])[
-                    "reasons"
-                ].any()
-                rejected = rejected + 1 if bad else 0
-                # What goes on for so long is a change of the instrument, and no spell of weather.
-                if rejected > 2 * count:
-                    good, rejected = [], 0
-                if not rejected:
-                    good.append(night)
-    return {"recent": result.reshape(len(result), -1)}
+            if not np.isfinite(night[:-1]).all():
+                continue
+            bad = _unlike(limits, night, reference)["reasons"].item()
+            if bad == Flag.BAD_SHAPE:
+                figures = _unlike(natural, night, reference)
+                slope = figures["relative_slope"].item()
+                is_air = not figures["reasons"].any() and _WARMEST < slope < _COLDEST
+                followed = i + 1 < len(nights) and days[i + 1] - days[i] <= _SHORTEST_CHANGE
+                passes = followed and not _unlike(limits, nights[i + 1], reference)["reasons"].any()
+                if is_air and (not passes or (i and marks[i - 1, 0])):
+                    reference[:-1] = night[:-1] / figures["relative_level"].item()
+                    bad, marks[i] = 0, 1
+            rejected = rejected + 1 if bad else 0
+            # What goes on for so long is a change of the instrument, and no spell of weather.
+            if rejected > 2 * count:
+                good, rejected = [], 0
+            if not rejected:
+                good.append(night)
+    return {"recent": result.reshape(len(result), -1), "changed": changed.reshape(len(result), -1)}
+
+
+def _unlike(limits: Limits, night: Array, reference: Array) -> dict[str, Array]:
+    return _reasons(limits, night[None], 0 * night[None], reference[None])
 
 
 def judge(
@@ -93,6 +113,7 @@ def judge(
     counts: Profiles,
     measures: Mapping[str, Array],
     good: Array,
+    changed: Array,
     out_of_reach: Array,
 ) -> dict[str, Array]:
     """The counts without the profiles that fail, and the figures that they were judged by."""
@@ -105,6 +126,7 @@ def judge(
         counts.flag
         | reasons
         | flag_where(dimmed, Flag.DIMMED)
+        | flag_where(valid & ~unjudged & (changed > 0), Flag.DISAGREES)
         | flag_where(unjudged, Flag.UNSCREENED)
     )
     screened = replace(counts, value=np.where(valid, counts.value, np.nan), flag=flag)

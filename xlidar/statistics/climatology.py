@@ -15,6 +15,7 @@ from xlidar.model.nights import in_nights
 from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
+from xlidar.statistics.caveats import is_uneven, scaled_to_reference, spans_a_year
 from xlidar.statistics.comparison import COMPARED, compare
 from xlidar.statistics.nightly import Nightly, cautions_of, nightly, over_all_nights
 
@@ -32,8 +33,12 @@ def climatology(
     min_top: Physical = None,
     outliers: float | None = None,
     min_coverage: Physical = 0.5,
+    weights: str = "night",
 ) -> xr.Dataset:
-    """The mean of any product over many nights, each of which weighs the same.
+    """The mean of any product over many nights.
+
+    A mean by ``"year"``, or of ``"all"`` of a year or more, is flagged `LONG_GAPS` where its
+    nights favour a season.
 
     Parameters
     ----------
@@ -51,6 +56,8 @@ def climatology(
         many robust standard deviations. A sudden warming is such a night too.
     min_coverage
         A night's mean needs this share of its profiles at an altitude.
+    weights
+        What weighs the same: each ``"night"``, or each calendar ``"month"`` that has nights.
 
     Returns
     -------
@@ -69,20 +76,26 @@ def climatology(
     )
     parts = nights.parts if model is None else {**nights.parts, "ratio": _ratio(nights, model)}
     labels, group = _groups(nights.dates, by)
+    month = nights.dates.astype("datetime64[M]").astype(int) % 12
+    by_month = one_of(weights, ("night", "month"), "weights") == "month"
+    is_annual = by == "year" or (by == "all" and spans_a_year(nights.dates))
     outputs = {**dict.fromkeys(_ROLES, float), "count": np.int32, "flag": FLAG_DTYPE}
     fields: dict[str, xr.Variable] = {}
     for name, part in parts.items():
-        kernel = functools.partial(_means, labels.size)
+        kernel = functools.partial(_means, labels.size, month, by_month, is_annual)
         found = over_all_nights(kernel, {**part, "group": group}, labels.size, outputs, by)
         stated = nights.has_uncertainty(name if name in nights.parts else nights.main)
         roles = [role for role in _ROLES if stated or "uncertainty" not in role]
         fields |= {f"{name}{role}": found[role] for role in roles}
         if name == nights.main:
             fields |= {"number_of_nights": found["count"], "quality_flag": found["flag"]}
+        elif name == nights.column:
+            fields["column_flag"] = found["flag"]
     coords = {by: labels}
     if by == "all":
         fields, coords = {name: field.isel(all=0) for name, field in fields.items()}, {}
     parameters = {"by": by, "model": model, **nights.record}
+    parameters |= {"weights": weights} if by_month else {}
     return product(
         _untimed(nights),
         nights.main,
@@ -127,6 +140,7 @@ def anomaly(
     )
     part, name = nights.parts[nights.main], f"{nights.main}_anomaly"
     labels, group = _groups(nights.dates, by)
+    note = scaled_to_reference(nights.data, nights.main, "anomaly")
     outputs = {
         name: float,
         f"{name}_uncertainty": float,
@@ -144,7 +158,7 @@ def anomaly(
         "anomaly",
         fields,
         coords=coords,
-        attrs=filtering_of(nights.data, nights.main),
+        attrs=filtering_of(nights.data, nights.main) | note,
         units=nights.units,
         parameters=parameters,
     )
@@ -196,6 +210,9 @@ def _ratio(nights: Nightly, model: str) -> dict[str, xr.Variable]:
 
 def _means(
     groups: int,
+    month: Array,
+    by_month: bool,
+    is_annual: bool,
     mean: Array,
     noise: Array,
     systematic: Array,
@@ -205,22 +222,37 @@ def _means(
     member, present = group[:, 0] == np.arange(groups)[:, None], np.isfinite(mean)
     count = member @ present.astype(float)
 
-    def average(values: Array) -> Array:
+    weights = present * 1.0
+    if by_month:
+        _, cell = np.unique(12 * group[:, 0] + month, return_inverse=True)
+        in_cell = cell == np.arange(cell.max() + 1)[:, None]
+        weights = np.nan_to_num(weights / (in_cell @ weights)[cell])
+
+    def average(values: Array, weights: Array = weights) -> Array:
         known = present & np.isfinite(values)
-        return member @ np.where(known, values, 0.0) / (member @ known.astype(float))
+        return member @ np.where(known, weights * values, 0.0) / (member @ (weights * known))
 
     middle = average(mean)
-    spread = np.sqrt(average((mean - middle[group[:, 0]]) ** 2) * count / (count - 1))
-    random = np.sqrt(average(noise**2) / count)
+    # The number of nights of equal weight that these are worth.
+    worth = (member @ weights) ** 2 / (member @ weights**2)
+    spread = np.sqrt(average((mean - middle[group[:, 0]]) ** 2) * worth / (worth - 1))
+    spread = np.where(count > 1, spread, np.nan)
+    random, error = np.sqrt(average(noise**2, weights**2) / worth), spread / np.sqrt(worth)
     flag = flag_where(count == 0, Flag.TOO_FEW_PROFILES)
     if cautions is not None:
         flag |= np.array([cautions_of(cautions[rows], present[rows]) for rows in member])
+    if is_annual:
+        by_chance = count if not by_month else np.full(count.shape, np.inf)
+        uneven = [
+            is_uneven(month[r], weights[r], n) for r, n in zip(member, by_chance, strict=True)
+        ]
+        flag |= flag_where(np.array(uneven), Flag.LONG_GAPS)
     return {
         "": middle,
         # The nights' own scatter holds their noise; one night alone has only that to go by.
-        "_uncertainty": np.hypot(np.fmax(spread / np.sqrt(count), random), average(systematic)),
+        "_uncertainty": np.hypot(np.fmax(error, random), average(systematic)),
         "_uncertainty_random": random,
-        "_standard_error": spread / np.sqrt(count),
+        "_standard_error": error,
         "_spread": spread,
         "count": count,
         "flag": flag,
@@ -230,7 +262,7 @@ def _means(
 def _anomalies(
     name: str, groups: int, mean: Array, noise: Array, group: Array, cautions: Array, **rest: Array
 ) -> dict[str, Array]:
-    found = _means(groups, mean, noise, group=group, **rest)
+    found = _means(groups, group[:, 0], False, False, mean, noise, group=group, **rest)
     usual = np.where(found["count"] > 1, found[""], np.nan)[group[:, 0]]
     return {
         name: mean - usual,

@@ -18,12 +18,12 @@ from xlidar.atmosphere.sampling import (
     coincident,
 )
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
+from xlidar.model.arguments import bins_asked, bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.blocks import Output, map_profiles, renamed
 from xlidar.model.errors import LidarError
 from xlidar.model.filtering import filtering_of
-from xlidar.model.flags import FLAG_DTYPE, Flag, as_bits, flag_where
+from xlidar.model.flags import FLAG_DTYPE, Flag, as_bits, flag_where, with_coverage
 from xlidar.model.noise import pack
 from xlidar.model.operation import operation, product
 from xlidar.model.prerequisites import with_one_of
@@ -82,7 +82,8 @@ def compare(
     xarray.Dataset
         `difference` and `ratio`, with uncertainties and flag, and the `reference`. For each
         profile `mean_difference`, `mean_absolute_difference`, `rms_difference`,
-        `max_absolute_difference`, `mean_ratio`, `min_ratio` and `max_ratio`; and, unless the
+        `max_absolute_difference`, `mean_ratio`, `min_ratio` and `max_ratio`, with their
+        `coverage` of `altitude` and their `column_flag`; and, unless the
         reference is a model, its `distance` and `time_offset`. For an `aod` the summary figures
         are over time, without the profiles that show cloud.
     """
@@ -105,12 +106,14 @@ def compare(
     )
     sampler = Sampler.of(data, name, resolved)
     fields = map_profiles(
-        functools.partial(_compare, name, sampler, summarized, limits is None),
+        functools.partial(_compare, name, sampler, summarized, limits and bins_asked(limits, z)),
         {"lidar": pack(data, name), "column": resolved.column},
         {
             **profile_outputs("difference", noise=f"{name}_noise" in data),
             **profile_outputs("ratio", noise=f"{name}_noise" in data),
             "reference": Output(),
+            "coverage": Output(()),
+            "column_flag": Output((), FLAG_DTYPE),
             **dict.fromkeys(_SUMMARY, Output(())),
         },
     )
@@ -124,7 +127,12 @@ def compare(
 
 
 def _compare(
-    name: str, sampler: Sampler, summarized: Array, skip_weak: bool, lidar: Profiles, column: Column
+    name: str,
+    sampler: Sampler,
+    summarized: Array,
+    asked: float | None,
+    lidar: Profiles,
+    column: Column,
 ) -> dict[str, Array]:
     held = np.flatnonzero(np.isfinite(lidar.value).any(axis=0))
     # A model is costly, so it is asked only where the lidar has values.
@@ -133,7 +141,7 @@ def _compare(
     reference = np.where(np.isnan(lidar.value), np.nan, sample(column, bins))
     if name == "number_density":
         reference /= MOLECULE_MASS
-    return _against(lidar, reference, summarized, skip_weak)
+    return _against(lidar, reference, summarized, asked)
 
 
 def _with_photometer(
@@ -185,12 +193,15 @@ def _compare_series(
     flag = np.zeros((1, 1), FLAG_DTYPE) if flag is None else as_bits(flag)
     rest = {"systematic": np.sqrt(np.maximum(combined**2 - random**2, 0))}
     return _against(
-        Profiles(value, random**2, rest, flag), reference, flag & Flag.CLOUD.value == 0, False
+        Profiles(value, random**2, rest, flag),
+        reference,
+        flag & Flag.CLOUD.value == 0,
+        value.shape[1],
     )
 
 
 def _against(
-    lidar: Profiles, reference: Array, summarized: Array, skip_weak: bool
+    lidar: Profiles, reference: Array, summarized: Array, asked: float | None
 ) -> dict[str, Array]:
     flag = lidar.flag | flag_where(
         np.isnan(reference) & np.isfinite(lidar.value), Flag.NO_REFERENCE
@@ -198,7 +209,7 @@ def _against(
     difference = replace(lidar, value=lidar.value - reference, flag=flag)
     ratio = replace(lidar.scaled(1 / reference), flag=flag)
     used = summarized & np.isfinite(difference.value)
-    if skip_weak:
+    if asked is None:
         used &= flag & Flag.WEAK_SIGNAL.value == 0
 
     def mean(values: Array) -> Array:
@@ -212,6 +223,7 @@ def _against(
     return {
         **difference.fields("difference", parts=False),
         **ratio.fields("ratio", parts=False),
+        **with_coverage(flag, used, used.sum(axis=1, keepdims=True) if asked is None else asked),
         "reference": reference,
         "mean_difference": mean(difference.value),
         "mean_absolute_difference": mean(np.abs(difference.value)),

@@ -16,10 +16,12 @@ from xlidar.model.blocks import Kernel, Output, map_nights
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, as_bits, flag_where
 from xlidar.model.nights import Nights, in_nights, twice
+from xlidar.model.noise import bits_of
 from xlidar.model.running import median_of_present
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import COORDINATES, FLAGS, LEVEL, VARIABLES, parent_of, spec_of
 from xlidar.model.windows import in_mean, overlap_of
+from xlidar.statistics.caveats import mixed_bands
 
 #: Outliers are judged within a calendar month, if it has so many nights.
 _LEAST_NIGHTS = 6
@@ -29,13 +31,14 @@ _LEAST_NIGHTS = 6
 class Nightly:
     """Variables along `night`. Each is its mean, its photon noise, and its other errors.
 
-    The main one also has the `cautions` of its flag.
+    The main one also has the `cautions` of its flag, and so has a `column` value beside it.
     """
 
     #: The input, for its coordinates and history.
     data: xr.Dataset
     dates: Array
     main: str
+    column: str | None
     parts: dict[str, dict[str, xr.Variable]]
     record: dict[str, Any]
 
@@ -108,14 +111,8 @@ def nightly(
     outliers: float | None,
 ) -> Nightly:
     """The nightly means of a product's values, NaN on the nights that are left out."""
-    names = _averaged(data)
-    if not names:
-        raise LidarError(f"{purpose} needs a product along time or night, such as temperature.")
-    with_uncertainty = [name for name in names if f"{name}_uncertainty" in data]
-    main = (
-        (*with_uncertainty, *names)[0] if variable is None else one_of(variable, names, "variable")
-    )
-    names = names if variable is None else [main]
+    names = chosen_variables(data, purpose, variable)
+    main = names[0]
     coverage = in_si(min_coverage, kinds.FRACTION, "min_coverage")
     data, nights = _in_common_nights(data, names, purpose)
     dates = nights.dates
@@ -126,6 +123,8 @@ def nightly(
         "level": data.variables.get(LEVEL, xr.Variable((), np.nan)),
     }
     beside = {key: variable for key, variable in beside.items() if "time" in variable.dims}
+    mixed = mixed_bands(data, main)
+    column = _column_value(data, names)
     parts = {}
     for name in names:
         value = data.variables[name]
@@ -137,8 +136,9 @@ def nightly(
             inputs["value"] = value.where(reaching)
         if name == main or f"{name}_uncertainty" in data:
             inputs |= {k: v for k, v in beside.items() if set(v.dims) <= set(value.dims)}
-        if name == main:
-            inputs["flag"], outputs["cautions"] = _flag_of(data, value), FLAG_DTYPE
+        if name in (main, column):
+            flag = bits_of(flag_beside(data, value)) | mixed
+            inputs["flag"], outputs["cautions"] = flag, FLAG_DTYPE
         dim = "night" if "night" in value.dims else "time"
         edges = np.arange(dates.size + 1) if dim == "night" else nights.edges
         sizes = {d: size for d, size in value.sizes.items() if d != dim}
@@ -154,7 +154,28 @@ def nightly(
                 kept.any([d for d in kept.dims if d not in part["mean"].dims])
             )
     record = {"min_coverage": coverage, "min_top": top, "outliers": limit}
-    return Nightly(data, dates, main, parts, record)
+    return Nightly(data, dates, main, column, parts, record)
+
+
+def _column_value(data: xr.Dataset, names: list[str]) -> str | None:
+    """The first of the other variables, if any, that goes with the `column_flag`."""
+    if (
+        "column_flag" not in data
+        or flag_beside(data, data.variables[names[0]]) is data.variables["column_flag"]
+    ):
+        return None
+    return next((n for n in names if set(data[n].dims) == set(data["column_flag"].dims)), None)
+
+
+def chosen_variables(data: xr.Dataset, purpose: str, variable: str | None) -> list[str]:
+    """The variable named; or else all that can be averaged over nights, the main one first."""
+    names = _averaged(data)
+    if not names:
+        raise LidarError(f"{purpose} needs a product along time or night, such as temperature.")
+    if variable is not None:
+        return [one_of(variable, names, "variable")]
+    main = next((name for name in names if f"{name}_uncertainty" in data), names[0])
+    return sorted(names, key=lambda name: name != main)
 
 
 def _averaged(data: xr.Dataset) -> list[str]:
@@ -198,7 +219,7 @@ def _in_common_nights(
     return data, Nights(nights.dates[common], edges)
 
 
-def _flag_of(data: xr.Dataset, value: xr.Variable) -> xr.Variable:
+def flag_beside(data: xr.Dataset, value: xr.Variable) -> xr.Variable:
     """The flag that goes with a value, on its dimensions or fewer."""
     for name in FLAGS:
         if name in data.data_vars and set(data[name].dims) <= set(value.dims):
@@ -216,7 +237,7 @@ def _reaching(data: xr.Dataset, name: str, top: float) -> xr.Variable:
         )
     high = {"altitude": bins_in((top, np.inf), altitudes(data), "min_top", fix="Lower it.")}
     good = value.isel(high).notnull()
-    if "altitude" in (flag := _flag_of(data, value)).dims:
+    if "altitude" in (flag := flag_beside(data, value)).dims:
         good = good & (flag.isel(high).fillna(0).astype(int) & Flag.WEAK_SIGNAL.value == 0)
     return good.any("altitude")
 

@@ -20,6 +20,10 @@ BACKGROUNDS = ("nightly_mean", "exponential", "polynomial", "butterworth")
 _WAVE_SIZE = 0.01
 #: A profile ends where its relative noise, judged over this depth, reaches this.
 _MOST_NOISE, _NOISE_DEPTH = 0.2, 4e3
+#: A stationary wave that is deeper than this cannot be told from the misfit of a background.
+DEEPEST_SAFE = 9e3
+#: Judged over this depth, such a swing is flagged from this rms and this share of the rest on.
+_MISFIT_DEPTH, _LEAST_MISFIT, _MISFIT_SHARE = 12e3, 0.0012, 0.25
 
 
 @dataclass(frozen=True)
@@ -83,12 +87,34 @@ def departures(settings: Settings, profiles: Profiles, windows: Windows) -> dict
     flag = profiles.flag | windows.flag | flag_where(measured & ~asked, Flag.OUTSIDE_RANGE)
     flag = flag | flag_where(measured & asked & ~present, Flag.ABOVE_TOP)
     flag |= flag_where(np.isnan(background) & (flag & EXPLAINS_NAN == 0), Flag.TOO_FEW_PROFILES)
+    if not settings.in_time:
+        misfit = _may_be_misfit(value / background - 1, profiles.variance / background**2, z)
+        flag |= flag_where(misfit & (background > 0), Flag.POOR_FIT)
     # Noise that many bins share goes with a background that is fitted along altitude.
     shares = settings.in_time or settings.background == "exponential"
     shared = np.sqrt(np.maximum(random - profiles.variance, 0) * kept * shares) / background
     own = np.minimum(profiles.variance, random) * kept / background**2
     result = Profiles(value / background - 1, own, {"shared_noise": shared}, flag)
     return {**result.fields("perturbation", parts=False), "background_profile": background}
+
+
+def _may_be_misfit(perturbation: Array, variance: Array, z: Array) -> Array:
+    """The altitudes at which much of the perturbation is deep and stationary.
+
+    A background along altitude leaves such a swing around a stratopause that it cannot follow.
+    """
+    present = np.isfinite(perturbation)
+    count = present.sum(axis=0)
+    mean = np.where(present, perturbation, 0.0).sum(axis=0) / count
+    mean = np.where(2 * count >= count.max(), mean, np.nan)
+    deep = low_pass(mean, z, DEEPEST_SAFE, 4)
+    moving = np.where(present, perturbation - mean, 0.0) ** 2
+    shallow = (mean - deep) ** 2 + moving.sum(axis=0) / count
+    half_width = round(_MISFIT_DEPTH / 2 / (z[1] - z[0]))
+    noise = np.where(present, variance, 0.0).sum(axis=0) / count
+    left, rest, noise = running_mean(np.array([deep**2, shallow, noise]), half_width)
+    by_chance = 8 * noise / count * 2 * (z[1] - z[0]) / DEEPEST_SAFE
+    return left > np.fmax(np.fmax(_MISFIT_SHARE * (rest - noise), by_chance), _LEAST_MISFIT**2)
 
 
 def _has_signal(value: Array, variance: Array, z: Array) -> Array:

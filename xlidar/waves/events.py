@@ -18,7 +18,7 @@ from xlidar.model.types import Physical, Window
 from xlidar.model.windows import windows_of
 from xlidar.waves import measuring
 from xlidar.waves.origin import Origin
-from xlidar.waves.perturbation import in_region
+from xlidar.waves.perturbation import Region, in_region
 
 _EACH = ("night", "wave")
 _OUTPUTS = {
@@ -30,7 +30,7 @@ _OUTPUTS = {
     },
     **dict.fromkeys(measuring.PLAIN, Output(_EACH)),
     **dict.fromkeys(("start_time", "end_time"), Output(_EACH, "datetime64[ns]")),
-    "hours_analysed": Output(("night",)),
+    **dict.fromkeys(("hours_analysed", "coverage"), Output(("night",))),
     "quality_flag": Output(_EACH, FLAG_DTYPE),
 }
 
@@ -87,9 +87,10 @@ def gw_events(
         `vertical_phase_speed` (negative is downward), with uncertainties; `period_resolved`,
         false if the period is longer than the wave was seen; `start_time`, `end_time`,
         `bottom_altitude`, `top_altitude`; `amplitude_growth`; `false_alarm_probability`; and a
-        flag. For each night, `hours_analysed`.
+        flag. For each night, `hours_analysed` and the `coverage` of the altitudes.
     """
-    data, nights = in_region(data, "gw_events", altitude, background, background_options)
+    region = Region.of(altitude, data)
+    data, nights = in_region(data, "gw_events", region, background, background_options)
     z = altitudes(data)
     numbers = all_in_si(
         false_alarm=(false_alarm, kinds.FRACTION),
@@ -104,7 +105,9 @@ def gw_events(
     if numbers["max_period"] < 2 * numbers["min_period"] or numbers["max_period"] == 0:
         raise LidarError("max_period must be at least twice min_period. Widen the search.")
     slots = whole_number(max_waves, "max_waves")
-    settings = measuring.Settings(altitude=z, max_waves=slots, **numbers, origin=Origin.of(data))
+    settings = measuring.Settings(
+        altitude=z, asked=region.asked, max_waves=slots, **numbers, origin=Origin.of(data)
+    )
     fields = map_nights(
         functools.partial(measuring.events, settings),
         nights,

@@ -15,6 +15,7 @@ from xlidar.model.types import Array
 from xlidar.model.windows import Windows
 from xlidar.waves.origin import Origin
 from xlidar.waves.sampling import (
+    FULL_ENOUGH,
     has_long_gaps,
     noise_colour,
     record_length,
@@ -35,6 +36,8 @@ class Settings:
     """The arguments of `gw_spectrum`, in SI units, and the grids that follow from them."""
 
     altitude: Array
+    #: How many bins the altitudes that were asked for would hold.
+    asked: float
     wavenumber: Array
     frequency: Array
     denoising: Denoising | None
@@ -63,8 +66,11 @@ def spectra(settings: Settings, perturbation: Profiles, windows: Windows) -> dic
     rows = present.sum(axis=1) >= max(4, settings.min_coverage * present.sum(axis=1).max())
     columns = present.sum(axis=0) >= max(settings.min_profiles, settings.min_coverage * rows.sum())
     length = record_length(seconds[rows])
-    fields: dict[str, Array] = {}
-    flag = flag_where(has_long_gaps(seconds[rows]), Flag.LONG_GAPS)
+    fields = {"coverage": np.minimum(columns.sum() / settings.asked, 1)}
+    flag = flag_where(
+        has_long_gaps(seconds[rows]) or 0 < fields["coverage"] < FULL_ENOUGH, Flag.LONG_GAPS
+    )
+    flag = flag | anywhere(perturbation.flag, Flag.POOR_FIT)
     flag = flag | anywhere(perturbation.flag | windows.flag, Flag.RESAMPLED)
     for axis, name, grid, found, longest in (
         (

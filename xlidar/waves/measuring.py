@@ -10,6 +10,7 @@ from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
 from xlidar.model.windows import Windows
 from xlidar.signal.sums import bin_sums, summed_in_altitude
+from xlidar.waves.backgrounds import DEEPEST_SAFE
 from xlidar.waves.field import Field
 from xlidar.waves.origin import Origin
 from xlidar.waves.packets import ALTITUDE, TIME, Packet, covariances, residual_of
@@ -23,6 +24,8 @@ PLAIN = ("false_alarm_probability", "amplitude_growth", "bottom_altitude", "top_
 _LEAST_PROFILES, _LEAST_BINS = 6, 8
 #: Packets beyond those asked for, to take up what would otherwise bias them.
 _SPARE = 1
+#: The rms that a background along altitude leaves of calm air with an ordinary stratopause.
+_SLIGHT = 0.0015
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Settings:
     """The arguments of `gw_events`, in SI units."""
 
     altitude: Array
+    #: How many bins the altitudes that were asked for would hold.
+    asked: float
     max_waves: int
     false_alarm: float
     max_wavelength: float
@@ -51,6 +56,8 @@ def events(settings: Settings, perturbation: Profiles, windows: Windows) -> dict
     result |= {
         name: np.zeros(slots, bool) for name in ("is_gravity_wave", "is_tide", "period_resolved")
     }
+    held = np.isfinite(perturbation.value).sum(axis=0) >= _LEAST_PROFILES
+    result["coverage"] = min(held.sum() / settings.asked, 1.0)
     # Five bins to the shortest wavelength are enough, and finer ones only cost time.
     z = settings.altitude
     factor = max(min(int(settings.min_wavelength / 5 / np.diff(z).max() + 0.01), z.size // 32), 1)
@@ -74,8 +81,9 @@ def events(settings: Settings, perturbation: Profiles, windows: Windows) -> dict
         windows.of_rows(rows),
     )
     flag = np.full(slots, Flag.NO_WAVE.value, FLAG_DTYPE)
+    misfit = 0.0
     for slot, wave in enumerate(_waves(settings, field)):
-        start, end = wave.pop("start"), wave.pop("end")
+        start, end, seen = wave.pop("start"), wave.pop("end"), wave.pop("seen")
         for name, offset in (("start_time", start), ("end_time", end)):
             wave[name] = windows.time[0, 0] + np.timedelta64(round(offset), "s")
         wave["period_resolved"] = wave["period"] <= end - start
@@ -86,6 +94,12 @@ def events(settings: Settings, perturbation: Profiles, windows: Windows) -> dict
             result[name][slot] = value
         deeper = wave["vertical_wavelength"] > wave["top_altitude"] - wave["bottom_altitude"]
         flag[slot] = flag_where(deeper or not wave["period_resolved"], Flag.UNRESOLVED)
+        if not settings.origin.mean_removed and wave["period"] > 2 * length:
+            # What a background cannot follow is stationary and deep, with weak overtones.
+            is_deep = wave["vertical_wavelength"] > DEEPEST_SAFE
+            misfit = max(misfit, seen * is_deep)
+            flag[slot] |= flag_where(is_deep or seen < max(misfit / 2, _SLIGHT), Flag.POOR_FIT)
+            result["is_gravity_wave"][slot] &= seen >= _SLIGHT
     flag |= flag_where(has_long_gaps(seconds), Flag.LONG_GAPS)
     flag |= anywhere(perturbation.flag | windows.flag, Flag.RESAMPLED)
     return {**result, "hours_analysed": seconds.size * field.dt / 3600, "quality_flag": flag}
@@ -113,6 +127,7 @@ def _waves(settings: Settings, field: Field) -> list[dict[str, Any]]:
         # Refitted beside later packets, one may have shrunk to less than it was found with.
         now = field.false_alarm(explained(field, packet) / one.noise_gain)
         wave["false_alarm_probability"] = max(one.false_alarm, now)
+        wave["seen"] = np.sqrt(explained(field, packet) / field.weights.sum())
         wave["is_tide"] = wave["vertical_wavelength"] > settings.max_wavelength
         # A tide leaves little at other wavelengths, and must not hide the waves beside it.
         beside = [

@@ -1,6 +1,7 @@
 """Relative departures of temperature or density from their background."""
 
 import functools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import (
     as_variable,
+    bins_asked,
     bins_in,
     in_si,
     one_of,
@@ -141,12 +143,33 @@ def perturbation(
     return result.isel(time=0) if single else result
 
 
+@dataclass(frozen=True)
+class Region:
+    """The bins that an analysis covers, and how many it would if the data had all."""
+
+    bins: slice
+    asked: float
+
+    @classmethod
+    def of(cls, window: Window | None, data: xr.Dataset) -> "Region":
+        """By default what the data have of 30 to 60 km, or all if they have little there."""
+        z = altitudes(data)
+        limits = max(_USUAL_ALTITUDES[0], z[0]), min(_USUAL_ALTITUDES[1], z[-1])
+        if window is not None:
+            limits = window_in_si(window, kinds.ALTITUDE, "altitude")
+        elif np.count_nonzero((z >= limits[0]) & (z <= limits[1])) < _LEAST_BINS:
+            limits = (z[0], z[-1])
+        return cls(bins_in(limits, z, "altitude", least=_LEAST_BINS), bins_asked(limits, z))
+
+
 def perturbed(
-    data: xr.Dataset, purpose: str, background: str | None, options: dict[str, Any]
+    data: xr.Dataset, purpose: str, region: Region, background: str | None, options: dict[str, Any]
 ) -> tuple[xr.Dataset, Nights]:
     """The perturbation that an analysis starts from, in nights: as given, or made now."""
     refuse_unknown(options, perturbation, purpose)
     if "perturbation" not in data.data_vars:
+        if background in ("exponential", "polynomial"):  # which follow the air over a short range
+            options = {**options, "altitude": tuple(altitudes(data)[region.bins][[0, -1]])}
         data = perturbation(data, background or "nightly_mean", **options)
     elif options or background not in (None, data["perturbation"].attrs.get("background")):
         raise LidarError(
@@ -156,32 +179,12 @@ def perturbed(
     return in_nights(data, purpose)
 
 
-def analysed_bins(window: Window | None, data: xr.Dataset) -> slice:
-    """The bins that an analysis covers: by default 30 to 60 km, or all if none lie there."""
-    z = altitudes(data)
-    if window is not None:
-        limits = window_in_si(window, kinds.ALTITUDE, "altitude")
-    elif np.count_nonzero((z >= _USUAL_ALTITUDES[0]) & (z <= _USUAL_ALTITUDES[1])) >= _LEAST_BINS:
-        limits = _USUAL_ALTITUDES
-    else:
-        limits = (z[0], z[-1])
-    return bins_in(limits, z, "altitude", least=_LEAST_BINS)
-
-
 def in_region(
-    data: xr.Dataset,
-    purpose: str,
-    window: Window | None,
-    background: str | None,
-    options: dict[str, Any],
+    data: xr.Dataset, purpose: str, region: Region, background: str | None, options: dict[str, Any]
 ) -> tuple[xr.Dataset, Nights]:
-    """`perturbed`, in the `analysed_bins`."""
-    bins = analysed_bins(window, data)
-    if background == "exponential" and "perturbation" not in data.data_vars:
-        # One exponential follows the density only over a short range.
-        options = {**options, "altitude": tuple(altitudes(data)[bins][[0, -1]])}
-    elif background in (None, "nightly_mean") and "counts" not in data.data_vars and not options:
+    """`perturbed`, in the region's bins alone."""
+    if background in (None, "nightly_mean") and "counts" not in data.data_vars and not options:
         # Each altitude has its own mean, so the others need not be looked at.
-        return perturbed(data.isel(altitude=bins), purpose, background, options)
-    data, nights = perturbed(data, purpose, background, options)
-    return data.isel(altitude=bins), nights
+        return perturbed(data.isel(altitude=region.bins), purpose, region, background, options)
+    data, nights = perturbed(data, purpose, region, background, options)
+    return data.isel(altitude=region.bins), nights

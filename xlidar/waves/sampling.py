@@ -12,7 +12,7 @@ from xlidar.model.types import Array
 #: The noise that the hydrostatic integral spreads downward fades with the density's scale height.
 _SCALE_HEIGHT = 7e3
 #: A night with less than this share of its profiles is flagged.
-_FULL_ENOUGH = 0.75
+FULL_ENOUGH = 0.75
 
 
 def seconds_of(time: Array) -> Array:
@@ -37,7 +37,7 @@ def record_length(seconds: Array) -> float:
 
 def has_long_gaps(seconds: Array) -> bool:
     """Whether so much of the record is missing that gaps shape the spectra."""
-    return seconds.size * sampling_step(seconds) < _FULL_ENOUGH * record_length(seconds)
+    return seconds.size * sampling_step(seconds) < FULL_ENOUGH * record_length(seconds)
 
 
 def noise_colour(

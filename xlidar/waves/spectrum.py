@@ -20,7 +20,7 @@ from xlidar.model.types import Array, Physical, Window
 from xlidar.model.windows import windows_of
 from xlidar.waves import fourier
 from xlidar.waves.origin import Origin
-from xlidar.waves.perturbation import in_region
+from xlidar.waves.perturbation import Region, in_region
 from xlidar.waves.sampling import sampling_step, seconds_of
 from xlidar.waves.wavelets import Denoising
 
@@ -37,6 +37,7 @@ _OUTPUTS = {
     "dominant_wavelength_uncertainty": Output(("night",)),
     "dominant_period": Output(("night",)),
     "dominant_period_uncertainty": Output(("night",)),
+    "coverage": Output(("night",)),
     "quality_flag": Output(("night",), FLAG_DTYPE),
 }
 
@@ -86,13 +87,16 @@ def gw_spectrum(
         `vertical_spectrum` for each profile and `frequency_spectrum` for each night and
         altitude; for each night their means, the photon-noise floors of those, and the
         `dominant_wavelength` and `dominant_period` at which they rise highest above the floors.
-        The uncertainty of the last two is the width of the peak.
+        The uncertainty of the last two is the width of the peak. `coverage` is the share of
+        the altitudes that have a frequency spectrum.
     """
-    data, nights = in_region(data, "gw_spectrum", altitude, background, background_options)
+    region = Region.of(altitude, data)
+    data, nights = in_region(data, "gw_spectrum", region, background, background_options)
     z = altitudes(data)
     step = even_bin_height(z, "gw_spectrum")
     settings = fourier.Settings(
         altitude=z,
+        asked=region.asked,
         wavenumber=np.fft.rfftfreq(fourier.OVERSAMPLING * z.size, step),
         frequency=_frequencies(data.variables["time"].values, nights),
         denoising=_denoising(denoise, wavelet, levels, keep),

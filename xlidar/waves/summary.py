@@ -11,7 +11,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, variable_in_si
 from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.errors import LidarError
-from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
+from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere, as_bits, flag_where
 from xlidar.model.operation import operation, product, standardize
 from xlidar.model.types import Array, Data
 from xlidar.waves.events import gw_events
@@ -71,7 +71,14 @@ def gw_statistics(
     like = events.variables["period"]
     parts = {
         name: events.variables[name].set_dims(dict(like.sizes)).stack(_event=("night", "wave"))
-        for name in ("is_gravity_wave", "period_resolved", "hours_analysed", *_AVERAGED)
+        for name in (
+            "is_gravity_wave",
+            "period_resolved",
+            "hours_analysed",
+            *_AVERAGED,
+            "quality_flag",
+        )
+        if name in events or name != "quality_flag"
     }
     means = [f"mean_{name}{role}" for name in _AVERAGED for role in ("", "_uncertainty")]
     fields = map_profiles(
@@ -109,6 +116,7 @@ def _statistics(slots: int, edges: dict[str, Array], events: dict[str, Array]) -
         return np.array([np.histogram(v[c], bins)[0] for v, c in zip(values, chosen, strict=True)])
 
     is_wave = events["is_gravity_wave"] == 1
+    flags = as_bits(events.get("quality_flag", np.zeros((1, 1))))
     hours = np.nan_to_num(events["hours_analysed"][:, ::slots])
     nights, count = total(hours > 0), total(is_wave)
     rate = total(is_wave.reshape(len(is_wave), -1, slots).max(axis=2)) / nights
@@ -126,7 +134,9 @@ def _statistics(slots: int, edges: dict[str, Array], events: dict[str, Array]) -
         "resolved_period_histogram": histogram(
             events["period"], is_wave & (events["period_resolved"] == 1), edges["period_bin"]
         ),
-        "quality_flag": flag_where(count == 0, Flag.NO_WAVE),
+        "quality_flag": flag_where(count == 0, Flag.NO_WAVE)
+        | anywhere(flags * is_wave, Flag.POOR_FIT, axis=1)
+        | anywhere(flags, Flag.RESAMPLED, axis=1),
     }
     for name in _AVERAGED:
         used = is_wave & np.isfinite(events[name])  # a stationary wave has no period

@@ -1,0 +1,52 @@
+"""The results of fits over many nights: a trend's responses, and tides."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from xlidar.model.variables import parent_of
+from xlidar.plot.canvas import Canvas
+from xlidar.plot.fields import SIGNED, Field
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+
+
+def trend(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
+    """The trend, and beside it a panel for the response to each regressor."""
+    response = name.removesuffix("_trend") + "_response"
+    if response not in data or len(canvas.given()) == 1:
+        return SIGNED.draw(data.drop_dims("regressor", errors="ignore"), name, canvas)
+    axes = canvas.axes(1 + data.sizes.get("regressor", 1), (4, 6))
+    first = SIGNED.draw(data, name, replace(canvas, target=axes[0]))
+    return first + responses(data, response, replace(canvas, target=axes[1:]))
+
+
+def responses(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
+    """A panel for each regressor, since each has units of its own."""
+    data = data if "regressor" in data.dims else data.expand_dims("regressor")
+    artists = []
+    for index, ax in enumerate(canvas.axes(data.sizes["regressor"], (4, 6))):
+        one = data.isel(regressor=index)
+        units = str(one["regressor_units"].values) if "regressor_units" in one.coords else "1"
+        title = f"{one['regressor'].values}, for each {'unit' if units == '1' else units}"
+        artists += SIGNED.draw(one, name, replace(canvas, target=ax, title=canvas.title or title))
+    return artists
+
+
+def tides(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
+    """Amplitude and phase side by side, with a line for each period."""
+    names = canvas.fitting([key for key in ("tide_amplitude", "tide_phase") if key in data])
+    data = data if "period" in data.dims else data.expand_dims("period")
+    artists = []
+    for key, ax in zip(names, canvas.axes(len(names), (4.5, 6)), strict=True):
+        for index in range(data.sizes["period"]):
+            one = data[[n for n in data if key in (n, parent_of(str(n)))]].isel(period=index)
+            # A phase wraps round, so its points are not joined.
+            points = {"linestyle": "none", "marker": "."} if key == "tide_phase" else {}
+            style = {"label": f"{one['period'].item() / 3600:g} h", **points, **canvas.style}
+            artists += Field().draw(one, key, replace(canvas, target=ax, style=style))
+    return artists

@@ -1,0 +1,74 @@
+"""Find the altitude from which a gated or chopped channel is fully open."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xlidar.model.axes import bin_height
+from xlidar.model.profiles import Profiles
+from xlidar.model.running import first_true, last_true, running_mean
+from xlidar.model.types import Array
+
+#: A gate is sought from this far under the lowest altitude wanted, and up to this altitude.
+_UNDER, _HIGHEST = 10e3, 65e3
+#: A bin is shut if it has under this share of the echo in each of two slabs of air above it.
+#: Two, since a cloud may brighten one.
+_SHUT, _SLABS = 0.35, (3e3, 8e3, 13e3)
+_SIGNIFICANT = 4.0
+#: Fine bins are averaged over this depth.
+_DEPTH = 300.0
+#: From half open to 90 % is this share of the way from there to under 0.5 % shut, whether the
+#: transmission follows an error function or an exponential.
+_SHARE_OF_REST = 0.5
+
+
+def first_open_bin(signal: Profiles, air: Array, z: Array, bottom: float) -> Array:
+    """A column of each profile's first fully open bin; 0 where no gate shows.
+
+    `air` is the echo of a model atmosphere on any scale.
+    """
+    start, stop = np.searchsorted(z, [bottom - _UNDER, _HIGHEST + _SLABS[-1]])
+    step = bin_height(z)
+    if stop - start < _SLABS[-1] / step + 2:
+        return np.zeros((len(signal.value), 1), int)
+    air = air[:, start:stop]
+    part = replace(signal, errors={}).cropped(slice(start, stop)).scaled(1 / air)
+    value, variance, half_width = part.value, part.variance, round(_DEPTH / 2 / step - 0.01)
+    if half_width:
+        value, variance = (running_mean(a, half_width) + 0 * value for a in (value, variance))
+        variance = variance * min(part.correlated_bins / (2 * half_width + 1), 1)
+    at_most, index = value + _SIGNIFICANT * np.sqrt(variance), np.arange(stop - start)
+
+    shut = last_true(_is_shut(part, at_most, step))
+    # The signal peaks while the last of the ramp still balances the fall of the air.
+    above = (index > shut) & np.isfinite(value)
+    first = first_true(above)
+    peak = np.where(above, value * air, -np.inf).argmax(axis=1, keepdims=True)
+    plateau = np.minimum(peak + 2 * (peak - first) + 2 * half_width + 1, index[-1])
+    level = np.take_along_axis(value, plateau, axis=1)
+    half, most = (last_true((index < plateau) & (at_most < s * level)) + 1 for s in (0.5, 0.9))
+    # A record that begins part of the way up the ramp shows only its end.
+    is_gated = (shut >= 0) | ((most > first) & (peak > first))
+    half = np.maximum(half, first)
+    opened = np.maximum(most, half) + np.maximum(most - half, 0) / _SHARE_OF_REST
+    opened = np.minimum(opened.astype(int), index[-1] - 1)
+    # A sharp gate may cut through one bin.
+    cut = np.take_along_axis(at_most, opened, 1) < 0.985 * np.take_along_axis(value, opened + 1, 1)
+    return np.where(is_gated, start + opened + cut, 0)
+
+
+def _is_shut(ratio: Profiles, at_most: Array, step: float) -> Array:
+    """For the bins that have both slabs above them."""
+    near, middle, far = (max(round(depth / step), i + 1) for i, depth in enumerate(_SLABS))
+    size = max(at_most.shape[1] - far, 0)
+    sums, variances = (
+        np.cumsum(np.where(np.isnan(ratio.value), 0.0, a), axis=1)
+        for a in (ratio.value, ratio.variance * ratio.correlated_bins)
+    )
+
+    def at_least(low: int, high: int) -> Array:
+        total, variance = (a[:, high:][:, :size] - a[:, low:][:, :size] for a in (sums, variances))
+        return (total - _SIGNIFICANT * np.sqrt(np.maximum(variance, 0))) / (high - low)
+
+    level = np.minimum(at_least(near, middle), at_least(middle, far))
+    return (level > 0) & (at_most[:, :size] < _SHUT * level)
