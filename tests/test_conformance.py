@@ -72,7 +72,7 @@ def elastic():
     data = forward.drawn(mean, 36, minutes=45).astype(float).to_dataset()
     data.counts[4] = 0
     data.counts[7, 12] = np.nan
-    return data.assign_attrs(history="simulated")
+    return data.lidar.assign_instrument().assign_attrs(history="simulated")
 
 
 @functools.cache
@@ -175,7 +175,11 @@ CASES = {
     "climatology-events": (events, {"by": "year"}, "all"),
     "anomaly": (years, {}, "all"),
     "trend": (years, {}, "all"),
-    "climatology-weights": (years, {"by": "all", "weights": "month"}, "all"),
+    "climatology-weights": (
+        years,
+        {"by": "all", "weights": "month", "variable": "air_temperature"},
+        "all",
+    ),
     "trend-regressors": (years, {"regressors": {"solar": SOLAR}}, "all"),
     "tides": (temperature, {"periods": ["8 h"]}, "all"),
     "gw_energy-segment": (temperature, {"segment": "2 h"}, "night"),
@@ -184,7 +188,7 @@ CASES = {
 }
 NOT_OPERATIONS = {"gw_table", "plot", "quantify", "save"}
 #: These use neither noise nor shots, so it is for a later step to tell what xarray has done.
-LEAVE_THE_WITNESSES = {"assign_instrument", "mask", "tides", "trend"}
+LEAVE_THE_WITNESSES = {"assign_instrument", "tides", "trend"}
 
 
 @pytest.fixture(params=CASES)

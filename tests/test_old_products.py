@@ -44,6 +44,7 @@ NEXT = {
     **dict.fromkeys(["subtract_background", "correct_dead_time", "integrate"], in_coarser_bins),
     **dict.fromkeys(["simulated_rayleigh", "simulated_raman"], in_coarser_bins),
     **dict.fromkeys(["climatology", "climatology-season", "trend", "gw_statistics"], with_units),
+    "tides": with_units,
     "simulated_elastic": in_coarser_bins,
     "estimate_dead_time": lambda data: conformance.counts().lidar.correct_dead_time(data.dead_time),
     "mcs": lambda data: in_coarser_bins(data.lidar.assign_instrument(station_altitude=0)),

@@ -100,6 +100,21 @@ MIXING = {
     ),
     "coarsen bins sum": lambda d: d.coarsen(altitude=3, boundary="trim").sum(),
     "coarsen bins mean": lambda d: d.coarsen(altitude=3, boundary="trim").mean(),
+    "every second bin, summed": lambda d: (
+        d.isel(altitude=slice(None, None, 2)).coarsen(altitude=2, boundary="trim").sum()
+    ),
+    "nearest bins": lambda d: d.reindex(
+        altitude=np.arange(*d.altitude.values[[0, -1]], 1.4 * np.diff(d.altitude)[0]),
+        method="nearest",
+    ),
+    "grouped by night": lambda d: (
+        d.assign_coords(night=("time", d.time.values[0 * np.arange(d.sizes["time"])]))
+        .groupby("night")
+        .sum(min_count=1)
+    ),
+    "rolling sum, declared": lambda d: (
+        d.rolling(time=3, center=True).sum().assign_coords(window_length="30 min")
+    ),
     "sum": lambda d: d.sum("time", min_count=1),
     "mean": lambda d: d.mean("time"),
     "weighted mean": lambda d: d.weighted(xr.ones_like(d.time, float)).mean("time"),

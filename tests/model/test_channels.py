@@ -55,10 +55,21 @@ def test_properties_uncertainties_and_volts_follow_their_channels():
 
 
 def test_back_from_to_dataset():
-    raw = forward.as_channels(hi=HIGH, lo=LOW).lidar.assign_instrument(shots=[5e6, 4e6])
+    raw = forward.as_channels(hi=HIGH, lo=LOW).lidar.assign_instrument(shots=[5e6, 5e6])
     apart = raw.counts.to_dataset("channel")
-    xr.testing.assert_equal(apart.lidar.temperature(), raw.lidar.temperature())
-    assert apart.lidar.assign_instrument(channels=["lo"]).shots.values.tolist() == [4e6]
+    np.testing.assert_array_equal(*(d.lidar.temperature().air_temperature for d in (apart, raw)))
+    unlike = raw.lidar.assign_instrument(wavelength=["532 nm", "355 nm"]).counts.to_dataset(
+        "channel"
+    )
+    with pytest.raises(xlidar.LidarError, match="which of their values"):
+        unlike.lidar.temperature()
+    given = {"hi": "532 nm", "lo": "355 nm"}
+    mended = (
+        unlike[["lo", "hi"]]
+        .drop_vars("wavelength", errors="ignore")
+        .lidar.assign_instrument(wavelength=given)
+    )
+    assert mended.wavelength.values.tolist() == [355e-9, 532e-9]
 
 
 @pytest.mark.parametrize(

@@ -184,3 +184,50 @@ def test_a_trend_of_layer_means_needs_no_noise():
     layer = forward.between(raw[["counts"]].lidar.temperature(), 44, 50).mean("altitude")
     assert attempted(layer.lidar.trend)[1] == []
     assert "RESAMPLED" in attempted(layer.lidar.climatology)[1]
+
+
+def test_the_advice_after_a_running_sum_gives_the_right_rate():
+    raw = COUNTS.lidar.assign_instrument()
+    rolled = raw.rolling(time=3).sum().isel(time=slice(2, None))
+    expected = raw.lidar.integrate("30 min", step="10 min").lidar.correct_dead_time("8 ns").counts
+    theirs = COUNTS.rolling(time=3).sum()[2:].assign_coords(shots=150_000)
+    for data, is_told in (
+        (rolled, True),
+        (rolled.lidar.assign_instrument(shots=150_000), False),
+        (theirs, True),
+        (theirs.assign_coords(window_length=np.timedelta64(30, "m")), False),
+    ):
+        result, told = dead_time(data)
+        assert bool(told) == is_told
+        np.testing.assert_allclose(result.counts, expected)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_result_merges_with_the_input_whose_clock_or_bins_were_changed(lazy):
+    raw = COUNTS.lidar.assign_instrument().isel(altitude=slice(None, None, 2))
+    raw = (raw.chunk() if lazy else raw).assign_coords(
+        time=raw.time.values + np.timedelta64(5, "h")
+    )
+    kelvin = raw.lidar.temperature()
+    both = xr.Dataset({"signal": raw.counts, "kelvin": kelvin.air_temperature})
+    assert not attempted(kelvin.where(both.signal > 10).lidar.gw_energy)[1]
+    assert not attempted(lambda: raw.merge(kelvin, compat="equals").lidar.integrate("1 h"))[1]
+
+
+def test_nights_that_were_smoothed_differently_do_not_share_a_correlation():
+    kelvin = COUNTS.lidar.temperature()
+    parts = [kelvin.isel(time=slice(i, i + 12)).lidar.smooth(w) for i, w in ((0, 900), (12, 2700))]
+    joined = xr.concat(parts, "time", data_vars="all", coords="different", compat="equals")
+    assert "RESAMPLED" in attempted(lambda: joined.lidar.integrate(altitude="3 km"))[1]
+
+
+def test_counts_come_back_from_a_table():
+    raw = COUNTS[:3].lidar.assign_instrument()
+    back = raw.to_dataframe().to_xarray().lidar.temperature()
+    np.testing.assert_allclose(back.air_temperature, raw.lidar.temperature().air_temperature)
+
+
+def test_one_uncertainty_alone_is_warned_of():
+    part = COUNTS.lidar.temperature()[["air_temperature", "air_temperature_uncertainty"]]
+    with pytest.warns(xlidar.LidarWarning, match="only some of its uncertainties"):
+        part.lidar.integrate("night")

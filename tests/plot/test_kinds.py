@@ -50,6 +50,7 @@ LABELS = {
     "fernald": "backscatter coefficient (Mm⁻¹ sr⁻¹)",
     "climatology": "Month",
     "climatology-season": "Air temperature",
+    "climatology-weights": "Air temperature",
     "climatology-all": "Air density",
     "climatology-events": "Observed period (h)",
     "anomaly": "Air temperature anomaly (K)",

@@ -46,7 +46,9 @@ def test_a_masked_wave_is_no_wave():
 
 
 def test_what_xarray_has_spoilt_stays_known():
-    averaged = conformance.temperature().coarsen(time=2).mean().lidar.mask("CLOUD")
+    with pytest.warns(xlidar.LidarWarning, match="outside xlidar"):
+        averaged = conformance.temperature().coarsen(time=2).mean().lidar.mask("CLOUD")
+    assert (averaged.quality_flag & Flag.RESAMPLED.value).all()
     with pytest.warns(xlidar.LidarWarning, match="outside xlidar"):
         averaged.lidar.gw_energy()
 

@@ -3,11 +3,11 @@ import pytest
 import xarray as xr
 
 import xlidar
-from tests import forward, real
+from tests import forward, real, skies
 from xlidar import Flag
 from xlidar.simulate import Wave
 
-SKY = 7.0
+SKY, DAY = 7.0, np.timedelta64(1, "D")
 
 
 @pytest.fixture(scope="module")
@@ -139,3 +139,27 @@ def test_despike_spares_layers_and_analog_channels():
     assert not layer.lidar.despike().quality_flag.any()
     mean[300] += 1e4
     assert not mean.lidar.assign_instrument(detection="analog").lidar.despike().quality_flag.any()
+
+
+def sky_after_sky(*names, seed=0):
+    """A night of eight profiles for each sky."""
+    means = [skies.counts(skies.SKIES[name], level=2e5, background=20) for name in names]
+    days = [
+        forward.drawn(mean, 8, seed + day).pipe(
+            lambda d, n=day: d.assign_coords(time=d.time + n * DAY)
+        )
+        for day, mean in enumerate(means)
+    ]
+    return xr.concat(days, "time")
+
+
+@pytest.mark.parametrize("before", ["tropics", "polar winter"])
+@pytest.mark.parametrize("length", [2, 6])
+def test_a_sudden_warming_is_kept_and_marked(before, length):
+    found = sky_after_sky(*[before] * 6, *["warming"] * length, *[before] * 3).lidar.screen(
+        reference=5
+    )
+    assert found.profile_valid.all()
+    marked = (found.quality_flag & Flag.DISAGREES).any("altitude").values.reshape(-1, 8).all(1)
+    assert not marked[:6].any()
+    assert marked[6] or before == "tropics"

@@ -45,7 +45,7 @@ def test_noise_alone_has_no_energy():
 
 def test_unstable_air_is_flagged():
     z = np.arange(30e3, 45e3, 300)
-    time = forward.START + np.arange(4) * np.timedelta64(1, "h")
+    time = forward.START + np.arange(4) * np.timedelta64(2, "h")
     data = xr.DataArray(
         np.tile(300 - 0.011 * (z - 30e3), (4, 1)),
         {"time": time, "altitude": z},

@@ -56,6 +56,22 @@ def test_energy_of_noise_is_nothing_within_its_stated_scatter():
     assert energy.std() / stated.mean() == pytest.approx(1, abs=0.15)
 
 
+def test_energy_of_noise_under_a_filter_in_time():
+    found = (
+        sliding(500)
+        .isel(time=slice(43 * 40))
+        .lidar.gw_energy(background="butterworth", cutoff="4 h")
+    )
+    removed = forward.between(found.noise_energy, 30, 60).mean()
+    assert abs(found.mean_potential_energy.mean()) < 0.06 * removed
+
+
+def test_windows_that_overlap_a_little_raise_no_alarm():
+    counts = calm_nights(20).lidar.integrate("40 min", step="30 min")
+    found = temperature(counts.lidar.correct_dead_time("1 ns")).lidar.gw_events()
+    assert not (found.quality_flag & Flag.RESAMPLED.value).any()
+
+
 def test_noise_floors_are_the_spectra_of_noise():
     found = sliding(500).isel(time=slice(43 * 200)).lidar.gw_spectrum(denoise=False).mean("night")
     slow = found.sel(frequency=slice(1 / 6 / 3600, 1 / 1.2 / 3600), wavenumber=slice(1 / 8e3, None))

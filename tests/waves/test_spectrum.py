@@ -106,3 +106,10 @@ def test_peaks_of_noise_and_of_a_slow_wave_are_flagged():
         assert night(0, noise=0.01, seed=seed).lidar.gw_spectrum().quality_flag & Flag.WEAK_SIGNAL
     assert night(hours=17.9, noise=0.002).lidar.gw_spectrum().quality_flag == Flag.UNRESOLVED
     assert night(noise=0.01).lidar.gw_spectrum().quality_flag == 0
+
+
+def test_nights_too_short_for_a_spectrum_raise_no_warning():
+    counts = forward.drawn(forward.expected_counts(), 120, minutes=10).isel(time=np.r_[:7, 119])
+    later = counts.assign_coords(time=counts.time + np.timedelta64(3, "D")).isel(time=[0])
+    sums = xr.concat([counts, later], "time").lidar.integrate("30 min", step="10 min")
+    assert sums.lidar.gw_spectrum().dominant_period[-1].isnull()

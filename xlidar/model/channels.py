@@ -10,6 +10,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.recognition import PROCESSING, companions_of, is_in_counts
 from xlidar.model.units import conversion, convert
 from xlidar.model.variables import attributes, spec_of
+from xlidar.model.witness import WITNESSES
 
 
 def with_channels(data: xr.Dataset, names: Iterable[str] | None = None) -> xr.Dataset:
@@ -109,10 +110,20 @@ def _without_old_channels(data: xr.Dataset, labels: list[str]) -> xr.Dataset:
         return data.drop_vars("channel", errors="ignore")
     if "channel" in data.indexes and set(labels) <= set(data.indexes["channel"]):
         return data.sel(channel=labels)
-    former = [str(name) for name in data.data_vars if name not in left]
-    if len(former) == data.sizes["channel"]:
-        return data.isel(channel=[former.index(label) for label in labels])
-    raise LidarError(
-        f"{', '.join(map(repr, left))} lie along 'channel', and which of their values belong to "
-        f"{labels} is not known. Drop them with drop_vars(), and give them to assign_instrument."
-    )
+    # Nothing ties the order of the variables to that along the dimension.
+    differing = [
+        name
+        for name in left
+        if name not in WITNESSES
+        and not (
+            data[name].chunks is None
+            and data[name].variable.broadcast_equals(data[name].variable.isel(channel=0))
+        )
+    ]
+    if differing:
+        raise LidarError(
+            f"{differing} lie along 'channel', and which of their values belong to {labels} is not "
+            "known. Use the counts from before they were split; or drop those with drop_vars(), "
+            "and give them by label, as in .lidar.assign_instrument(wavelength={label: value})."
+        )
+    return data.isel(channel=0, drop=True)

@@ -10,11 +10,13 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xlidar.model import arguments as kinds
 from xlidar.model import witness
+from xlidar.model.arguments import variable_in_si
 from xlidar.model.axes import bin_spacing, has_dates
 from xlidar.model.blocks import Output, map_nights
 from xlidar.model.errors import warn
-from xlidar.model.filtering import Filtering
+from xlidar.model.filtering import Filtering, filtering_of
 from xlidar.model.flags import FLAG_DTYPE, Flag
 from xlidar.model.instrument import coordinate_or, peek
 from xlidar.model.nights import Nights
@@ -22,7 +24,8 @@ from xlidar.model.noise import bits_of, flag_of, is_poisson, noise_of
 from xlidar.model.recognition import steps_of
 from xlidar.model.scatter import Expectation, audit
 from xlidar.model.types import Array
-from xlidar.model.variables import FINDINGS, FLAGS, LEVEL, SUMMED, attributes, parent_of
+from xlidar.model.variables import FLAGS, LEVEL, OVERLAP, SUMMED, attributes, parent_of
+from xlidar.model.windows import overlap_of
 from xlidar.model.witness import Testimony
 
 #: Profiles are judged together up to a pause of this many seconds, and no more than so many.
@@ -31,13 +34,13 @@ _PAUSE, _MOST_PROFILES = 6 * 3600, 256
 
 def examined(data: xr.Dataset) -> xr.Dataset:
     """Data in our model, with the findings in place of their witnesses."""
+    data, name = _with_window_in_seconds(data), _audited_name(data)
     testimony = Testimony.of(data)
-    name = _audited_name(data)
     findings = {} if name is None else _audited(data, name, testimony)
     stated = any(parent_of(str(other)) for other in data.data_vars)
-    stale = testimony.mixed and stated
-    if stale and LEVEL not in findings:
-        findings[LEVEL] = xr.Variable((), 1.0)
+    stale = stated and (testimony.mixed or (name is not None and _lost_its_filters(data, name)))
+    if stale:
+        findings[LEVEL] = findings.get(LEVEL, xr.Variable((), np.nan)).fillna(1.0)
     level = peek(findings[LEVEL]) if LEVEL in findings else None
     if stale or (level is not None and np.isfinite(level).any()):
         warn(
@@ -48,11 +51,37 @@ def examined(data: xr.Dataset) -> xr.Dataset:
             "other altitudes, and .lidar.smooth() for running means in altitude."
         )
     if name == "counts":
-        findings |= _exposure(data, testimony, findings[SUMMED])
+        summed = findings.pop("summed")
+        findings |= _exposure(data, testimony, summed)
+        findings[SUMMED] = _rolled_shots(data.assign_coords(findings), summed)
+    findings.pop("summed", None)
     data = data.drop_vars(witness.WITNESSES, errors="ignore").assign_coords(findings)
     if stale:
         data = data.assign({n: _marked(data.variables[n]) for n in FLAGS if n in data.data_vars})
     return data
+
+
+def _with_window_in_seconds(data: xr.Dataset) -> xr.Dataset:
+    given = data.variables.get("window_length")
+    if given is None or (
+        given.attrs == attributes("window_length") and "window_length" in data.coords
+    ):
+        return data
+    value = given.values.item() if given.dtype.kind in "OU" and given.size == 1 else given
+    seconds = variable_in_si(value, kinds.PERIOD, "window_length")
+    return data.assign_coords(
+        window_length=(seconds.dims, seconds.data, attributes("window_length"))
+    )
+
+
+def _lost_its_filters(data: xr.Dataset, name: str) -> bool:
+    """Whether the attributes that say how the noise was smoothed are gone, or of one part only."""
+    resolution = data.variables.get("vertical_resolution")
+    if resolution is None or not filtering_of(data, name):
+        return resolution is not None
+    if resolution.ndim < 2 or (values := peek(resolution)) is None:
+        return resolution.ndim > 1
+    return bool(np.fmax.reduce(values, axis=None) > 1.01 * np.fmin.reduce(values, axis=None))
 
 
 def _audited_name(data: xr.Dataset) -> str | None:
@@ -78,6 +107,11 @@ def _audited(data: xr.Dataset, name: str, testimony: Testimony) -> dict[Hashable
         "flag": flag_of(data, name),
         **{key: data.variables[key] for key in testimony.unheard if value.chunks is not None},
     }
+    bins = 0
+    if testimony.in_altitude:
+        ratio = witness.bins_in_one(data, mixed=True)
+        bins = 1 if ratio is None else max(round(float(ratio)), 1)
+        inputs[witness.OF_ALTITUDE] = data.variables.get(witness.OF_ALTITUDE)
     given = {key: variable for key, variable in inputs.items() if variable is not None}
     order = None if (np.diff(seconds) >= 0).all() else np.argsort(seconds, kind="stable")
     if order is not None:
@@ -88,7 +122,8 @@ def _audited(data: xr.Dataset, name: str, testimony: Testimony) -> dict[Hashable
         is_poisson=is_poisson(data, name),
         is_weak="density" in steps_of(data, name),
         mixed=testimony.mixed,
-        mixed_in_altitude=testimony.in_altitude,
+        bins_mixed=bins,
+        is_even=witness.is_even(data),
     )
     edges = _groups(np.sort(seconds))
     found = map_nights(
@@ -98,7 +133,10 @@ def _audited(data: xr.Dataset, name: str, testimony: Testimony) -> dict[Hashable
         dict.fromkeys(("level", "overlap", "summed"), Output(("time",), np.float32)),
     )
     back = 0 if "time" not in data.dims else slice(None) if order is None else np.argsort(order)
-    return {key: v.isel(time=back) for key, v in zip(FINDINGS, found.values(), strict=True)}
+    return {
+        key: v.isel(time=back)
+        for key, v in zip((LEVEL, OVERLAP, "summed"), found.values(), strict=True)
+    }
 
 
 def _seconds(data: xr.Dataset) -> Array:
@@ -143,6 +181,19 @@ def _exposure(
     if testimony.in_time and (shots := _estimated_shots(data, summed)) is not None:
         coords["estimated_shots"] = shots
     return {name: xr.Variable(v.dims, v.data, attributes(name)) for name, v in coords.items()}
+
+
+def _rolled_shots(data: xr.Dataset, summed: xr.Variable) -> xr.Variable:
+    """How many times its `shots` a profile holds after a running window; NaN if that is unknown."""
+    record = witness.recorded(data)
+    # `rolling` makes floats and drops the encoding, which shows that it came after the shots did.
+    came_after = bool(record.get("first_integer")) and data["counts"].dtype.kind == "f"
+    came_after |= "first_shots" in record and not data.variables["counts"].encoding
+    ours = "integrate" in steps_of(data, "counts")
+    overlap = overlap_of(data) if came_after and not ours else data.variables[OVERLAP]
+    ratio = coordinate_or(data, "shots", np.nan) / (overlap * record.get("first_shots", np.nan))
+    is_stale = (overlap > 1.2) & ~(abs(ratio - 1) < 0.25)
+    return overlap.round().astype(float).where((summed == 1) & came_after).where(is_stale, 1.0)
 
 
 def _estimated_shots(data: xr.Dataset, summed: xr.Variable) -> xr.Variable | None:

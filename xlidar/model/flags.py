@@ -83,8 +83,8 @@ MEANINGS = {
     ),
     Flag.UNSTABLE: "NaN: the background is close to convective instability, or beyond it.",
     Flag.POOR_FIT: (
-        "Kept: the fit misses the data by far more than their noise; or a wave may be no more than "
-        "what its background cannot follow."
+        "Kept: the fit misses the data by far more than their noise; or a layer lies in the "
+        "reference window; or a wave may be no more than what its background cannot follow."
     ),
     Flag.UNSCREENED: "Kept: the channel does not reach the window of `screen`.",
     Flag.INCOMPLETE_OVERLAP: (

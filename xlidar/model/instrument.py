@@ -49,10 +49,18 @@ def with_instrument(data: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
         elif found is None or (found == name and _is_ours(data, name)):
             continue
         else:
-            coords[name] = _coordinate(name, data.variables[found].to_base_variable())
+            coords[name] = _coordinate(name, _once(data.variables[found].to_base_variable()))
         if found is not None:
             replaced.append(found)
     return data.drop_vars(replaced).assign_coords(coords) if coords else data
+
+
+def _once(variable: xr.Variable) -> xr.Variable:
+    """Without the repeats along altitude that a round trip through a table leaves."""
+    if "altitude" not in variable.dims or variable.chunks is not None or not variable.size:
+        return variable
+    first = variable.isel(altitude=0)
+    return first if variable.broadcast_equals(first) else variable
 
 
 def _is_ours(data: xr.Dataset, name: str) -> bool:

@@ -15,6 +15,7 @@ from xlidar.model.running import median_of_present, running_mean
 from xlidar.model.sources import error_name, sources_in
 from xlidar.model.types import Array
 from xlidar.model.variables import FLAGS, LEVEL
+from xlidar.model.witness import PROFILES
 
 #: Bins on either side from whose scatter the noise of a bin is estimated.
 _SCATTER_HALF_WIDTH = 20
@@ -45,6 +46,9 @@ def noise_of(data: xr.Dataset, name: str) -> xr.Variable | None:
 
 def flag_of(data: xr.Dataset, name: str) -> xr.Variable | None:
     """The flag that goes with a variable: the first of ours on its dimensions, or on fewer."""
+    beside = (f"{other}_uncertainty" in data.data_vars for other in PROFILES)
+    if name == "counts" and noise_of(data, name) is None and any(beside):
+        return None  # it is that of a product which was merged with them
     for key in FLAGS:
         if key in data.data_vars and set(data.variables[key].dims) <= set(
             data.variables[name].dims
@@ -76,6 +80,11 @@ def pack(data: xr.Dataset, name: str) -> Packed:
     parts = {"value": data.variables[name]}
     if (noise := noise_of(data, name)) is not None:
         parts["noise"] = noise
+        if name in PROFILES and steps_of(data, name) and f"{name}_uncertainty_random" not in data:
+            warn(
+                f"{name!r} comes with only some of its uncertainties, so all that is stated counts "
+                "as noise, which averages down. Pass the whole Dataset to keep the errors apart."
+            )
     elif is_poisson(data, name):
         parts["poisson"] = data.variables.get("detection", xr.Variable((), "photon")) != "analog"
     elif steps_of(data, name):

@@ -28,6 +28,7 @@ from xlidar.model.witness import (
     OF_ALTITUDE,
     OF_TIME,
     Testimony,
+    passed_on,
     recorded,
     with_recorded_shots,
     witnessed,
@@ -76,10 +77,7 @@ def operation(
             result = function(examined(data), *args, **kwargs)
         finally:
             _WITHIN.reset(token)
-        result = witnessed(result.drop_vars(FINDINGS, errors="ignore"))
-        shots = recorded(data).get("shots")
-        same = result.sizes.get("time") == data.sizes.get("time") and not Testimony.of(data).in_time
-        return with_recorded_shots(result, shots) if shots and same else result
+        return passed_on(data, result.drop_vars(FINDINGS, errors="ignore"))
 
     return trusting_operation(examining)
 

@@ -16,7 +16,7 @@ from xlidar.model.caching import cached
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag
 from xlidar.model.running import median
 from xlidar.model.types import Array
-from xlidar.model.witness import is_spoilt
+from xlidar.model.witness import is_mean_of, is_spoilt, is_uneven
 
 _STENCIL = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
 #: A night is judged by so many of its profiles and values, from the top, where noise prevails.
@@ -61,7 +61,9 @@ class Expectation:
     is_weak: bool
     #: What the witnesses have said.
     mixed: bool
-    mixed_in_altitude: bool
+    #: How many recorded bins there are to each present one, if they have been mixed; else 0.
+    bins_mixed: int
+    is_even: bool
 
 
 def audit(
@@ -72,7 +74,8 @@ def audit(
     window: Array,
     noise: Array | None = None,
     flag: Array | None = None,
-    **witnesses: Array,
+    time_witness: Array | None = None,
+    altitude_witness: Array | None = None,
 ) -> dict[str, float]:
     """Judge one night.
 
@@ -94,18 +97,20 @@ def audit(
     is_analog = bool(analog.any())
     sample = _Sample.of(expected, value, noise, rows, is_analog)
     whole = value.dtype.kind in "iu" or (expected.is_poisson and sample.is_whole)
-    unheard = any(is_spoilt(witness) for witness in witnesses.values())
+    unheard = _is_unexplained(expected, time_witness, altitude_witness)
     altered = flag is not None and _are_altered(flag, value)
     touched = expected.mixed or unheard or altered
     if not touched and sample.is_sound_at_a_glance:
         return {"level": np.nan, "overlap": 1.0, "summed": 1 if whole else np.nan}
 
     overlap = sample.overlap(whole)
-    if overlap > 1 and overlap < 1.4 * _declared_overlap(seconds, window):
-        overlap = 1.0
+    if overlap > 1:
+        overlap = (
+            1.0 if overlap < 1.4 * _declared_overlap(seconds, window) else max(round(overlap), 2)
+        )
     if is_analog or not sample.is_stated:
         # An estimate from the scatter follows whatever is done in time.
-        stale = touched if noise is not None else expected.mixed_in_altitude and not whole
+        stale = touched if noise is not None else expected.bins_mixed > 0 and not whole
         level = 1.0 if stale or unheard or altered else np.nan
     else:
         pristine = functools.partial(_is_pristine, None if touched else flag, value, rows)
@@ -121,6 +126,19 @@ def audit(
         "overlap": overlap,
         "summed": 1 if is_sum else 0 if averaged else np.nan,
     }
+
+
+def _is_unexplained(
+    expected: Expectation, of_time: Array | None, of_altitude: Array | None
+) -> bool:
+    """Whether the witnesses show a mixing that was not known, or more than a plain sum of bins."""
+    if of_time is not None and is_spoilt(of_time):
+        return True
+    if expected.bins_mixed:
+        return of_altitude is None or not is_mean_of(of_altitude[0], expected.bins_mixed)
+    if of_altitude is None:
+        return False
+    return is_spoilt(of_altitude) or (expected.is_even and is_uneven(of_altitude[0]))
 
 
 def _declared_overlap(seconds: Array, window: Array) -> float:
@@ -313,7 +331,7 @@ class _Sample:
         rounded = whole and not self.has_own_noise and level < _FAR_TOO_LOW
         if rounded or not (near > 0 and least < far / near < _SLIDING[1] and self._is_noise):
             return 1.0
-        return float(max(np.rint(min(level, 1) / near), 2))
+        return min(level, 1) / near
 
     def level(
         self, whole: bool, touched: bool, overlaps: bool, is_pristine: Callable[[], bool]

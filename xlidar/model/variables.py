@@ -218,7 +218,8 @@ VARIABLES = {
 #: The flag of a product, and that of the column values beside its profiles.
 FLAGS = ("quality_flag", "column_flag")
 
-#: Coordinates that exist only within a call, and hold what `scatter.audit` has found of its input.
+#: Coordinates that exist only within a call, and hold what was found of its input: the factor for
+#: the variance of its noise, how many profiles share their noise, and the factor for its shots.
 LEVEL, OVERLAP, SUMMED = FINDINGS = ("_level_of_noise", "_overlap", "_summed")
 
 _COMPANIONS = {

@@ -25,7 +25,30 @@ _NUMBERS, _DIGITS = 1021, 32
 _CODES = (_DIGITS * np.arange(_NUMBERS) + np.arange(_NUMBERS) ** 3 % _NUMBERS % 29 + 1).astype("i2")
 _IS_SOUND = np.bincount([0, *_CODES], minlength=2**16) > 0
 #: The attributes of the scalar that go with each witness.
+_OF_SHOTS = ("shots", "first_shots", "first_integer")
 _RECORDS = {OF_TIME: ("along", "profiles", "interval"), OF_ALTITUDE: ("bin_height",)}
+
+
+def is_uneven(witness: Array) -> bool:
+    """Whether evenly spaced bins repeat or skip codes unevenly, as after a nearest neighbour."""
+    steps = np.diff(np.where(witness > 0, witness // _DIGITS, np.nan)) % _NUMBERS
+    steps = steps[np.isfinite(steps)]
+    return bool(steps.size and (steps.min() == 0 or steps.min() < steps.max()))
+
+
+def is_mean_of(witness: Array, count: int) -> bool:
+    """Whether the middle of a witness holds the means of each `count` codes in a row."""
+    middle = witness[max(witness.size // 2 - 4, 0) :][:8]
+    places = np.arange(_NUMBERS)[:, None, None] + np.arange(middle.size * count).reshape(-1, count)
+    places = np.concatenate([places, places[:, ::-1]])
+    # Saving may have rounded them.
+    return bool((np.abs(_CODES[places % _NUMBERS].mean(axis=2) - middle) < 0.51).all(axis=1).any())
+
+
+def is_even(data: xr.Dataset) -> bool:
+    """Whether the altitudes are evenly spaced."""
+    steps = np.diff(data.variables["altitude"].values)
+    return bool(steps.size and np.ptp(steps) < 1e-3 * steps.min())
 
 
 def is_spoilt(witness: Array) -> bool:
@@ -82,20 +105,44 @@ def _axis(data: xr.Dataset) -> str:
 
 
 def _sampling(data: xr.Dataset) -> dict[str, Any]:
-    record: dict[str, Any] = {"along": _axis(data)}
+    both = {"time", "night"} <= set(data.dims)
+    record: dict[str, Any] = {"along": "time and night" if both else _axis(data)}
     if "counts" in data.data_vars:
         record |= {"profiles": np.int32(data.sizes.get("time", 1)), "interval": _interval(data)}
     return record
 
 
-def with_recorded_shots(data: xr.Dataset, shots: float | None = None) -> xr.Dataset:
-    """Note the most shots in a recorded profile: by default, what the data's own imply."""
-    if shots is None and "shots" in data.coords and data.variables["shots"].chunks is None:
-        count = profiles_in_one(data) if Testimony.of(data).in_time else 1
-        shots = float(np.fmax.reduce(data.variables["shots"].values, axis=None)) / count
-    if shots is None or MARK not in data.coords or "counts" not in data.data_vars:
+def with_recorded_shots(data: xr.Dataset) -> xr.Dataset:
+    """Note the most shots in a recorded profile, and what the counts were like at first."""
+    known = "shots" in data.coords and data.variables["shots"].chunks is None
+    if not (known and MARK in data.coords and "counts" in data.data_vars):
         return data
-    return data.assign_coords({MARK: ((), np.int8(1), {**recorded(data), "shots": shots})})
+    count = profiles_in_one(data) if Testimony.of(data).in_time else 1
+    shots = float(np.fmax.reduce(data.variables["shots"].values, axis=None)) / count
+    is_integer = np.int8(data["counts"].dtype.kind in "iu")
+    record = {"first_shots": shots, "first_integer": is_integer, **recorded(data), "shots": shots}
+    return data.assign_coords({MARK: ((), np.int8(1), record)})
+
+
+def passed_on(before: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    """A step's result with witnesses. Sound ones stay where their axis does, so the two merge."""
+    result, testimony, record = witnessed(result), Testimony.of(before), recorded(before)
+    kept: dict[str, xr.Variable] = {}
+    notes = dict(recorded(result))
+    for name, axis, mixed in (
+        (OF_TIME, "time", testimony.in_time),
+        (OF_ALTITUDE, "altitude", testimony.in_altitude),
+    ):
+        held = all(key in one.coords for one in (before, result) for key in (name, axis))
+        if mixed or not held or not np.array_equal(before[axis].values, result[axis].values):
+            continue
+        old, new = before.variables[name], result.variables[name]
+        old = old.isel({dim: 0 for dim in old.dims if dim != axis})
+        if old.dims == before.variables[axis].dims and old.dtype == new.dtype:
+            kept[name] = xr.Variable(new.dims, old.set_dims(dict(new.sizes)).data, new.attrs)
+            keys = ("bin_height",) if axis == "altitude" else _OF_SHOTS * ("counts" in result)
+            notes |= {key: record[key] for key in keys if key in record}
+    return result.assign_coords({**kept, MARK: ((), np.int8(1), notes)})
 
 
 def _interval(data: xr.Dataset) -> float:
@@ -129,7 +176,7 @@ class Testimony:
             return cls()
         record = recorded(data)
         # A product's values for each night leave those for each profile, and its witness, behind.
-        by_night = "night" in data.coords and record.get("along") == "time"
+        by_night = "night" in data.coords and record.get("along") == "time and night"
         expected = {
             OF_TIME: not (by_night and "time" not in data.coords),
             OF_ALTITUDE: "bin_height" in record and _holds_profiles(data),
@@ -167,7 +214,8 @@ def _verdict(data: xr.Dataset, name: str, expected: bool) -> bool | None:
         return expected and not _was_selected(data)
     witness = data.variables[name]
     if (values := peek(witness)) is not None:
-        return is_spoilt(values)
+        along_bins = witness.dims == ("altitude",) and "altitude" in data.indexes
+        return is_spoilt(values) or (along_bins and is_even(data) and is_uneven(values))
     # Padding makes the codes single precision; only arithmetic makes them double.
     return True if witness.dtype == np.float64 else None
 

@@ -17,9 +17,11 @@ _SHUT, _SLABS = 0.35, (3e3, 8e3, 13e3)
 _SIGNIFICANT = 4.0
 #: Fine bins are averaged over this depth.
 _DEPTH = 300.0
-#: From half open to 90 % is this share of the way from there to under 0.5 % shut, whether the
-#: transmission follows an error function or an exponential.
-_SHARE_OF_REST = 0.5
+#: From half open to 80 % is at least this share of the way from there to 0.5 % shut: 0.48 for an
+#: error function, and 0.25 for an exponential. Real air would hide any later point of the ramp.
+_SHARE_OF_REST = 0.2
+#: Neither part of a ramp is followed further than this: real air departs as much from the model.
+_LONGEST = 9.5e3
 
 
 def first_open_bin(signal: Profiles, air: Array, z: Array, bottom: float) -> Array:
@@ -44,17 +46,34 @@ def first_open_bin(signal: Profiles, air: Array, z: Array, bottom: float) -> Arr
     above = (index > shut) & np.isfinite(value)
     first = first_true(above)
     peak = np.where(above, value * air, -np.inf).argmax(axis=1, keepdims=True)
-    plateau = np.minimum(peak + 2 * (peak - first) + 2 * half_width + 1, index[-1])
-    level = np.take_along_axis(value, plateau, axis=1)
-    half, most = (last_true((index < plateau) & (at_most < s * level)) + 1 for s in (0.5, 0.9))
+    longest = round(_LONGEST / step)
+    limit = np.minimum(first + longest, index[-1] - 1)
+    plateau = np.clip(peak + 2 * (peak - first) + 2 * half_width + 1, 0, limit)
+    most, opened = _ramp(value, at_most, first, plateau, longest)
     # A record that begins part of the way up the ramp shows only its end.
     is_gated = (shut >= 0) | ((most > first) & (peak > first))
-    half = np.maximum(half, first)
-    opened = np.maximum(most, half) + np.maximum(most - half, 0) / _SHARE_OF_REST
-    opened = np.minimum(opened.astype(int), index[-1] - 1)
+    if (is_gated & (opened > plateau)).any():  # that level was still on the ramp
+        opened = _ramp(value, at_most, first, np.clip(opened, plateau, limit), longest)[1]
     # A sharp gate may cut through one bin.
-    cut = np.take_along_axis(at_most, opened, 1) < 0.985 * np.take_along_axis(value, opened + 1, 1)
+    here, noise = (np.take_along_axis(a, opened, axis=1) for a in (value, variance))
+    cut = here + 2 * np.sqrt(noise) < 0.992 * np.take_along_axis(value, opened + 1, axis=1)
     return np.where(is_gated, start + opened + cut, 0)
+
+
+def _ramp(value: Array, at_most: Array, first: Array, plateau: Array, longest: int) -> tuple[Array, Array]:
+    """The bins from which the gate passes 90 % of its best up to `plateau`, and all of it."""
+    index, level = np.arange(value.shape[1]), np.take_along_axis(value, plateau, axis=1)
+    on_ramp = (index >= first) & (index < plateau)
+    level = np.fmax(
+        level, np.fmax.reduce(2 * value - at_most, 1, where=on_ramp, initial=0)[:, None]
+    )
+    half, most, nearly = (
+        np.maximum(last_true((index < plateau) & (at_most < share * level)) + 1, first)
+        for share in (0.5, 0.8, 0.9)
+    )
+    width = np.where(most > half, most - half + 0.6, 0)  # each end is known only to a bin
+    rest = np.minimum(width / _SHARE_OF_REST, longest).astype(int)
+    return nearly, np.minimum(np.maximum(most + rest, np.minimum(nearly, most + 1)), index[-1] - 1)
 
 
 def _is_shut(ratio: Profiles, at_most: Array, step: float) -> Array:

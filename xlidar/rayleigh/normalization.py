@@ -14,7 +14,7 @@ from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.profiles import Profiles
 from xlidar.model.running import (
     cumulative_trapezoid,
-    first_true,
+    last_true,
     longest_run,
     running_mean,
     weighted_sum,
@@ -22,9 +22,9 @@ from xlidar.model.running import (
 )
 from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
+from xlidar.rayleigh import layers
 from xlidar.rayleigh.budget import budget_fields
 from xlidar.rayleigh.gate import first_open_bin
-from xlidar.rayleigh.layers import in_layer
 
 #: The sources of error that this step adds.
 SOURCES = ("normalization", f"normalization{COVARIANCE}", "reference", "ozone", "extinction")
@@ -35,6 +35,8 @@ _USUAL_SNR = 50.0
 #: The depth over which a bin's signal-to-noise ratio is judged.
 _SNR_DEPTH = 5e3
 _MAX_ITERATIONS = 30
+#: The default window is kept above the layers that lie under this.
+_MESOSPHERE = 50e3
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def retrieve(
     bins = settings.bins
     z, flag = settings.altitude[bins], np.zeros(signal.value.shape, FLAG_DTYPE) | signal.flag
     distance = np.broadcast_to(distance, (len(distance), settings.altitude.size))
-    shut = _shut(settings, signal, distance)[:, bins]
+    shut, cloud = _shut_and_cloudy(settings, signal, distance)
     distance = distance[:, bins]
     # Over the sodium layer the echo is too weak to use, and dimmed by the layer.
     sodium = np.logical_or.accumulate(in_sodium_layer(optics.wavelength, z), axis=1)
@@ -82,7 +84,7 @@ def retrieve(
     bin_snr = running_mean(echo.value, half_width) / np.sqrt(
         running_mean(echo.variance, half_width)
     )
-    middle = _reference_altitude(settings, echo, bin_snr, z, shut)
+    middle = _reference_altitude(settings, echo, bin_snr, z, shut, cloud)
     weights, target = _window(settings, echo, reference, z, middle)
     scale, air_depth = _iterate(settings, echo.value, weights, target, optics, z, distance)
 
@@ -104,7 +106,7 @@ def retrieve(
         | flag_where(no_signal, Flag.NO_SIGNAL)
         | flag_where(no_reference, Flag.NO_REFERENCE)
     )
-    flag[:, bins] |= _spoilt(settings, density, z, middle, shut)
+    flag[:, bins] |= _spoilt(settings, np.isfinite(density.value), z, middle, shut, cloud)
     fields = density.fields("air_density")
     if settings.budget:
         fields |= budget_fields(density, "air_density")
@@ -115,30 +117,36 @@ def retrieve(
     }
 
 
-def _shut(settings: Settings, signal: Profiles, distance: Array) -> Array:
-    """Whether a gate or chopper still dims each bin."""
-    z = settings.altitude
-    if not settings.is_echo:
-        return np.zeros((1, z.size), bool)
-    air = np.where(distance > 0, standard_density(z) / distance**2, np.nan)
-    return np.arange(z.size) < first_open_bin(signal, air, z, z[settings.bins.start])
+def _shut_and_cloudy(settings: Settings, signal: Profiles, distance: Array) -> tuple[Array, Array]:
+    """For the bins asked for: whether a gate still dims them, and whether they lie in a layer."""
+    z, bins = settings.altitude, settings.bins
+    shut = np.zeros((1, z.size), bool)
+    if settings.is_echo:
+        air = np.where(distance > 0, standard_density(z) / distance**2, np.nan)
+        shut = np.arange(z.size) < first_open_bin(signal, air, z, z[bins.start])
+    near = slice(np.searchsorted(z, z[bins.start] - layers.UNDER), None)
+    # A ramp would pass for the lower edge of a layer.
+    factor = np.where(shut[:, near], np.nan, distance[:, near] ** 2)
+    density = replace(signal, errors={}).cropped(near).scaled(factor)
+    cloud = layers.in_layer(density, z[near], is_echo=settings.is_echo)
+    return shut[:, bins], cloud[:, bins.start - near.start : bins.stop - near.start]
 
 
-def _spoilt(settings: Settings, density: Profiles, z: Array, middle: Array, shut: Array) -> Array:
-    """The flags of layers, and of a shut gate, which in the reference window spoils the scale."""
+def _spoilt(
+    settings: Settings, kept: Array, z: Array, middle: Array, shut: Array, cloud: Array
+) -> Array:
+    """The flags of a shut gate and of layers. In the reference window they spoil the scale."""
     window = np.abs(z - middle) < settings.ref_window / 2
-    kept = np.isfinite(density.value)
-    flag = flag_where(shut, Flag.INCOMPLETE_OVERLAP)
-    if settings.from_gate:
-        flag = flag | flag_where(shut, Flag.OUTSIDE_RANGE)
-    flag = flag | flag_where(kept & (shut & window).any(1, keepdims=True), Flag.INCOMPLETE_OVERLAP)
-    if shut.any():  # a ramp rises as the lower edge of a layer does
-        density = replace(density, value=np.where(shut, np.nan, density.value))
-    return flag | flag_where(kept & in_layer(density, z), Flag.CLOUD)
+    of_gate = Flag.INCOMPLETE_OVERLAP | (Flag.OUTSIDE_RANGE * settings.from_gate)
+    flag = flag_where(shut, of_gate) | flag_where(kept & cloud, Flag.CLOUD)
+    for bad, caution in ((shut, Flag.INCOMPLETE_OVERLAP), (cloud, Flag.POOR_FIT)):
+        if (in_window := (bad & window).any(axis=1, keepdims=True)).any():
+            flag = flag | flag_where(kept & in_window, caution)
+    return flag
 
 
 def _reference_altitude(
-    settings: Settings, echo: Profiles, bin_snr: Array, z: Array, shut: Array
+    settings: Settings, echo: Profiles, bin_snr: Array, z: Array, shut: Array, cloud: Array
 ) -> Array:
     """The middle of each profile's reference window."""
     if isinstance(settings.ref_altitude, float):
@@ -147,8 +155,8 @@ def _reference_altitude(
     low, high = max(z[0], settings.ref_covers[0]) + half, min(z[-1], settings.ref_covers[1]) - half
     if low > high:
         return np.full((1, 1), (low + high) / 2)
-    opened = z[np.minimum(first_true(~shut), z.size - 1)]
-    low = np.minimum(np.maximum(low, opened + half), high)
+    clear = last_true(shut | (cloud & (z < _MESOSPHERE))) + 1
+    low = np.minimum(np.maximum(low, z[np.minimum(clear, z.size - 1)] + half), high)
     if settings.ref_altitude == "snr":
         _, stop = longest_run(bin_snr >= settings.snr_threshold)
         return np.clip(z[np.clip(stop - 1, 0, z.size - 1)], low, high)

@@ -8,11 +8,11 @@ from xlidar.model.types import Array
 #: The test runs on means over this depth, from this altitude up, and needs so many of them.
 FROM, _DEPTH, _LEAST_PARTS = 90e3, 6e3, 4
 #: The decay length with which a tail is sought, and continued downward.
-_DECAY = 25e3
+_DECAY = 20e3
 #: How well the echo up there is known: its level, and each part beside that.
 _ECHO_LEVEL, _ECHO_SHAPE = 2.0, 0.4
-#: In standard deviations, which noise exceeds in 1 of 1,000 profiles.
-_SIGNIFICANT = 3.3
+#: In standard deviations, which noise exceeds in 1 of 700 profiles; and for the rarer undershoot.
+_SIGNIFICANT, _UNDERSHOOT = 3.0, -4.0
 
 
 def drift(counts: Profiles, usable: Array, echo: Array, z: Array) -> Array | None:
@@ -40,7 +40,8 @@ def drift(counts: Profiles, usable: Array, echo: Array, z: Array) -> Array | Non
     enough = (np.count_nonzero(weights, axis=1) >= _LEAST_PARTS) & np.isfinite(normal).all((1, 2))
     covariance = np.linalg.inv(np.where(enough[:, None, None], normal, np.eye(3)))
     amplitude = (covariance @ weighted @ (value - air)[..., None])[:, 1]
-    stands_out = enough[:, None] & (amplitude**2 > _SIGNIFICANT**2 * covariance[:, 1, 1:2])
+    score = amplitude / np.sqrt(covariance[:, 1, 1:2])
+    stands_out = enough[:, None] & ((score > _SIGNIFICANT) | (score < _UNDERSHOOT))
     if not stands_out.any():
         return None
     return np.where(stands_out, amplitude, 0.0) * np.exp((FROM - z) / _DECAY)

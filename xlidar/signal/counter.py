@@ -9,7 +9,7 @@ from xlidar.model.axes import bin_spacing, has_dates
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.instrument import coordinate_or, knows, require
 from xlidar.model.recognition import steps_of
-from xlidar.model.variables import LEVEL, OVERLAP, SUMMED
+from xlidar.model.variables import LEVEL, SUMMED
 from xlidar.physics.constants import SPEED_OF_LIGHT
 
 
@@ -21,9 +21,7 @@ def bin_length(data: xr.Dataset) -> xr.Variable:
 def shots_of(data: xr.Dataset) -> xr.Variable:
     """The shots in each profile, as far as they are known after xarray's sums; else NaN."""
     shots = data.variables.get("estimated_shots", coordinate_or(data, "shots", np.nan))
-    if OVERLAP not in data.coords:
-        return shots
-    return shots * data.variables[OVERLAP].where(data.variables[SUMMED] == 1, 1).astype(float)
+    return shots * data.variables[SUMMED].fillna(1) if SUMMED in data.coords else shots
 
 
 def with_sure_shots(data: xr.Dataset, purpose: str) -> xr.Dataset:
@@ -35,7 +33,7 @@ def with_sure_shots(data: xr.Dataset, purpose: str) -> xr.Dataset:
             "with .lidar.assign_instrument(shots=...)."
         )
     require(data, purpose, "shots")
-    doubtful = coordinate_or(data, OVERLAP, 1) > 1
+    doubtful = coordinate_or(data, SUMMED, 1) != 1
     if "estimated_shots" in data.coords:
         doubtful = xr.Variable((), True)
         if not has_dates(data):  # no spacing tells how many profiles went in
@@ -45,7 +43,8 @@ def with_sure_shots(data: xr.Dataset, purpose: str) -> xr.Dataset:
             f"{purpose} depends on the shots, but the profiles have been combined outside xlidar, "
             "which leaves the shots of one. The result rests on a guess, and is flagged RESAMPLED. "
             "Sum with .lidar.integrate() instead, or give the shots that each profile now holds, "
-            "with .lidar.assign_instrument(shots=...)."
+            "with .lidar.assign_instrument(shots=...), and for sliding windows of another program "
+            "their seconds too, with .assign_coords(window_length=...)."
         )
     level = coordinate_or(data, LEVEL, np.nan)
     return data.assign_coords({LEVEL: level.where(level.notnull() | ~doubtful, 1.0)})

@@ -62,17 +62,18 @@ def stepped(data: xr.Dataset, dims: Collection[str], step: Step) -> dict[str, xr
         if not set(dims) & set(variable.dims)
     }
     for name in names:
+        # The first variable on a flag's dimensions is the one that it goes with.
+        own = [key for key in FLAGS if key in data and set(data[key].dims) == set(data[name].dims)]
+        has_flag = bool(own) or name == names[0]
         if name == "number_density" and "air_density_noise" in fields:  # which alone has the errors
             roles = ("", "_uncertainty", "_uncertainty_random")
             found = {name + role: fields[f"air_density{role}"] / MOLECULE_MASS for role in roles}
         elif noise_of(data, name) is not None or _is_bare_profile(data, name):
             found = _with_noise(data, name, step)
         else:
-            found = _plain(data, name, step, with_flag=name == names[0])
-        # The first variable on a flag's dimensions is the one that it goes with.
-        own = [key for key in FLAGS if key in data and set(data[key].dims) == set(data[name].dims)]
+            found = _plain(data, name, step, with_flag=has_flag)
         made = found.pop("quality_flag", None)
-        if made is not None and (own or name == names[0]):
+        if made is not None and has_flag:
             fields.setdefault((*own, "quality_flag")[0], made)
         fields |= found
         for other in map(str, data.data_vars):

@@ -8,10 +8,12 @@ import xarray as xr
 
 from xlidar.model.arguments import one_of
 from xlidar.model.errors import LidarError
+from xlidar.model.examination import examined
 from xlidar.model.flags import EXPLAINS_NAN, Flag
+from xlidar.model.instrument import coordinate_or
 from xlidar.model.noise import bits_of, flag_of
 from xlidar.model.operation import trusting_operation, with_history, with_witnesses
-from xlidar.model.variables import FLAGS, parent_of
+from xlidar.model.variables import FLAGS, LEVEL, parent_of
 
 _ALL = sum(flag.value for flag in Flag)
 
@@ -45,9 +47,12 @@ def mask(
             "mask needs the quality_flag of a product, which these data lack. Call it on the "
             "whole Dataset that a step of xlidar returns."
         )
-    changed = {}
+    # This is often the last step, so it too must say what xarray has done.
+    changed, stale = {}, coordinate_or(examined(data), LEVEL, np.nan).notnull()
     for key in (key for key in FLAGS if key in data.data_vars):
         bits = bits_of(data.variables[key])
+        if set(stale.dims) <= set(bits.dims):
+            bits = bits.copy(data=(bits | stale.astype(bits.dtype) * Flag.RESAMPLED.value).data)
         kept = bits & chosen == 0
         lost = ~kept & (bits & EXPLAINS_NAN == 0)
         changed[key] = bits.copy(

@@ -20,7 +20,7 @@ _CLEAR_ECHO = 30.0
 _NATURAL = 0.02
 #: How far a sudden warming, and the cooling after it, move the slope and any part of the window;
 #: and the days for which they last at least.
-_WARMEST, _COLDEST, _NATURAL_SHAPE, _SHORTEST_CHANGE = 0.8, 1.15, 0.25, 3
+_WARMEST, _COLDEST, _NATURAL_SHAPE, _SHORTEST_CHANGE = 0.7, 1.15, 0.25, 3
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def recent(limits: Limits, count: int, days: Array, nightly: Array) -> dict[str,
     natural = replace(limits, max_slope_error=np.inf, max_shape_error=_NATURAL_SHAPE)
     for nights, references, marks in zip(nightly, result, changed, strict=True):
         good: list[Array] = []
-        rejected = 0
+        rejected, before = 0, None
         for i, (night, reference) in enumerate(zip(nights, references, strict=True)):
             if good:
                 reference[:] = np.median(good[-count:], axis=0)
@@ -92,13 +92,15 @@ def recent(limits: Limits, count: int, days: Array, nightly: Array) -> dict[str,
                 is_air = not figures["reasons"].any() and _WARMEST < slope < _COLDEST
                 followed = i + 1 < len(nights) and days[i + 1] - days[i] <= _SHORTEST_CHANGE
                 passes = followed and not _unlike(limits, nights[i + 1], reference)["reasons"].any()
-                if is_air and (not passes or (i and marks[i - 1, 0])):
+                is_over = before is not None and not _unlike(limits, night, before)["reasons"].any()
+                if is_over or (is_air and (not passes or (i and marks[i - 1, 0]))):
+                    before = reference.copy() if before is None else before
                     reference[:-1] = night[:-1] / figures["relative_level"].item()
                     bad, marks[i] = 0, 1
             rejected = rejected + 1 if bad else 0
             # What goes on for so long is a change of the instrument, and no spell of weather.
             if rejected > 2 * count:
-                good, rejected = [], 0
+                good, rejected, before = [], 0, None
             if not rejected:
                 good.append(night)
     return {"recent": result.reshape(len(result), -1), "changed": changed.reshape(len(result), -1)}

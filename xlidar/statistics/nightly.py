@@ -122,7 +122,7 @@ def nightly(
         "overlap": overlap_of(data),
         "level": data.variables.get(LEVEL, xr.Variable((), np.nan)),
     }
-    beside = {key: variable for key, variable in beside.items() if "time" in variable.dims}
+    beside = {key: variable for key, variable in beside.items() if variable.ndim}
     mixed = mixed_bands(data, main)
     column = _column_value(data, names)
     parts = {}

@@ -64,13 +64,15 @@ def departures(settings: Settings, profiles: Profiles, windows: Windows) -> dict
         scale = _exponential(mean, np.where(present, random, 0).sum(axis=0) / count**2, z)
     if settings.in_time:
         enough = count >= max(settings.min_profiles, present.any(axis=1).sum() / 2)
-        fit, kept = (
-            a.T for a in _fitted(settings, (value / scale).T, (present & enough).T, windows.seconds)
+        found = _fitted(
+            settings,
+            (value / scale).T,
+            (present & enough).T,
+            windows.seconds,
+            None,
+            windows.correlation,
         )
-        # The background takes more of a noise that neighbouring profiles share.
-        kept = np.maximum(
-            1 - (1 - kept) * windows.shared(present.any(axis=1, keepdims=True)), kept / 4
-        )
+        fit, kept = (array.T for array in found)
     elif settings.background == "exponential":
         fit, kept = np.where(present, 1.0, np.nan), np.ones((1, 1))
     else:
@@ -135,23 +137,31 @@ def _exponential(mean: Array, variance: Array, z: Array) -> Array:
 
 
 def _fitted(
-    settings: Settings, values: Array, weights: Array, x: Array, noise: Array | None = None
+    settings: Settings,
+    values: Array,
+    weights: Array,
+    x: Array,
+    noise: Array | None = None,
+    correlation: Array | None = None,
 ) -> tuple[Array, Array]:
     """The background of each row, and the share of the noise variance that it leaves.
 
-    `noise` is how that variance changes along the rows, if it does.
+    `noise` is how that variance changes along the rows, if it does; and `correlation` that of the
+    noise along them, if there is any.
     """
     if settings.background == "nightly_mean":
         count = weights.sum(axis=1, keepdims=True)
         mean = np.where(weights, values, 0.0).sum(axis=1, keepdims=True) / count
-        return np.where(weights, mean, np.nan), 1 - 1 / count
+        shared = 1.0 if correlation is None else weights @ correlation
+        between = (weights * shared).sum(axis=1, keepdims=True) / count
+        return np.where(weights, mean, np.nan), np.maximum(1 - (2 * shared - between) / count, 0)
     is_polynomial = settings.background == "polynomial"
     basis = (
         _Polynomial(settings.order)
         if is_polynomial
         else _Butterworth(settings.order, settings.cutoff)
     )
-    return _least_squares(values, weights, x, basis, noise)
+    return _least_squares(values, weights, x, basis, noise, correlation)
 
 
 def low_pass(values: Array, x: Array, cutoff: float, order: int) -> Array:
@@ -190,7 +200,12 @@ class _Butterworth:
 
 
 def _least_squares(
-    values: Array, weights: Array, x: Array, basis: _Polynomial | _Butterworth, noise: Array | None
+    values: Array,
+    weights: Array,
+    x: Array,
+    basis: _Polynomial | _Butterworth,
+    noise: Array | None,
+    correlation: Array | None = None,
 ) -> tuple[Array, Array]:
     fit, kept = np.full(values.shape, np.nan), np.full(values.shape, np.nan)
     weights = np.asarray(weights, float)
@@ -208,4 +223,7 @@ def _least_squares(
         fit[cells] = (values[cells] * root) @ q @ q.T / root
         v = pattern[used] * (1 if noise is None else np.nan_to_num(noise[used]) + 1e-30)
         kept[cells] = 1 - 2 * (q * q).sum(axis=1) + ((q @ (q.T * v @ q)) * q).sum(axis=1) / v
+        if correlation is not None:
+            left = np.eye(root.size) - q @ q.T
+            kept[cells] = ((left @ correlation[np.ix_(used, used)]) * left).sum(axis=1)
     return fit, kept

@@ -122,7 +122,7 @@ def _vertical(
     found = _along(
         settings, perturbation.value, perturbation.variance, rows, slots * step, step, k, colour
     )
-    shared = float(np.median(windows.shared(rows[:, None], 2)))
+    shared = float(np.median(windows.shared(rows[:, None], 2))) if rows.any() else 1.0
     return replace(found, count=max(found.count / shared, 1.0))
 
 

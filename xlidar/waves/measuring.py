@@ -100,6 +100,8 @@ def events(settings: Settings, perturbation: Profiles, windows: Windows) -> dict
             misfit = max(misfit, seen * is_deep)
             flag[slot] |= flag_where(is_deep or seen < max(misfit / 2, _SLIGHT), Flag.POOR_FIT)
             result["is_gravity_wave"][slot] &= seen >= _SLIGHT
+        if not wave["period_resolved"]:
+            flag[slot] |= anywhere(perturbation.flag, Flag.POOR_FIT)
     flag |= flag_where(has_long_gaps(seconds), Flag.LONG_GAPS)
     flag |= anywhere(perturbation.flag | windows.flag, Flag.RESAMPLED)
     return {**result, "hours_analysed": seconds.size * field.dt / 3600, "quality_flag": flag}
