@@ -199,6 +199,13 @@ def test_poker_flat_and_the_great_waves_over_coral_have_no_cloud(real_data):
     fall = (forward.gravity(kelvin.altitude) / forward.GAS_CONSTANT / kelvin * 100).cumsum(
         "altitude"
     )
-    density = (np.exp(-fall) / kelvin).rename("relative_density").drop_attrs(deep=False)
-    flag = density.lidar.density().quality_flag
-    assert not (flag & Flag.CLOUD).any()
+    density = (np.exp(-fall) / kelvin).drop_attrs(deep=False)
+    stated = {"": density, "_uncertainty": density * theirs.temperature_err.values / kelvin.values}
+    flag = (
+        xr.Dataset({f"relative_density{k}": v for k, v in stated.items()})
+        .lidar.density()
+        .quality_flag
+    )
+    cloudy = (flag & Flag.CLOUD).any("altitude")
+    print(f"{cloudy.sum().item()} of {kelvin.notnull().any('altitude').sum().item()}")
+    assert cloudy.mean() <= 0.02

@@ -13,7 +13,9 @@ def station(hours=12, nights=40, draws=1, longitude=110.0, noise=1.0, seed=0):
     day = np.sort(random.choice(700, nights, replace=False))[:, None]
     local = 24 + random.uniform(-0.5, 0.5, day.shape) + np.arange(-hours / 2, hours / 2, 0.5)
     tides = 3 * np.cos(2 * np.pi * (local - 15) / 24) + 2 * np.cos(2 * np.pi * (local - 4) / 12)
-    period, phase = random.uniform([[[[3]]], [[[0]]]], [[[[16]]], [[[7]]]], (2, nights, 1, draws))
+    period, phase = random.uniform(
+        [[[[3]]], [[[0]]]], [[[[16]]], [[[2 * np.pi]]]], (2, nights, 1, draws)
+    )
     waves = 2 * np.cos(2 * np.pi * local[..., None] / period + phase)
     values = (250 + 10 * np.cos(day / 58) + tides)[..., None] + noise * (
         waves + random.normal(0, 1, waves.shape)

@@ -208,7 +208,7 @@ def _rayleigh(data: xr.Dataset, choice: Choice) -> list[str]:
         '# window = "1.5 km"  # raises the top, and damps short waves',
         "",
         "[density]",
-        _key("bottom", "25 km", "raise it above any aerosol, and where the chopper is fully open"),
+        '# bottom = "30 km"  # by default 25 km, or where the gate is open; raise it above aerosol',
         '# ref = "msis00"  # or the path of a sonde',
         "",
         "[temperature]",

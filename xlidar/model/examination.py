@@ -14,7 +14,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model import witness
 from xlidar.model.arguments import variable_in_si
 from xlidar.model.axes import bin_spacing, has_dates
-from xlidar.model.blocks import Output, map_nights
+from xlidar.model.blocks import Output, map_nights, map_profiles
 from xlidar.model.errors import warn
 from xlidar.model.filtering import Filtering, filtering_of
 from xlidar.model.flags import FLAG_DTYPE, Flag
@@ -190,10 +190,21 @@ def _rolled_shots(data: xr.Dataset, summed: xr.Variable) -> xr.Variable:
     came_after = bool(record.get("first_integer")) and data["counts"].dtype.kind == "f"
     came_after |= "first_shots" in record and not data.variables["counts"].encoding
     ours = "integrate" in steps_of(data, "counts")
-    overlap = overlap_of(data) if came_after and not ours else data.variables[OVERLAP]
-    ratio = coordinate_or(data, "shots", np.nan) / (overlap * record.get("first_shots", np.nan))
-    is_stale = (overlap > 1.2) & ~(abs(ratio - 1) < 0.25)
-    return overlap.round().astype(float).where((summed == 1) & came_after).where(is_stale, 1.0)
+    inputs = {
+        "summed": summed,
+        "overlap": overlap_of(data) if came_after and not ours else data.variables[OVERLAP],
+        "shots": coordinate_or(data, "shots", np.nan),
+    }
+    kernel = functools.partial(_rolled, came_after, record.get("first_shots", np.nan))
+    return map_profiles(kernel, inputs, {SUMMED: Output(())})[SUMMED]
+
+
+def _rolled(
+    came_after: bool, first_shots: float, summed: Array, overlap: Array, shots: Array
+) -> dict[str, Array]:
+    is_stale = (overlap > 1.2) & ~(abs(shots / (overlap * first_shots) - 1) < 0.25)
+    guess = np.where((summed == 1) & came_after, np.rint(overlap), np.nan)
+    return {SUMMED: np.where(is_stale, guess, 1.0)}
 
 
 def _estimated_shots(data: xr.Dataset, summed: xr.Variable) -> xr.Variable | None:

@@ -60,7 +60,9 @@ def first_open_bin(signal: Profiles, air: Array, z: Array, bottom: float) -> Arr
     return np.where(is_gated, start + opened + cut, 0)
 
 
-def _ramp(value: Array, at_most: Array, first: Array, plateau: Array, longest: int) -> tuple[Array, Array]:
+def _ramp(
+    value: Array, at_most: Array, first: Array, plateau: Array, longest: int
+) -> tuple[Array, Array]:
     """The bins from which the gate passes 90 % of its best up to `plateau`, and all of it."""
     index, level = np.arange(value.shape[1]), np.take_along_axis(value, plateau, axis=1)
     on_ramp = (index >= first) & (index < plateau)

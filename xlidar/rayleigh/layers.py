@@ -54,59 +54,75 @@ class _Cells:
         self.z, self._factor = z.reshape(-1, factor).mean(axis=1), factor
         self._correlated = density.correlated_bins
         missing = np.isnan(density.value)
-        parts = np.where(missing, 0.0, [density.value, density.variance, ~missing])
-        sums = np.zeros((3, len(missing), z.size + 1))
-        np.cumsum(parts, axis=-1, out=sums[..., 1:])
+        parts = [density.value, density.variance]
+        if missing.any():
+            parts = [*(np.where(missing, 0.0, part) for part in parts), missing]
+        sums = np.zeros((len(parts), len(missing), z.size + 1))
+        for part, total in zip(parts, sums, strict=True):
+            np.cumsum(part, axis=1, out=total[:, 1:])
         self._sums = sums[..., ::factor]
 
-    def means(self, count: int, stride: int) -> tuple[Array, Array, Array]:
-        """Over `count` cells from every `stride`-th on: density, its variance, and altitude."""
-        value, variance, present = self._sums[..., count::stride] - self._sums[..., :-count:stride]
-        bins = count * self._factor
+    def slabs(self, count: int, stride: int) -> tuple[Array, Array, Array]:
+        """For `count` cells from every `stride`-th on: the sum, its variance, and the altitude."""
+        value, variance, *missing = self._sums[..., count::stride] - self._sums[..., :-count:stride]
+        for bins in missing:
+            value[bins > 0.5] = np.nan
+        variance *= min(self._correlated, count * self._factor)
         z = (self.z[: self.z.size - count + 1 : stride] + self.z[count - 1 :: stride]) / 2
-        value = np.where(present > bins - 0.5, value / bins, np.nan)
-        return value, variance * (min(self._correlated, bins) / bins**2), z
+        return value, variance, z
 
 
-def _bumps(cells: _Cells, count: int, depth: float, is_echo: bool) -> list[tuple[int, float, float]]:
+def _bumps(
+    cells: _Cells, count: int, depth: float, is_echo: bool
+) -> list[tuple[int, float, float]]:
     """The profile, the altitude and the reach of each bump that air cannot have made."""
     stride = count // 4 if count % 4 == 0 else 1
-    value, variance, z = cells.means(count, stride)
+    value, variance, z = cells.slabs(count, stride)
     lag = count // stride
     if z.size <= 2 * lag:
         return []
-    z, middle, beside = z[lag:-lag], value[:, lag:-lag], value[:, : -2 * lag] + value[:, 2 * lag :]
-    beside /= 2
-    noise = variance[:, lag:-lag] + (variance[:, : -2 * lag] + variance[:, 2 * lag :]) / 4
-    noise = _SIGNIFICANT * np.sqrt(np.maximum(noise, 0))
-    most = 1 + np.interp(z, *_OF_WAVES) * depth
-    high = (middle - noise > most * np.abs(beside)) & (z < _HIGHEST)
+    z, bump = z[lag:-lag], value[:, : -2 * lag] + value[:, 2 * lag :]
+    np.divide(value[:, lag:-lag], np.abs(bump, out=bump), out=bump)
+    bump *= 2
+    bump -= 1
+    of_waves, is_low = np.interp(z, *_OF_WAVES) * depth, z < _STRATOSPHERE
+    # Of a layer at the start of the data, only the dip above it shows.
+    deepest = np.where(is_low & (depth < 0.7 * _DEPTHS[-1]), 1 / (1 + of_waves) - 1, -np.inf)
+    least = np.where(is_low, _LEAST_BUMP, np.where(z < _HIGHEST, of_waves, np.inf))
+    row, place = np.nonzero((bump > least) | (bump < deepest))
 
-    bump, slab = middle / beside - 1, round(_SLAB / depth * lag)
-    low, clear = np.searchsorted(z, _STRATOSPHERE), 2 * lag + lag // 2
-    for row, place in [] if is_echo else (np.argwhere(high[:, low:]) + np.array([0, low])).tolist():
-        sides = bump[row, : max(place - clear, 0)][-slab // 2 :], bump[row, place + clear :][:slab]
-        high[row, place] = not bump[row, place] < _OVER_NOISE * _rms(np.concatenate(sides))
-
-    middle, beside, noise = middle[:, :low], beside[:, :low], noise[:, :low]
-    weak = (bump[:, :low] > _LEAST_BUMP) & (middle - noise > beside) & ~high[:, :low]
-    for row, place in np.argwhere(weak).tolist():
-        calm = bump[row, place] > _OVER_WAVES * _rms(bump[row, place + clear :][:slab])
-        high[row, place] = calm and _has_dips(bump[row], place, lag)
-    found = [(row, z[place], 0.7 * depth + _FLANK) for row, place in np.argwhere(high).tolist()]
-    if depth < _DEPTHS[-1] * 0.7:  # of a layer at the start of the data, only the dip above shows
-        dips = np.argwhere(beside - noise > most[:low] * np.abs(middle)).tolist()
-        found += [(row, z[place] - depth / 2, depth) for row, place in dips]
-    return found
-
-
-def _rms(bumps: Array) -> float:
-    """NaN if they are too few to tell."""
-    bumps = bumps[np.isfinite(bumps)]
-    return float(np.sqrt(bumps @ bumps / bumps.size)) if bumps.size >= 3 else np.nan
+    height, beside = bump[row, place], abs(value[row, place] + value[row, place + 2 * lag]) / 2
+    noise = variance[row, place + lag] + (variance[row, place] + variance[row, place + 2 * lag]) / 4
+    noise = _SIGNIFICANT * np.sqrt(noise) / beside
+    is_layer = (height - noise > of_waves[place]) | (height + noise < deepest[place])
+    slab, clear = round(_SLAB / depth * lag), 2 * lag + lag // 2
+    is_lone = is_low[place] & ~is_layer & (height > noise) & _has_dips(bump, row, place, lag)
+    if is_lone.any():
+        above = _rms(bump, row[is_lone], place[is_lone], clear + np.arange(slab))
+        is_layer[is_lone] = height[is_lone] > _OVER_WAVES * above
+    if not is_echo:
+        around = _rms(bump, row, place, np.r_[-clear - np.arange(slab // 2), clear : clear + slab])
+        is_layer &= is_low[place] | ~(height < _OVER_NOISE * around)
+    middle = z[place] - np.where(height > 0, 0, depth / 2)
+    reach = np.where(height > 0, 0.7 * depth + _FLANK, depth)
+    return list(zip(row[is_layer], middle[is_layer], reach[is_layer], strict=True))
 
 
-def _has_dips(bump: Array, place: int, lag: int) -> bool:
+def _beside(bump: Array, row: Array, place: Array, offsets: Array) -> Array:
+    """The bumps at these offsets from each place; NaN beyond the data."""
+    columns = place[:, None] + offsets
+    inside = (columns >= 0) & (columns < bump.shape[1])
+    return np.where(inside, bump[row[:, None], columns * inside], np.nan)
+
+
+def _rms(bump: Array, row: Array, place: Array, offsets: Array) -> Array:
+    """NaN where they are too few to tell."""
+    squares = _beside(bump, row, place, offsets) ** 2
+    count = np.isfinite(squares).sum(axis=1)
+    return np.where(count >= 3, np.sqrt(np.nansum(squares, axis=1) / count), np.nan)
+
+
+def _has_dips(bump: Array, row: Array, place: Array, lag: int) -> Array:
     """Whether a bump has the dip on either side that a layer leaves, as far as there are data."""
-    beneath, above = bump[[place - lag, min(place + lag, bump.size - 1)]] / bump[place]
-    return bool(above < -0.1 and not (place >= lag and beneath > -0.1))
+    beneath, above = _beside(bump, row, place, np.array([-lag, lag])).T / bump[row, place]
+    return (above < -0.1) & ~(beneath > -0.1)

@@ -141,7 +141,7 @@ def _spoilt(
     flag = flag_where(shut, of_gate) | flag_where(kept & cloud, Flag.CLOUD)
     for bad, caution in ((shut, Flag.INCOMPLETE_OVERLAP), (cloud, Flag.POOR_FIT)):
         if (in_window := (bad & window).any(axis=1, keepdims=True)).any():
-            flag = flag | flag_where(kept & in_window, caution)
+            flag = flag | flag_where(in_window, caution)
     return flag
 
 

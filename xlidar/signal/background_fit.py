@@ -300,11 +300,12 @@ class _Fit:
         )
         from_model = self.solution.covariance - np.nan_to_num(assumed)
         if self.slack.any():
+            start = start[:1] if np.ptp(start) == 0 else start
             phases = [2 * np.pi * (z - start) / length for length in _SWINGS]
             shapes = [_SWING * wave(phase) for phase in phases for wave in (np.cos, np.sin)]
             shapes.append(_CURVATURE * np.minimum(((z - start) / 10e3) ** 2, 9))
             echo = np.sqrt(self.slack) / _SHAPE_ERROR * (start > _MESOSPHERE)
-            shifts = solver @ (np.stack(shapes, axis=-1) * echo[..., None])
+            shifts = (solver * echo[:, None]) @ np.stack(shapes, axis=-1)
             from_model = from_model + np.nan_to_num(shifts @ shifts.transpose(0, 2, 1))
         return from_noise, from_model
 

@@ -54,7 +54,7 @@ def tides(
     seconds = np.atleast_1d(variable_in_si(periods, kinds.PERIOD, "periods").values).astype(float)
     with np.errstate(all="ignore"):
         cycles = _DAY / seconds
-    whole = (cycles > 0.99) & (cycles < 24.01) & (np.abs(cycles - np.rint(cycles)) < 1e-3)
+        whole = (cycles > 0.99) & (cycles < 24.01) & (np.abs(cycles - np.rint(cycles)) < 1e-3)
     if not (whole.all() and 0 < np.unique(cycles.round()).size == seconds.size):
         raise LidarError(
             "periods must be different whole fractions of a day, as '24 h' and '12 h' are."

@@ -199,14 +199,15 @@ def _power(series: Array, x: Array, step: float, grid: Array) -> Array:
 
 def _peak(grid: Array, power: Array) -> tuple[float, float, int]:
     """The wavelength or period of the highest point, the peak's width in those terms, its index."""
-    power = np.where(grid > 0, power, np.nan)
-    if np.isnan(power).all():
+    padded = np.full(grid.size + 1, -np.inf)
+    np.fmax(power[1:], -np.inf, out=padded[1:-1])
+    top = int(padded.argmax())
+    if top == 0:
         return np.nan, np.nan, 0
-    top = int(np.nanargmax(power))
-    left, middle, right = np.r_[np.nan, power, np.nan][top : top + 3]
-    shift = np.nan_to_num((left - right) / (2 * (left - 2 * middle + right)))
-    place = grid[top] + shift * grid[1]
-    low = np.flatnonzero(~(power > middle / 2))
-    width = np.min(low[low > top], initial=grid.size) - np.max(low[low < top], initial=0) - 1
+    left, middle, right = padded[top - 1 : top + 2]
+    shift = (left - right) / (2 * (left - 2 * middle + right))
+    place = grid[top] + (shift if np.isfinite(shift) else 0) * grid[1]
+    low = padded <= middle / 2
+    width = low[top + 1 :].argmax() + low[top - 1 :: -1].argmax() + 1
     # The standard deviation of a Gaussian of this full width at half maximum.
     return 1 / place, width * grid[1] / 2.355 / place**2, top

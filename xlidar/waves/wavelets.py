@@ -25,9 +25,9 @@ class Denoising:
 
         The stationary transform is a bank of filters, so it can act on the spectrum itself. The
         night's mean `power`, its noise `floor` and that floor's `scatter` are given at so many
-        `cycles` a sample.
+        `cycles` a sample, which rise evenly from 0.
         """
-        responses = np.array([np.interp(cycles, _CYCLES, row) for row in _responses(self)])
+        responses = _responses(self, cycles.size, float(cycles[1]))
         known, bands = np.isfinite(power), responses**2
         # Noise fills the finest components; rank by what the night surely has above it.
         excess = bands[:, known] @ (power - floor)[known]
@@ -67,11 +67,12 @@ def _components(denoising: Denoising, length: int) -> Array:
     return np.array(parts)[..., :length]
 
 
-@functools.lru_cache(maxsize=16)
-def _responses(denoising: Denoising) -> Array:
-    """The gain of each stationary component at `_CYCLES`. They add up to 1."""
+@functools.lru_cache(maxsize=256)
+def _responses(denoising: Denoising, size: int, step: float) -> Array:
+    """The gain of each stationary component on an even grid of cycles. They add up to 1."""
     import pywt
 
     impulse = np.eye(1, 2 * (_CYCLES.size - 1))[0]
     parts = pywt.mra(impulse, denoising.wavelet, denoising.levels, transform="swt")
-    return np.fft.rfft(parts).real
+    gains = np.fft.rfft(parts).real
+    return np.array([np.interp(step * np.arange(size), _CYCLES, row) for row in gains])
