@@ -200,7 +200,7 @@ def test_poker_flat_and_the_great_waves_over_coral_have_no_cloud(real_data):
         "altitude"
     )
     density = (np.exp(-fall) / kelvin).drop_attrs(deep=False)
-    stated = {"": density, "_uncertainty": density * theirs.temperature_err.values / kelvin.values}
+    stated = {"": density, "_uncertainty": density * theirs.temperature_err / kelvin}
     flag = (
         xr.Dataset({f"relative_density{k}": v for k, v in stated.items()})
         .lidar.density()
