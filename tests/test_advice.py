@@ -21,9 +21,9 @@ import xlidar
 from tests.io.writers import START, write_licel
 from xlidar import LidarError, simulate
 from xlidar.cli import main
-from xlidar.cli.station import parse_station
 from xlidar.model.arguments import Kind, in_si
 from xlidar.model.instrument import PROPERTIES
+from xlidar.station.settings import parse_station
 
 PACKAGE = Path(xlidar.__file__).parent
 SOURCES = sorted(PACKAGE.rglob("*.py"))

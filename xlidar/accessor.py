@@ -7,38 +7,38 @@ from typing import Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xlidar.aerosol.fernald import fernald
-from xlidar.aerosol.optical_depth import aod, column_lidar_ratio, lidar_constant
+from xlidar.aerosol.lidar_constant import aod, column_lidar_ratio, lidar_constant
+from xlidar.engine.operation import assign_instrument
 from xlidar.io import save
-from xlidar.model.operation import assign_instrument
 from xlidar.model.types import Data
 from xlidar.model.units import quantify
 from xlidar.plot import plot
-from xlidar.raman.calibration import raman_calibration
-from xlidar.raman.scan import raman_scan
-from xlidar.raman.sensitivity import raman_sensitivity, raman_stability
-from xlidar.raman.temperature import raman_temperature
+from xlidar.raman.raman_calibration import raman_calibration
+from xlidar.raman.raman_scan import raman_scan
+from xlidar.raman.raman_sensitivity import raman_sensitivity, raman_stability
+from xlidar.raman.raman_temperature import raman_temperature
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.temperature import temperature
-from xlidar.signal.background import subtract_background
-from xlidar.signal.dead_time import correct_dead_time
-from xlidar.signal.dead_time_fit import estimate_dead_time
-from xlidar.signal.gluing import glue
-from xlidar.signal.integration import integrate
+from xlidar.signal.correct_dead_time import correct_dead_time
+from xlidar.signal.despike import despike
+from xlidar.signal.estimate_dead_time import estimate_dead_time
+from xlidar.signal.glue import glue
+from xlidar.signal.integrate import integrate
 from xlidar.signal.mask import mask
 from xlidar.signal.regrid import regrid
-from xlidar.signal.screening import screen
-from xlidar.signal.smoothing import smooth
-from xlidar.signal.spikes import despike
+from xlidar.signal.screen import screen
+from xlidar.signal.smooth import smooth
 from xlidar.signal.strength import range_corrected, snr
+from xlidar.signal.subtract_background import subtract_background
 from xlidar.statistics.climatology import anomaly, climatology
-from xlidar.statistics.comparison import compare
+from xlidar.statistics.compare import compare
 from xlidar.statistics.tides import tides
 from xlidar.statistics.trend import trend
-from xlidar.waves.energy import gw_energy
-from xlidar.waves.events import gw_events
+from xlidar.waves.gw_energy import gw_energy
+from xlidar.waves.gw_events import gw_events
+from xlidar.waves.gw_spectrum import gw_spectrum
+from xlidar.waves.gw_statistics import gw_statistics, gw_table
 from xlidar.waves.perturbation import perturbation
-from xlidar.waves.spectrum import gw_spectrum
-from xlidar.waves.summary import gw_statistics, gw_table
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -12,13 +12,13 @@ import xarray as xr
 from click.testing import CliRunner
 
 import xlidar
-from tests.io import test_saber
+from tests.io.references import test_saber
 from tests.io.writers import write_mcs
 from xlidar.cli import main
-from xlidar.cli.archive import Night
-from xlidar.cli.chain import Outcome
-from xlidar.cli.output import gather_events, write_night
-from xlidar.cli.station import parse_station
+from xlidar.station.chain import Outcome
+from xlidar.station.nights import Night
+from xlidar.station.output import gather_events, write_night
+from xlidar.station.settings import parse_station
 
 STATION = """
 [temperature]
@@ -64,7 +64,7 @@ def home(tmp_path, monkeypatch):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a small night's time."""
-    monkeypatch.setattr("xlidar.cli.output.draw_quicklook", lambda _, path: path.touch())
+    monkeypatch.setattr("xlidar.station.output.draw_quicklook", lambda _, path: path.touch())
 
 
 def test_bad_nights_and_files_stop_nothing_and_nothing_is_done_twice(home, monkeypatch):
@@ -81,7 +81,7 @@ def test_bad_nights_and_files_stop_nothing_and_nothing_is_done_twice(home, monke
     saved = saved.sel(altitude=slice(30e3, 45e3))
     assert abs((saved - COUNTS.true_temperature[0].interp(altitude=saved.altitude)).mean()) < 2
     before = stamps(home / "out")
-    monkeypatch.setattr("xlidar.cli.running.run_night", None)
+    monkeypatch.setattr("xlidar.station.cluster.run_night", None)
     again = process()
     assert again.exit_code == 0
     assert "not done again: 2 nights" in again.output
@@ -110,7 +110,7 @@ def test_a_changed_night_is_reported_and_replaced_only_when_asked(home, no_pictu
 def test_a_run_killed_while_writing_is_resumed(home, no_pictures):
     record(2, 0)
     script = (
-        "import os, xlidar.cli, xlidar.cli.output as o\n"
+        "import os, xlidar.cli, xlidar.station.output as o\n"
         "o.draw_quicklook = lambda n, p: p.touch() if '-01' in n.night.date else "
         f"os.kill(os.getpid(), {int(signal.SIGTERM)})\n"
         "xlidar.cli.main('process station.toml raw -o out'.split())"
@@ -260,8 +260,8 @@ def test_a_lost_scheduler_is_one_message_and_keeps_what_was_written(home, monkey
             path.touch()
             cluster.close()
 
-        monkeypatch.setattr("xlidar.cli.output.draw_quicklook", draw_and_lose)
-        monkeypatch.setattr("xlidar.cli.running._CONNECT_SECONDS", 1)
+        monkeypatch.setattr("xlidar.station.output.draw_quicklook", draw_and_lose)
+        monkeypatch.setattr("xlidar.station.cluster._CONNECT_SECONDS", 1)
         result = process("--scheduler", cluster.scheduler_address)
     assert result.exit_code == 1
     assert "Kept: 1 night" in result.output

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from xlidar import LidarError
 from xlidar.atmosphere.model import atmosphere
+from xlidar.engine.operation import standardize
 from xlidar.model.nights import in_nights
-from xlidar.model.operation import standardize
 from xlidar.simulate import Wave, rayleigh
 
 GAS_CONSTANT = 8.314462618 / 28.9644e-3

@@ -9,11 +9,11 @@ from xlidar.aerosol.clean_air import CleanAir
 from xlidar.aerosol.overlap import Overlap
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics
-from xlidar.model.blocks import Cropped
+from xlidar.engine.blocks import Cropped
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import running_mean, weighted_sum
 from xlidar.model.types import Array
+from xlidar.numerics.running import running_mean, weighted_sum
+from xlidar.uncertainty.profiles import Profiles
 
 BUDGET = ("noise", "constant", "pulse_energy", "reference", "ozone", "detector")
 

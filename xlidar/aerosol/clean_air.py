@@ -9,14 +9,14 @@ import xarray as xr
 from xlidar.atmosphere.columns import Column, continued
 from xlidar.atmosphere.optics import Optics, resolve_optics
 from xlidar.atmosphere.reference import Reference, resolve
-from xlidar.model.blocks import Packed
+from xlidar.engine.blocks import Packed
 from xlidar.model.instrument import require
-from xlidar.model.noise import pack
 from xlidar.model.recognition import input_name
-from xlidar.model.running import cumulative_trapezoid
 from xlidar.model.types import Array
+from xlidar.numerics.running import cumulative_trapezoid
 from xlidar.physics.scattering import molecular_lidar_ratio
-from xlidar.signal.background import without_background
+from xlidar.signal.subtract_background import without_background
+from xlidar.uncertainty.noise import pack
 
 #: Steps in which the air between the lidar and its first bin is summed.
 _STEPS = 64

@@ -10,16 +10,16 @@ from xlidar.aerosol import inversion
 from xlidar.aerosol.clean_air import prepared
 from xlidar.aerosol.overlap import along_beam, resolve_overlap
 from xlidar.atmosphere.photometer import optical_depth
+from xlidar.engine.blocks import Output, Packed, map_profiles
+from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, all_in_si, bins_in, in_si, variable_in_si, window_in_si
 from xlidar.model.axes import altitudes, vertical_axis
-from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE
 from xlidar.model.instrument import spread
-from xlidar.model.operation import operation, product
-from xlidar.model.profiles import profile_outputs
 from xlidar.model.types import Physical, Window
+from xlidar.uncertainty.profiles import profile_outputs
 
 _LIDAR_RATIO = Kind("a lidar ratio", "sr", "50 sr", limits=(1, 300))
 _BACKSCATTER_RATIO = Kind("a number", "1", "1.05", limits=(1, 10))

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from xlidar.aerosol.clean_air import CleanAir
-from xlidar.aerosol.clean_window import clean_window
 from xlidar.aerosol.overlap import FURTHEST, Overlap, on_bins
+from xlidar.aerosol.reference_search import clean_window
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics
-from xlidar.model.blocks import Cropped
-from xlidar.model.downward import DownwardSum
+from xlidar.engine.blocks import Cropped
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import cumulative_trapezoid, last_true, weighted_sum
 from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
+from xlidar.numerics.running import cumulative_trapezoid, last_true, weighted_sum
+from xlidar.uncertainty.downward import DownwardSum
+from xlidar.uncertainty.profiles import Profiles
 
 #: The lidar ratios between which one is sought.
 _RATIOS = (3.0, 200.0)

@@ -8,15 +8,15 @@ import xarray as xr
 
 from xlidar.atmosphere.columns import interpolated
 from xlidar.atmosphere.reference import levels_beside, standardized_argument
+from xlidar.engine.blocks import Packed
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si
 from xlidar.model.axes import altitudes
-from xlidar.model.blocks import Packed
 from xlidar.model.errors import LidarError
-from xlidar.model.filtering import Filtering
 from xlidar.model.recognition import steps_of
-from xlidar.model.running import first_true, longest_run, median_of_present, running_mean
 from xlidar.model.types import Array, Physical
+from xlidar.numerics.running import first_true, longest_run, median_of_present, running_mean
+from xlidar.uncertainty.filtering import Filtering
 
 #: An overlap function is divided out only where it is above this.
 _LEAST_OVERLAP = 0.2

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from xlidar.atmosphere.standard import standard_density, standard_temperature
-from xlidar.model.running import first_true, last_true
 from xlidar.model.types import Array
+from xlidar.numerics.running import first_true, last_true
 from xlidar.physics.ozone import standard_ozone
 
 #: Missing levels are bridged over this depth, which takes in the standard pressure levels.

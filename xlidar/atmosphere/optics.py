@@ -9,12 +9,12 @@ import xarray as xr
 
 from xlidar.atmosphere.columns import OzoneColumn
 from xlidar.atmosphere.reference import resolve_ozone
+from xlidar.engine.blocks import Packed
 from xlidar.model import arguments as kinds
-from xlidar.model.blocks import Packed
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import peek, spread
-from xlidar.model.running import cumulative_trapezoid
 from xlidar.model.types import Array, Physical
+from xlidar.numerics.running import cumulative_trapezoid
 from xlidar.physics import ozone as absorption
 from xlidar.physics import scattering
 from xlidar.physics.constants import MOLECULE_MASS

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.atmosphere.coincidence import Match, nearest
+from xlidar.engine.operation import standardize
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si
-from xlidar.model.coincidence import Match, nearest
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import aligned, knows, refuse_other_dims, require, spread
-from xlidar.model.operation import standardize
 from xlidar.model.types import Physical
 from xlidar.physics.angstrom import at_wavelength
 

@@ -8,18 +8,18 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere import standard
+from xlidar.atmosphere.coincidence import nearest
 from xlidar.atmosphere.columns import OzoneColumn, PointColumn, StandardColumn, TableColumn
 from xlidar.atmosphere.model import MODELS
 from xlidar.atmosphere.msis import Msis, MsisColumn
+from xlidar.engine.blocks import Packed
+from xlidar.engine.operation import standardize
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, as_variable, one_of, span
 from xlidar.model.axes import altitudes, has_dates, vertical_axis
-from xlidar.model.blocks import Packed
-from xlidar.model.coincidence import nearest
 from xlidar.model.errors import LidarError, warn
-from xlidar.model.finding import only
 from xlidar.model.instrument import aligned, knows, peek, refuse_other_dims, require, spread
-from xlidar.model.operation import standardize
+from xlidar.model.lookup import only
 from xlidar.model.units import conversion, convert
 from xlidar.model.variables import VARIABLES
 from xlidar.physics.constants import MOLECULE_MASS, SPECIFIC_GAS_CONSTANT

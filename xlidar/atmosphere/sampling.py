@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.atmosphere.coincidence import Match, nearest
 from xlidar.atmosphere.columns import Column, TableColumn
 from xlidar.atmosphere.model import MODELS
 from xlidar.atmosphere.reference import (
@@ -16,14 +17,13 @@ from xlidar.atmosphere.reference import (
     resolve,
     standardized_argument,
 )
+from xlidar.engine.blocks import Packed
 from xlidar.model.arguments import one_of
 from xlidar.model.axes import altitudes
-from xlidar.model.blocks import Packed
-from xlidar.model.caching import cached
-from xlidar.model.coincidence import Match, nearest
 from xlidar.model.errors import LidarError
-from xlidar.model.filtering import Filtering
 from xlidar.model.types import Array
+from xlidar.numerics.caching import cached
+from xlidar.uncertainty.filtering import Filtering
 
 #: How far from the lidar's profile its partner may be by default, and a photometer's record.
 MAX_DISTANCE, MAX_TIME, MAX_PHOTOMETER_TIME = "500 km", "12 h", "1 h"

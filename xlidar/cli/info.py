@@ -9,8 +9,8 @@ import xarray as xr
 
 from xlidar.cli.messages import listing, noting, say
 from xlidar.cli.options import given_options, reading_options, with_options
-from xlidar.io.raw import open_raw
-from xlidar.io.settings import by_time_and_channel
+from xlidar.io.archive.open_raw import open_raw
+from xlidar.io.archive.settings import by_time_and_channel
 
 #: The columns of the table of channels: coordinate, title, and the unit shown in SI units.
 _COLUMNS = (

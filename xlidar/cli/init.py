@@ -7,13 +7,12 @@ from typing import Any
 import click
 import xarray as xr
 
-from xlidar.cli.archive import Night, find_nights
-from xlidar.cli.chain import Outcome, run_night
 from xlidar.cli.messages import cause, noting, printable, say
 from xlidar.cli.options import given_options, reading_options
-from xlidar.cli.output import write_text
-from xlidar.cli.station import BLANK, CHAINS, parse_station
-from xlidar.cli.survey import (
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import knows
+from xlidar.station.chain import Outcome, run_night
+from xlidar.station.channels import (
     Channel,
     Choice,
     bin_height,
@@ -22,8 +21,9 @@ from xlidar.cli.survey import (
     minutes_to_sum,
     survey,
 )
-from xlidar.model.errors import LidarError
-from xlidar.model.instrument import knows
+from xlidar.station.nights import Night, find_nights
+from xlidar.station.output import write_text
+from xlidar.station.settings import BLANK, CHAINS, parse_station
 
 #: What the retrievals need to know, and how to write it.
 _NEEDED = {

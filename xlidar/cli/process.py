@@ -8,13 +8,20 @@ from pathlib import Path
 
 import click
 
-from xlidar.cli.archive import find_nights
-from xlidar.cli.chain import Outcome
 from xlidar.cli.messages import cause, listing, noting, say
-from xlidar.cli.output import EVENTS, Inputs, gather_events, remember_skip, standing, write_night
-from xlidar.cli.running import outcomes
-from xlidar.cli.station import read_station
 from xlidar.model.errors import LidarError
+from xlidar.station.chain import Outcome
+from xlidar.station.cluster import outcomes
+from xlidar.station.nights import find_nights
+from xlidar.station.output import (
+    EVENTS,
+    Inputs,
+    gather_events,
+    remember_skip,
+    standing,
+    write_night,
+)
+from xlidar.station.settings import read_station
 
 _HEADINGS = {
     "kept": "Kept",

@@ -7,11 +7,11 @@ import xarray as xr
 
 from xlidar.model.arguments import utc
 from xlidar.model.errors import LidarError
-from xlidar.model.finding import find
-from xlidar.model.running import median
+from xlidar.model.lookup import find
 from xlidar.model.types import Array
 from xlidar.model.units import conversion, convert
 from xlidar.model.variables import VARIABLES, attributes
+from xlidar.numerics.running import median
 
 _VERTICAL_NAMES = ("altitude", "alt", "height", "range", "z")
 _EARTH_RADIUS = 6371e3

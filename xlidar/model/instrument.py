@@ -10,7 +10,7 @@ import xarray as xr
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, one_of, variable_in_si
 from xlidar.model.errors import LidarError
-from xlidar.model.finding import find
+from xlidar.model.lookup import find
 from xlidar.model.types import Array, D
 from xlidar.model.variables import COORDINATES, attributes
 

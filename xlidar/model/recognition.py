@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import xarray as xr
 
 from xlidar.model.errors import LidarError, warn
-from xlidar.model.finding import only
+from xlidar.model.lookup import only
 from xlidar.model.units import conversion, convert, pint_spelling
 from xlidar.model.variables import FLAGS, VARIABLES, attributes, parent_of, spec_of
 

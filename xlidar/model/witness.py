@@ -14,9 +14,9 @@ import xarray as xr
 
 from xlidar.model.axes import has_dates
 from xlidar.model.instrument import peek
-from xlidar.model.running import median
 from xlidar.model.types import Array
 from xlidar.model.variables import COORDINATES, attributes
+from xlidar.numerics.running import median
 
 MARK, OF_TIME, OF_ALTITUDE = WITNESSES = ("witness", "time_witness", "altitude_witness")
 

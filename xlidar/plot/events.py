@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.operation import standardize
 from xlidar.model.errors import LidarError
-from xlidar.model.operation import standardize
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array
 from xlidar.plot.canvas import COLOURS, Canvas, along_axis, say_empty

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xlidar.engine.operation import standardize
 from xlidar.model import arguments
 from xlidar.model.arguments import bins_in, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
-from xlidar.model.operation import standardize
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Data, Window
 from xlidar.plot import budget, comparisons, events, fits, raman, series, spectra, waterfall

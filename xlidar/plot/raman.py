@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.operation import standardize
 from xlidar.model.axes import altitudes, has_dates
 from xlidar.model.errors import LidarError
-from xlidar.model.operation import standardize
 from xlidar.model.recognition import input_name
 from xlidar.plot import series
 from xlidar.plot.canvas import Canvas, say_empty
 from xlidar.plot.cells import edges_of
 from xlidar.plot.references import on_altitudes
 from xlidar.plot.selection import averaged, drawable, parts, selected
-from xlidar.signal.background import without_background
 from xlidar.signal.counter import per_shot, two_channels
+from xlidar.signal.subtract_background import without_background
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

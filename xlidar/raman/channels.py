@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.model.blocks import Packed
+from xlidar.engine.blocks import Packed
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import coordinate_or
-from xlidar.model.noise import pack
 from xlidar.model.recognition import input_name
-from xlidar.signal.background import without_background
 from xlidar.signal.counter import per_shot, two_channels
+from xlidar.signal.subtract_background import without_background
+from xlidar.uncertainty.noise import pack
 
 
 def raman_pair(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import longest_run, running_mean
 from xlidar.model.sources import is_random
 from xlidar.model.types import Array
+from xlidar.numerics.running import longest_run, running_mean
+from xlidar.uncertainty.profiles import Profiles
 
 #: The names of the constants, and the powers of 1 / T that they go with.
 CONSTANTS = {"a": 1, "b": 0, "c": 2}

@@ -8,11 +8,11 @@ import numpy as np
 from xlidar.atmosphere.columns import Column
 from xlidar.model.axes import bin_height
 from xlidar.model.flags import Flag, flag_where
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import running_mean
 from xlidar.model.types import Array
+from xlidar.numerics.running import running_mean
 from xlidar.rayleigh import hydrostatic
 from xlidar.rayleigh.seeding import Settings
+from xlidar.uncertainty.profiles import Profiles
 
 #: Differences are averaged over this depth, about what a limb sounder resolves.
 _DEPTH = 2e3

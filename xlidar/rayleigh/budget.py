@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from xlidar.model.blocks import Output
-from xlidar.model.profiles import Profiles
+from xlidar.engine.blocks import Output
 from xlidar.model.sources import is_random
 from xlidar.model.types import Array
+from xlidar.uncertainty.profiles import Profiles
 
 _STANDARD = (
     "detection",

@@ -9,23 +9,23 @@ import xarray as xr
 from xlidar.atmosphere import standard
 from xlidar.atmosphere.optics import SODIUM_LAYER, WITHOUT_OZONE, in_sodium_layer, resolve_optics
 from xlidar.atmosphere.reference import resolve
+from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.operation import operation, product
+from xlidar.engine.prerequisites import MADE_FROM_COUNTS
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, bins_in, in_si, is_window, span, window_in_si
 from xlidar.model.axes import altitudes
-from xlidar.model.blocks import Output, map_profiles
-from xlidar.model.budget import stacked
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import coordinate_or, peek, require
-from xlidar.model.noise import pack, sources_of
-from xlidar.model.operation import operation, product
-from xlidar.model.prerequisites import MADE_FROM_COUNTS
-from xlidar.model.profiles import profile_outputs
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.rayleigh import normalization
 from xlidar.rayleigh.budget import budget_outputs
-from xlidar.signal.background import without_background
+from xlidar.signal.subtract_background import without_background
+from xlidar.uncertainty.budget import stacked
+from xlidar.uncertainty.noise import pack, sources_of
+from xlidar.uncertainty.profiles import profile_outputs
 
 #: The depth of the reference window: for a profile, and for a value that holds at one altitude.
 _WINDOW, _POINT_WINDOW = 5e3, 1e3

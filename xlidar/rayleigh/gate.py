@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from xlidar.model.axes import bin_height
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import first_true, last_true, running_mean
 from xlidar.model.types import Array
+from xlidar.numerics.running import first_true, last_true, running_mean
+from xlidar.uncertainty.profiles import Profiles
 
 #: A gate is sought from this far under the lowest altitude wanted, and up to this altitude.
 _UNDER, _HIGHEST = 10e3, 65e3

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 
 from xlidar.atmosphere.columns import Column
+from xlidar.engine.blocks import Cropped
 from xlidar.model.axes import bin_height
-from xlidar.model.blocks import Cropped
-from xlidar.model.downward import DownwardSum
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import (
+from xlidar.model.types import Array
+from xlidar.numerics.running import (
     first_true,
     last_true,
     longest_run,
     running_mean,
     running_sum,
 )
-from xlidar.model.types import Array
 from xlidar.physics.gravity import gravity
 from xlidar.rayleigh.budget import budget_fields
 from xlidar.rayleigh.seeding import Seed, Settings, chosen_altitude, seed_at
+from xlidar.uncertainty.downward import DownwardSum
+from xlidar.uncertainty.profiles import Profiles
 
 #: The depth over which the noise level and the scale height are judged.
 _SMOOTHING = 4e3

@@ -7,8 +7,8 @@ high one. In the stratosphere, where waves are small, a lower one is known by st
 import numpy as np
 
 from xlidar.model.axes import bin_height
-from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array
+from xlidar.uncertainty.profiles import Profiles
 
 #: Layers are sought from this far under the lowest altitude wanted, since they reach up into it.
 UNDER = 7e3

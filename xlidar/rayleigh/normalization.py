@@ -8,11 +8,12 @@ import numpy as np
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics, in_sodium_layer
 from xlidar.atmosphere.standard import standard_density
+from xlidar.engine.blocks import Cropped
 from xlidar.model.axes import bin_height
-from xlidar.model.blocks import Cropped
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import (
+from xlidar.model.sources import COVARIANCE
+from xlidar.model.types import Array
+from xlidar.numerics.running import (
     cumulative_trapezoid,
     last_true,
     longest_run,
@@ -20,11 +21,10 @@ from xlidar.model.running import (
     weighted_sum,
     window_weights,
 )
-from xlidar.model.sources import COVARIANCE
-from xlidar.model.types import Array
 from xlidar.rayleigh import layers
 from xlidar.rayleigh.budget import budget_fields
 from xlidar.rayleigh.gate import first_open_bin
+from xlidar.uncertainty.profiles import Profiles
 
 #: The sources of error that this step adds.
 SOURCES = ("normalization", f"normalization{COVARIANCE}", "reference", "ozone", "extinction")

@@ -6,10 +6,10 @@ import numpy as np
 
 from xlidar.atmosphere.columns import Column
 from xlidar.model.axes import bin_height
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import cumulative_trapezoid, first_true, last_true, longest_run
 from xlidar.model.types import Array
+from xlidar.numerics.running import cumulative_trapezoid, first_true, last_true, longest_run
 from xlidar.physics.constants import MOLAR_MASS, SPECIFIC_GAS_CONSTANT
+from xlidar.uncertainty.profiles import Profiles
 
 #: A seed is put no higher than where the noise over its window reaches this.
 _WORST_WINDOW_NOISE = 0.2

@@ -8,17 +8,14 @@ import xarray as xr
 
 from xlidar.atmosphere.reference import resolve
 from xlidar.atmosphere.sampling import MAX_DISTANCE, MAX_TIME, coincident
+from xlidar.engine.blocks import Output, Packed, map_profiles
+from xlidar.engine.operation import operation, product
+from xlidar.engine.prerequisites import MADE_FROM_COUNTS
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, in_si, refuse_unknown, span
 from xlidar.model.axes import altitudes, bin_height
-from xlidar.model.blocks import Output, Packed, map_profiles
-from xlidar.model.budget import stacked
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.instrument import knows, peek, spread
-from xlidar.model.noise import pack, sources_of
-from xlidar.model.operation import operation, product
-from xlidar.model.prerequisites import MADE_FROM_COUNTS
-from xlidar.model.profiles import profile_outputs
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import parent_of
@@ -28,6 +25,9 @@ from xlidar.rayleigh import agreement, hydrostatic
 from xlidar.rayleigh.budget import budget_outputs
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.seeding import Settings
+from xlidar.uncertainty.budget import stacked
+from xlidar.uncertainty.noise import pack, sources_of
+from xlidar.uncertainty.profiles import profile_outputs
 
 #: The relative uncertainty of gravity at a known latitude, and its spread over the globe.
 _GRAVITY_UNCERTAINTY, _GRAVITY_SPREAD = 2e-4, 0.0019

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xlidar.model.blocks import Output, Packed
+from xlidar.engine.blocks import Output, Packed
 from xlidar.model.flags import FLAG_DTYPE, as_bits
-from xlidar.model.noise import flag_of, noise_of, pack, sources_of
-from xlidar.model.profiles import Profiles, profile_outputs
 from xlidar.model.sources import sources_in
 from xlidar.model.types import Array
 from xlidar.model.variables import FLAGS, VARIABLES, parent_of
 from xlidar.model.witness import PROFILES
 from xlidar.physics.constants import MOLECULE_MASS
+from xlidar.uncertainty.noise import flag_of, noise_of, pack, sources_of
+from xlidar.uncertainty.profiles import Profiles, profile_outputs
 
 #: Given a variable's name, its `Profiles` and the outputs wanted of them, runs the kernel.
 Step = Callable[[str, Packed, Mapping[str, Output]], dict[str, xr.Variable]]

@@ -6,14 +6,14 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.examination import examined
+from xlidar.engine.operation import trusting_operation, with_history, with_witnesses
 from xlidar.model.arguments import one_of
 from xlidar.model.errors import LidarError
-from xlidar.model.examination import examined
 from xlidar.model.flags import EXPLAINS_NAN, Flag
 from xlidar.model.instrument import coordinate_or
-from xlidar.model.noise import bits_of, flag_of
-from xlidar.model.operation import trusting_operation, with_history, with_witnesses
 from xlidar.model.variables import FLAGS, LEVEL, parent_of
+from xlidar.uncertainty.noise import bits_of, flag_of
 
 _ALL = sum(flag.value for flag in Flag)
 

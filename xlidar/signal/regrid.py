@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.blocks import Output, Packed, map_profiles
+from xlidar.engine.operation import operation, product, standardize
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, is_window, span, variable_in_si
 from xlidar.model.axes import altitudes, bin_height, even_bin_height
-from xlidar.model.blocks import Output, Packed, map_profiles
 from xlidar.model.errors import LidarError
-from xlidar.model.filtering import Filtering
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
-from xlidar.model.operation import operation, product, standardize
-from xlidar.model.profiles import Profiles
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import FLAGS, VARIABLES, attributes, parent_of
 from xlidar.signal.counter import bin_length
 from xlidar.signal.linear_step import EXPONENTIAL, labelled_like, stepped, values_along, with_top
+from xlidar.uncertainty.filtering import Filtering
+from xlidar.uncertainty.profiles import Profiles
 
 _SCALE_HEIGHT = 7e3
 #: Altitudes that are given further apart than this are levels, and no bins.

@@ -3,14 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from xlidar.model.blocks import map_profiles
+from xlidar.engine.blocks import map_profiles
+from xlidar.engine.operation import operation, product
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.instrument import require
-from xlidar.model.noise import pack, sources_of
-from xlidar.model.operation import operation, product
-from xlidar.model.profiles import Profiles, profile_outputs
 from xlidar.model.types import Array
-from xlidar.signal.background import without_background
+from xlidar.signal.subtract_background import without_background
+from xlidar.uncertainty.noise import pack, sources_of
+from xlidar.uncertainty.profiles import Profiles, profile_outputs
 
 
 @operation

@@ -8,9 +8,9 @@ import xarray as xr
 
 from xlidar.atmosphere.model import atmosphere
 from xlidar.atmosphere.standard import BOTTOM, TOP, standard_density, standard_temperature
+from xlidar.engine.operation import standardize
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
-from xlidar.model.operation import standardize
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Data
 from xlidar.physics.constants import SPECIFIC_GAS_CONSTANT

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.operation import with_history
 from xlidar.model.arguments import Kind, one_of, whole_number
 from xlidar.model.errors import LidarError
-from xlidar.model.operation import with_history
 from xlidar.model.types import Array, Data, Physical
 from xlidar.model.variables import attributes
 from xlidar.physics.constants import MOLECULE_MASS

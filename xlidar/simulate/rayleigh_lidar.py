@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere.standard import standard_density
+from xlidar.engine.operation import with_history
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, one_of, whole_number
 from xlidar.model.errors import LidarError
-from xlidar.model.operation import with_history
 from xlidar.model.types import Array, Data, Physical
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.physics.scattering import rayleigh_cross_section

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from xlidar.model.operation import with_witnesses
+from xlidar.engine.operation import with_witnesses
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
 from xlidar.simulate.detectors import MILLIVOLTS_PER_COUNT, Detectors

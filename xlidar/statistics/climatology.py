@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.blocks import renamed
+from xlidar.engine.operation import operation, product
 from xlidar.model.arguments import one_of
-from xlidar.model.blocks import renamed
 from xlidar.model.errors import LidarError
-from xlidar.model.filtering import filtering_of
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.nights import in_nights
-from xlidar.model.operation import operation, product
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
 from xlidar.statistics.caveats import is_uneven, scaled_to_reference, spans_a_year
-from xlidar.statistics.comparison import COMPARED, compare
+from xlidar.statistics.compare import COMPARED, compare
 from xlidar.statistics.nightly import Nightly, cautions_of, nightly, over_all_nights
+from xlidar.uncertainty.filtering import filtering_of
 
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
 _ROLES = ("", "_uncertainty", "_uncertainty_random", "_standard_error", "_spread")

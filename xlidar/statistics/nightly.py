@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.blocks import Kernel, Output, map_nights
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of
 from xlidar.model.axes import altitudes
-from xlidar.model.blocks import Kernel, Output, map_nights
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, as_bits, flag_where
 from xlidar.model.nights import Nights, in_nights, twice
-from xlidar.model.noise import bits_of
-from xlidar.model.running import median_of_present
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import COORDINATES, FLAGS, LEVEL, VARIABLES, parent_of, spec_of
-from xlidar.model.windows import in_mean, overlap_of
+from xlidar.numerics.running import median_of_present
 from xlidar.statistics.caveats import mixed_bands
+from xlidar.uncertainty.noise import bits_of
+from xlidar.uncertainty.windows import in_mean, overlap_of
 
 #: Outliers are judged within a calendar month, if it has so many nights.
 _LEAST_NIGHTS = 6

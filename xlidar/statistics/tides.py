@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.blocks import renamed
+from xlidar.engine.operation import product, trusting_operation
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import variable_in_si
-from xlidar.model.blocks import renamed
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.instrument import require
 from xlidar.model.nights import in_nights, solar_time
-from xlidar.model.operation import product, trusting_operation
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
 from xlidar.model.witness import WITNESSES

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.operation import product, trusting_operation
 from xlidar.model.arguments import whole_number
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
-from xlidar.model.operation import product, trusting_operation
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
 from xlidar.model.witness import WITNESSES

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
-from xlidar.model.noise import scatter_variance
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import longest_run, running_mean
 from xlidar.model.types import Array
-from xlidar.model.windows import Windows
+from xlidar.numerics.running import longest_run, running_mean
+from xlidar.uncertainty.noise import scatter_variance
+from xlidar.uncertainty.profiles import Profiles
+from xlidar.uncertainty.windows import Windows
 
 BACKGROUNDS = ("nightly_mean", "exponential", "polynomial", "butterworth")
 

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.blocks import Output, map_nights
+from xlidar.engine.operation import operation, product
+from xlidar.engine.prerequisites import with_one_of
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import (
     as_variable,
@@ -19,18 +22,15 @@ from xlidar.model.arguments import (
     window_in_si,
 )
 from xlidar.model.axes import altitudes
-from xlidar.model.blocks import Output, map_nights
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import Nights, in_nights
-from xlidar.model.noise import pack
-from xlidar.model.operation import operation, product
-from xlidar.model.prerequisites import with_one_of
-from xlidar.model.profiles import profile_outputs
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Physical, Window
 from xlidar.model.units import conversion
 from xlidar.model.variables import VARIABLES
-from xlidar.model.windows import windows_of
+from xlidar.uncertainty.noise import pack
+from xlidar.uncertainty.profiles import profile_outputs
+from xlidar.uncertainty.windows import windows_of
 from xlidar.waves import backgrounds
 from xlidar.waves.origin import Origin
 

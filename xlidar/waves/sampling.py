@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from xlidar.model.axes import bin_height
-from xlidar.model.profiles import Profiles
-from xlidar.model.running import median
 from xlidar.model.types import Array
+from xlidar.numerics.running import median
+from xlidar.uncertainty.profiles import Profiles
 
 #: The noise that the hydrostatic integral spreads downward fades with the density's scale height.
 _SCALE_HEIGHT = 7e3

@@ -1,0 +1,1 @@
+"""Run an operation: its input into our model, its kernel over blocks, and labels on its result."""

@@ -1,0 +1,272 @@
+"""What every operation shares: data into our model on the way in, labels on the way out."""
+
+import contextvars
+import functools
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, Concatenate, ParamSpec
+
+import xarray as xr
+
+from xlidar.engine.examination import examined
+from xlidar.model.axes import (
+    vertical_axis,
+    with_altitude_axis,
+    with_geometry,
+    with_loaded_range,
+    with_time_axis,
+)
+from xlidar.model.channels import with_channels
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import with_instrument
+from xlidar.model.recognition import PROCESSING, steps_of, with_known_variables
+from xlidar.model.types import Data, Physical
+from xlidar.model.units import dequantify, quantify
+from xlidar.model.variables import FINDINGS, FLAGS, LEVEL, attributes, parent_of, spec_of
+from xlidar.model.witness import (
+    OF_ALTITUDE,
+    OF_TIME,
+    Testimony,
+    passed_on,
+    recorded,
+    with_recorded_shots,
+    witnessed,
+)
+from xlidar.uncertainty.filtering import FILTERING
+from xlidar.uncertainty.noise import is_poisson, noise_of
+
+P = ParamSpec("P")
+
+#: Attributes that describe how a variable was made, and pass on to what is made from it.
+CARRIED = (PROCESSING, *FILTERING)
+
+#: Whether an operation is under way. Those that it calls need not examine what it hands them.
+_WITHIN = contextvars.ContextVar("within_operation", default=False)
+
+
+def _plain_dataset(data: Data) -> tuple[xr.Dataset, Any]:
+    if isinstance(data, xr.DataArray):
+        dataset = data.to_dataset(name=str(data.name or "unnamed"))
+        if "history" in data.attrs:
+            dataset.attrs["history"] = data.attrs["history"]
+        data = dataset
+    if not isinstance(data, xr.Dataset):
+        raise LidarError(f"Expected an xarray DataArray or Dataset, not {type(data).__name__}.")
+    return dequantify(data)
+
+
+def standardize(data: Data) -> xr.Dataset:
+    """Anyone's data in our model: our names, SI units, ascending altitude, no pint."""
+    dataset = with_instrument(with_channels(with_time_axis(_plain_dataset(data)[0])), {})
+    return with_known_variables(with_altitude_axis(dataset))
+
+
+def operation(
+    function: Callable[Concatenate[xr.Dataset, P], xr.Dataset],
+) -> Callable[Concatenate[Data, P], xr.Dataset]:
+    """Let a function written for our model take anyone's data, and answer quantities in kind.
+
+    The data are examined for what xarray has made stale, and the result gets fresh witnesses.
+    """
+
+    @functools.wraps(function)
+    def examining(data: xr.Dataset, /, *args: P.args, **kwargs: P.kwargs) -> xr.Dataset:
+        if _WITHIN.get():
+            return function(data, *args, **kwargs)
+        token = _WITHIN.set(True)
+        try:
+            result = function(examined(data), *args, **kwargs)
+        finally:
+            _WITHIN.reset(token)
+        return passed_on(data, result.drop_vars(FINDINGS, errors="ignore"))
+
+    return trusting_operation(examining)
+
+
+def trusting_operation(
+    function: Callable[Concatenate[xr.Dataset, P], xr.Dataset],
+) -> Callable[Concatenate[Data, P], xr.Dataset]:
+    """`operation`, for a function that uses neither noise nor shots, and leaves the witnesses."""
+
+    @functools.wraps(function)
+    def wrapper(data: Data, /, *args: P.args, **kwargs: P.kwargs) -> xr.Dataset:
+        dataset, registry = _plain_dataset(data)
+        for dim, size in dataset.sizes.items():
+            if size == 0:
+                raise LidarError(f"The data are empty along {dim!r}. Check what you selected.")
+        result = function(standardize(dataset), *args, **kwargs)
+        return result if registry is None else quantify(result, registry)
+
+    return wrapper
+
+
+def product(
+    data: xr.Dataset,
+    source: str | None,
+    step: str,
+    fields: Mapping[str, xr.Variable],
+    *,
+    coords: Mapping[str, Any] | None = None,
+    attrs: Mapping[str, Any] | None = None,
+    units: str | None = None,
+    parameters: Mapping[str, Any],
+) -> xr.Dataset:
+    """Label the results of a step, and give them the coordinates and history of its input.
+
+    Parameters
+    ----------
+    source
+        The variable that the results were made from; its `CARRIED` attributes pass on.
+    coords
+        New coordinates: Variables, or the values of a dimension. The input's coordinates are
+        kept unless they lie along a dimension that is replaced or gone.
+    attrs
+        Attributes for the values, beside the table's and those carried.
+    units
+        For the variables that take those of what they were made from.
+    parameters
+        The resolved arguments, in SI units, for the history.
+    """
+    inherited = data.variables[source].attrs if source else {}
+    carried = {key: inherited[key] for key in CARRIED if key in inherited}
+    carried[PROCESSING] = f"{carried.get(PROCESSING, '')} {step}".strip()
+    variables = {}
+    for name, field in fields.items():
+        is_ours = name in FLAGS or spec_of(name) is not None
+        labels = attributes(name, units) if is_ours or name not in data else {}
+        tied = [n for n in (f"{name}_uncertainty", f"{name}_uncertainty_random") if n in fields]
+        if name not in FLAGS and parent_of(name) is None:
+            tied += [f for f in FLAGS if f in fields and set(fields[f].dims) <= set(field.dims)][:1]
+            if tied:
+                labels |= {"ancillary_variables": " ".join(tied), **carried, **(attrs or {})}
+        variables[name] = xr.Variable(field.dims, field.data, labels)
+    new: dict[Hashable, xr.Variable] = {
+        name: value
+        if isinstance(value, xr.Variable)
+        else xr.Variable(name, value, attributes(name))
+        for name, value in (coords or {}).items()
+    }
+    kept_dims = {dim for field in fields.values() for dim in field.dims} - set(new)
+    gone = [
+        name
+        for name in data.coords
+        if name in (*new, *fields, LEVEL) or not set(data.variables[name].dims) <= kept_dims
+    ]
+    kept = data.coords.to_dataset().drop_vars(gone).coords
+    result = xr.Dataset(variables, kept, data.attrs)
+    return with_history(result.assign_coords(new) if new else result, step, parameters)
+
+
+def with_history(data: xr.Dataset, step: str, parameters: Mapping[str, Any]) -> xr.Dataset:
+    """Append a call to the history."""
+    call = ", ".join(f"{name}={_as_text(value)}" for name, value in parameters.items())
+    lines = [*str(data.attrs.get("history", "")).splitlines(), f"xlidar.{step}({call})"]
+    return data.assign_attrs(history="\n".join(lines))
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, xr.Variable):
+        if value.size > 24 or value.chunks is not None:
+            return f"<{value.size} values>"
+        value = value.values.tolist()
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(_as_text, value))})"
+    return f"{value:.8g}" if isinstance(value, float) else repr(value)
+
+
+def assign_instrument(
+    data: Data,
+    *,
+    channels: Iterable[str] | None = None,
+    wavelength: Physical = None,
+    latitude: Physical = None,
+    longitude: Physical = None,
+    station_altitude: Physical = None,
+    zenith_angle: Physical = None,
+    shots: Physical = None,
+    duration: Physical = None,
+    pulse_energy: Physical = None,
+    detection: Any = None,
+    polarization: Any = None,
+    earth_curvature: bool | None = None,
+) -> xr.Dataset:
+    """Add to or override what the data say about the instrument, and bring them into our model.
+
+    Each property is one value, a mapping by channel label, a list with a value for each channel
+    or time, or a DataArray on the data's dimensions.
+
+    Parameters
+    ----------
+    channels
+        Data variables to stack into ``counts(channel, ...)``, labelled by their names. Several
+        whose units are counts are stacked without asking. One in volts is an analog channel.
+    wavelength
+        Of the received light, such as ``"532 nm"``.
+    latitude, longitude
+        Of the station, in degrees north and east.
+    station_altitude, zenith_angle
+        These tie altitude to range. Data recorded along `range` or `height` get new altitudes;
+        data given on altitudes keep them and get a new `range`.
+    shots, duration
+        Laser shots summed in a profile, and the time that took.
+    pulse_energy
+        Of one laser pulse, such as ``"150 mJ"``.
+    detection
+        ``"photon"``, which is assumed where nothing is said, or ``"analog"``.
+    polarization
+        A label, kept as it is.
+    earth_curvature
+        Let the ground fall away under a tilted beam. By default altitude is
+        ``station_altitude + range * cos(zenith_angle)``, which at 70 km is 4 m too low for a
+        beam 5 degrees off zenith and 125 m too low for one 30 degrees off.
+    """
+    properties = {
+        "wavelength": wavelength,
+        "latitude": latitude,
+        "longitude": longitude,
+        "station_altitude": station_altitude,
+        "zenith_angle": zenith_angle,
+        "shots": shots,
+        "duration": duration,
+        "pulse_energy": pulse_energy,
+        "detection": detection,
+        "polarization": polarization,
+    }
+    given = {name: value for name, value in properties.items() if value is not None}
+    dataset, registry = _plain_dataset(data)
+    moved = earth_curvature is not None or given.keys() & {"station_altitude", "zenith_angle"}
+    if moved and any("density" in steps_of(dataset, str(name)) for name in dataset.data_vars):
+        raise LidarError(
+            "station_altitude and zenith_angle cannot change after density, which depends on "
+            "them. Assign them to the counts."
+        )
+    dataset = with_time_axis(with_loaded_range(dataset) if moved else dataset)
+    dataset = with_instrument(with_channels(dataset, channels), given)
+    parameters: dict[str, Any] = {name: dataset.variables[name] for name in given}
+    axis = vertical_axis(dataset)
+    # Heights wait for a later call to bring the station's altitude.
+    if axis is not None and (axis[1] == "altitude" or "station_altitude" in dataset.coords):
+        dataset = with_known_variables(with_altitude_axis(dataset))
+        if moved:
+            dataset = with_geometry(dataset, earth_curvature=earth_curvature)
+    if earth_curvature is not None:
+        parameters["earth_curvature"] = earth_curvature
+    if channels is not None:
+        parameters["channels"] = dataset.variables["channel"]
+    dataset = with_history(
+        with_witnesses(dataset, "shots" in given), "assign_instrument", parameters
+    )
+    return dataset if registry is None else quantify(dataset, registry)
+
+
+def with_witnesses(data: xr.Dataset, new_shots: bool = False) -> xr.Dataset:
+    """Give witnesses to data that have not been examined, and so keep what the old ones say."""
+    testimony = Testimony.of(data)
+    renew = [] if "bin_height" in recorded(data) or OF_ALTITUDE in data.coords else [OF_ALTITUDE]
+    if new_shots:
+        data = data.drop_vars("estimated_shots", errors="ignore")
+    # Once their shots are right, plain counts have nothing stale that their values do not show.
+    plain = "counts" in data and is_poisson(data, "counts") and noise_of(data, "counts") is None
+    if (new_shots and plain) or not (testimony.in_time or OF_TIME in testimony.unheard):
+        renew.append(OF_TIME)
+    data = witnessed(data, *renew) if renew else data
+    return with_recorded_shots(data) if new_shots or OF_TIME in renew else data

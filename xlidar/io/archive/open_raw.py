@@ -1,0 +1,237 @@
+"""Open the files of a recorder as one lazy Dataset of counts."""
+
+import datetime
+import inspect
+import os
+import re
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.engine.operation import assign_instrument, with_history, with_witnesses
+from xlidar.io.archive.arrange import (
+    choose_channels,
+    choose_files,
+    on_one_grid,
+    require_same,
+    rows_of,
+    warn_of_overlaps,
+)
+from xlidar.io.archive.assemble import assemble
+from xlidar.io.archive.dark import subtract_dark
+from xlidar.io.archive.datasets import DATASET_FORMATS, dataset_files, open_datasets
+from xlidar.io.archive.delays import with_delays
+from xlidar.io.archive.exports import without_repeated_exports
+from xlidar.io.archive.scan import FORMATS, Problems, scan
+from xlidar.io.archive.settings import on_one_scale, require_steady_nights
+from xlidar.io.files.clock import time_zone
+from xlidar.io.files.paths import Paths, find_files
+from xlidar.io.recorders.request import Request
+from xlidar.model.arguments import one_of
+from xlidar.model.errors import LidarError, warn
+from xlidar.model.types import Physical
+from xlidar.model.variables import attributes
+from xlidar.model.witness import WITNESSES
+
+_INSTRUMENT = list(inspect.signature(assign_instrument).parameters)[1:]
+
+
+def open_raw(
+    paths: Paths,
+    format: str | None = None,
+    channels: str | Iterable[str] | None = None,
+    timezone: str | datetime.tzinfo = "UTC",
+    on_error: str = "raise",
+    *,
+    period: tuple[Any, Any] | None = None,
+    pointing: Physical = None,
+    dark: Paths | None = None,
+    rescale_analog: bool = False,
+    apply_bin_shift: Physical = None,
+    bins_before_shot: Any = None,
+    trigger_delay: Physical = None,
+    bin_width: Physical = None,
+    columns: Iterable[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    **instrument: Any,
+) -> xr.Dataset:
+    """Open Licel, Ortec MCS, SCC, CF netCDF or Zarr files, or text tables, as lazy counts.
+
+    Parameters
+    ----------
+    paths
+        A file, a folder, a pattern such as ``"[RU]453.*"``, or a list of these. Files of other
+        kinds in a folder or among a pattern's matches are passed over. Subfolders are searched,
+        except those with "dark" in their name.
+    format
+        ``"licel"``, ``"licel_ascii"``, ``"mcs"``, ``"scc"``, ``"netcdf"``, ``"zarr"`` or
+        ``"table"``. By default it is told from the content.
+    channels
+        The labels to read, in the order wanted: Licel ids such as ``"BC0"``, or for MCS the
+        letters that lead the file name. By default all but squared, overflow and inactive ones;
+        if they differ in bin width, those with the most common one.
+    timezone
+        Of the recorder's clock: a name such as ``"Asia/Kolkata"``, or ``"UTC+05:30"``.
+    on_error
+        With ``"skip"``, bad files are left out, warned of once and listed in the attribute
+        ``skipped_files``.
+    period, pointing
+        Read only the files between two UTC times, or with this zenith angle in their headers.
+    dark
+        Files recorded with the telescope covered. Their mean signal of a shot, times the shots,
+        is subtracted, and `counts` comes with its uncertainties.
+    rescale_analog
+        Convert the sums of an analog channel whose input range changes to its coarsest scale.
+        Otherwise such a change within a night is refused.
+    apply_bin_shift
+        The length of the recorder's primary bin, such as ``"7.5 m"``, in which Licel headers
+        count the lag of a channel. Given that, each is moved by its lag, to the nearest bin.
+    bins_before_shot
+        Bins to drop from the start: one number, or a mapping by channel label.
+    trigger_delay
+        The time from the shot to the start of the first bin, such as ``"250 ns"``.
+    bin_width
+        For SCC files, such as ``"7.5 m"``. If they give none either, the counts lie along `bin`.
+    columns, decimal, encoding
+        For tables: a heading for each column, such as ``["range (km)", "counts"]``; the decimal
+        mark, where the numbers leave it open; the encoding, where it cannot be told.
+    **instrument
+        Arguments of `assign_instrument`, which add to or override the headers.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``counts(time, channel, altitude)``, the recorder's sums: integers, or floats with NaN if
+        any are missing. `time` is the middle of the accumulation in UTC. MCS files hold only
+        the start, which `time` then is, unless you give ``duration``.
+    """
+    for name in instrument:
+        one_of(name, _INSTRUMENT, "keyword")
+    given = {name: value for name, value in instrument.items() if value is not None}
+    known = [*FORMATS, *DATASET_FORMATS]
+    names = list(FORMATS) if format is None else [one_of(format, known, "format")]
+    problems = Problems(skip=one_of(on_error, ("raise", "skip"), "on_error") == "skip")
+    zone, files = time_zone(timezone), find_files(paths, problems.dark)
+    if dark is not None:
+        covered = find_files(dark)
+        dark = dark if isinstance(dark, str | os.PathLike | Collection) else list(covered)
+        files = {path: named for path, named in files.items() if path not in covered}
+        problems.dark = [path for path in problems.dark if path not in covered]
+    if not files:
+        raise LidarError(
+            "paths holds only dark files. To open those, name their own folder and leave dark= out."
+        )
+
+    options = {"bin_width": bin_width, "columns": columns, "decimal": decimal, "encoding": encoding}
+    if (kinds := dataset_files(files, format)) is not None:
+        unused = {"period": period, "pointing": pointing, "dark": dark}
+        unused |= {"apply_bin_shift": apply_bin_shift}
+        unused |= {"bins_before_shot": bins_before_shot, "trigger_delay": trigger_delay}
+        _refuse(unused, "Licel and MCS files")
+        request = Request.checked(zone, given, channels, rescale_analog=rescale_analog, **options)
+        return _with_problems(open_datasets(kinds, files, format, request, problems), problems)
+    _refuse(options, "SCC files or tables")
+
+    records = scan(files, [FORMATS[name] for name in names], zone, problems)
+    records = without_repeated_exports(records, problems)
+    if not records:
+        first = problems.bad[0] if problems.bad else f"{problems.stray[0]} is of another kind"
+        raise LidarError(
+            f"None of the {len(files)} files is a usable {' or '.join(names)} file: "
+            f"{first}. Check the path and the format."
+        )
+    records = choose_files(records, period, pointing)
+    require_same(records, "format", lambda record: record.format.name, "with format=")
+    records.sort(key=lambda record: record.time)
+    labels = choose_channels(records, channels)
+    if channels is None:
+        labels = on_one_grid(records, labels)
+    records = [r for r in records if any(one.label in labels for one in r.header.channels)]
+    rows = rows_of(records, labels, problems)
+    # A channel may have been only in files that were left out as duplicates.
+    left = choose_channels([r for row in rows for r in row], None if channels is None else labels)
+    labels = [label for label in labels if label in left]
+    warn_of_overlaps(rows)
+
+    data = assemble(rows, labels, given)
+    only_starts = "duration" not in data.coords
+    parameters = {
+        "files": sum(map(len, rows)),
+        "format": records[0].format.name,
+        "channels": labels,
+        "timezone": str(zone),
+    }
+    data = with_history(data, "open_raw", parameters)
+    if given:
+        data = assign_instrument(data, **given)
+    if sites := sorted({record.header.site for row in rows for record in row} - {""}):
+        data = data.assign_attrs(site=", ".join(sites))
+    if dark is not None:  # which refuses a change of input range, rescaled or not
+        data = subtract_dark(data, _open_dark(dark, records[0].format.name, labels, zone, problems))
+    elif rescale_analog:
+        data = on_one_scale(data)
+    require_steady_nights(data)
+    data = with_delays(data, apply_bin_shift, bins_before_shot, trigger_delay)
+    if only_starts:
+        data = _with_middle_times(data)
+    return _with_problems(with_witnesses(data.drop_vars(WITNESSES, errors="ignore")), problems)
+
+
+def _refuse(arguments: dict[str, Any], meant_for: str) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise LidarError(f"{name}= is for {meant_for}, which these are not. Leave it out.")
+
+
+def _open_dark(
+    paths: Paths, format: str, labels: list[str], zone: datetime.tzinfo, problems: Problems
+) -> xr.Dataset:
+    # Where a covered telescope stands and points does not matter.
+    anywhere: dict[str, Any] = dict.fromkeys(
+        ("latitude", "longitude", "station_altitude", "zenith_angle"), 0
+    )
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Left out")  # they are warned of with the others
+            on_error = "skip" if problems.skip else "raise"
+            dark = open_raw(paths, format, labels, zone, on_error, **anywhere)
+    except LidarError as error:
+        text = f"In the files of dark=: {error}"
+        if re.search(r"\b(period|rescale_analog)=", text):
+            text += " But only channels= reaches the dark files: give one group of them as dark=."
+        raise LidarError(text) from None
+    if skipped := dark.attrs.get("skipped_files"):
+        problems.bad += skipped.splitlines()
+    return dark
+
+
+def _with_middle_times(data: xr.Dataset) -> xr.Dataset:
+    """Move times from the start to the middle of the accumulation, or say that they are starts."""
+    time, attrs = data.variables["time"].values, attributes("time")
+    if "duration" not in data.coords:
+        attrs["long_name"] = "start of the accumulation, UTC"
+    else:
+        duration = data.variables["duration"]
+        seconds = duration.mean([dim for dim in duration.dims if dim != "time"]).values
+        if np.isnan(seconds).any():
+            raise LidarError("duration has NaN. Give a value for every profile, or leave it out.")
+        time = time + np.rint(500 * seconds).astype("int64").astype("timedelta64[ms]")
+    return data.assign_coords(time=("time", time, attrs))
+
+
+def _with_problems(data: xr.Dataset, problems: Problems) -> xr.Dataset:
+    if problems.bad:
+        warn(
+            f"Left out {len(problems.bad)} bad file(s), listed in attrs['skipped_files']. "
+            f"The first: {problems.bad[0]}."
+        )
+    lists = {
+        "skipped_files": problems.bad,
+        "stray_files": problems.stray,
+        "dark_files": problems.dark,
+    }
+    return data.assign_attrs({name: "\n".join(lines) for name, lines in lists.items() if lines})

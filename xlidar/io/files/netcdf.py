@@ -1,0 +1,120 @@
+"""Read plain numbers from other people's netCDF files, which may be gzipped or cut short."""
+
+import contextlib
+import gzip
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xlidar.io.files.text import read_bytes
+from xlidar.io.recorders.format import BadFileError
+from xlidar.io.store.netcdf import NETCDF_LOCK
+from xlidar.model.types import Array
+
+_CLASSIC, _HDF5, _GZIP = b"CDF", b"\x89HDF", b"\x1f\x8b"
+# The library reads a classic header in blocks, and in memory refuses to run past the end.
+_PADDING = bytes(1 << 16)
+
+
+class OtherFormatError(BadFileError):
+    """A file is of another kind than the one asked for."""
+
+
+class NetcdfInput:
+    """An open file. Names of variables match in any case."""
+
+    def __init__(self, dataset: Any) -> None:
+        self.attrs: dict[str, Any] = dataset.__dict__
+        self._variables = {name.lower(): v for name, v in dataset.variables.items()}
+
+    def __contains__(self, name: str) -> bool:
+        return name.lower() in self._variables
+
+    def units(self, name: str) -> str:
+        """What a variable says its units are."""
+        return str(self._variables[name.lower()].__dict__.get("units", "")).strip()
+
+    def values(self, name: str, shape: tuple[int, ...] | None = None) -> Array:
+        """A variable as floats, with NaN for every kind of fill value."""
+        if name not in self:
+            raise BadFileError(f"has no variable {name!r}")
+        variable = self._variables[name.lower()]
+        variable.set_auto_maskandscale(False)
+        stored, attrs = np.asarray(variable[...]), variable.__dict__
+        if stored.dtype.kind not in "fiu":
+            raise BadFileError(f"holds no numbers in {name!r}")
+        if shape is not None and stored.shape != shape:
+            raise BadFileError(f"has {name!r} in the shape {stored.shape}, where {shape} is due")
+        values = stored if stored.dtype.kind == "f" else stored.astype(float)
+        # Beside the declared ones: the missions' own, and netCDF's for what was never written.
+        fills = [number(attrs.get(key)) for key in ("_FillValue", "missing_value", "FILLVAL")]
+        missing = np.isin(values, [*fills, -999.0, -2147483647.0]) | (np.abs(values) > 1e30)
+        values[missing] = np.nan
+        if "scale_factor" in attrs or "add_offset" in attrs:
+            return values * number(attrs.get("scale_factor", 1)) + number(
+                attrs.get("add_offset", 0)
+            )
+        return values
+
+
+def number(attribute: Any) -> float:
+    """An attribute that is one number, perhaps written as text; else NaN."""
+    try:
+        return float(np.asarray(attribute).item())
+    except (TypeError, ValueError):
+        return np.nan
+
+
+@contextlib.contextmanager
+def opened(path: str) -> Iterator[NetcdfInput]:
+    """Hold a file open under the lock. Whatever is wrong with it is a `BadFileError`."""
+    import netCDF4
+
+    try:
+        size, memory = _content(Path(path))
+        with NETCDF_LOCK, netCDF4.Dataset(path, memory=memory) as dataset:
+            # The library would read zeros beyond the end.
+            if dataset.data_model.startswith("NETCDF3") and size < _least_size(dataset):
+                raise BadFileError("is cut short")
+            yield NetcdfInput(dataset)
+    except (OSError, EOFError, RuntimeError, UnicodeError, zlib.error) as error:
+        raise BadFileError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _content(path: Path) -> tuple[int, bytes | None]:
+    """The size of the netCDF file, and the file itself if it had to be unpacked."""
+    with path.open("rb") as file:
+        head = file.read(4)
+    packed = head.startswith(_GZIP)
+    if packed:
+        with gzip.open(path) as unpacked:
+            head = unpacked.read(4)
+    if not head.startswith((_CLASSIC, _HDF5)):
+        raise OtherFormatError("is not a netCDF file" if head else "is empty")
+    if not packed:
+        return path.stat().st_size, None
+    content = read_bytes(path)
+    return len(content), content + _PADDING if head.startswith(_CLASSIC) else content
+
+
+def _least_size(dataset: Any) -> int:
+    """The bytes that the header and data of a classic file need, by the format's grammar."""
+
+    def counted(length: int) -> int:
+        return 4 + -(-length // 4) * 4
+
+    def attributes(owner: Any) -> int:
+        return 8 + sum(
+            counted(len(key)) + 4 + counted(len(value) if isinstance(value, str) else value.nbytes)
+            for key, value in owner.__dict__.items()
+            if isinstance(value, str | np.ndarray | np.generic)
+        )
+
+    size = 24 + attributes(dataset) + sum(counted(len(name)) + 4 for name in dataset.dimensions)
+    for name, variable in dataset.variables.items():
+        size += counted(len(name)) + counted(4 * variable.ndim) + attributes(variable) + 12
+        size += int(variable.size) * variable.dtype.itemsize
+    return size

@@ -1,0 +1,1 @@
+"""The formats in which lidars record their signals, one module each."""

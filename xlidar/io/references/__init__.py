@@ -1,0 +1,1 @@
+"""The formats of sondes, satellites and photometers, one module each."""

@@ -1,0 +1,1 @@
+"""Save products, and add nights to them."""

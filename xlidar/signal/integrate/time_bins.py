@@ -1,0 +1,109 @@
+"""The bins of time that `integrate` gathers profiles in, and their coordinates."""
+
+import itertools
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xlidar.model.errors import LidarError
+from xlidar.model.nights import Nights
+from xlidar.model.types import Array
+from xlidar.numerics.running import median
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Windows of a `length` that start every `step`, in nanoseconds; or, with neither, nights."""
+
+    length: int | None = None
+    step: int | None = None
+
+    @property
+    def slides(self) -> bool:
+        """Whether the windows overlap."""
+        return self.length != self.step
+
+    def members(self, time: Array) -> tuple[Array, Array]:
+        """One night's profiles, window after window; and where in that list each window starts."""
+        time = time.ravel().view(np.int64)
+        if self.length is None or self.step is None:
+            return np.arange(time.size), np.array([0, time.size])
+        if not self.slides:
+            changes = np.flatnonzero(np.diff(time // self.step)) + 1
+            return np.arange(time.size), np.r_[0, changes, time.size]
+        # From the last window that holds the first profile to the first that holds the last.
+        first = time[0] // self.step
+        last = max((time[-1] - self.length) // self.step + 1, first)
+        opening = np.arange(first, last + 1) * self.step
+        starts, stops = np.searchsorted(time, [opening, opening + self.length])
+        new = (stops > starts) & np.r_[True, (np.diff(starts) > 0) | (np.diff(stops) > 0)]
+        starts, sizes = starts[new], (stops - starts)[new]
+        edges = np.r_[0, np.cumsum(sizes)]
+        return np.arange(edges[-1]) + np.repeat(starts - edges[:-1], sizes), edges
+
+
+@dataclass(frozen=True)
+class TimeBins:
+    """`Clock.members` of all nights, and the number of bins in each night."""
+
+    members: Array
+    edges: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, time: Array, nights: Nights, clock: Clock) -> "TimeBins":
+        """For sorted times."""
+        each = [clock.members(time[a:b]) for a, b in itertools.pairwise(nights.edges)]
+        members = [found + first for (found, _), first in zip(each, nights.edges, strict=False)]
+        sizes = [np.diff(edges) for _, edges in each]
+        edges = np.r_[0, np.cumsum(np.concatenate(sizes))]
+        return cls(np.concatenate(members), edges, np.array([one.size for one in sizes]))
+
+    def coordinate(self, name: Hashable, variable: xr.Variable) -> xr.Variable:
+        """In each bin the mean of numbers and times, and the first of the rest."""
+        starts, counts = self.edges[:-1], np.diff(self.edges)
+        first = variable.to_base_variable().isel(time=self.members[starts])
+        averaged = name == "time" or (variable.dtype.kind == "f" and name != "longitude")
+        if not averaged or variable.chunks is not None:
+            return first
+        axis = variable.get_axis_num("time")
+        offsets = variable.values.take(self.members, axis) - np.repeat(first.values, counts, axis)
+        shift = xr.Variable(first.dims, np.add.reduceat(offsets, starts, axis))
+        shift = shift / xr.Variable("time", counts)
+        # Whole milliseconds, which is how times are saved.
+        values = shift.values.astype("timedelta64[ms]") if name == "time" else shift.values
+        return first.copy(data=first.values + values)
+
+    def window_length(self, time: Array, nights: Nights, before: xr.Variable | None) -> xr.Variable:
+        """The seconds that each bin covers; more, if its profiles were windows themselves."""
+        seconds = (time - time[0]) / np.timedelta64(1, "s")
+        parts = (seconds[a:b] for a, b in itertools.pairwise(nights.edges))
+        steps = np.repeat([median(np.diff(s)) if s.size > 1 else 0.0 for s in parts], self.rows)
+        first, last = self.members[self.edges[:-1]], self.members[self.edges[1:] - 1]
+        length = xr.Variable("time", seconds[last] - seconds[first] + steps)
+        if before is None:
+            return length
+        # The plain window whose noise, in a long mean, is that of the one inside the other.
+        inner = before.to_base_variable().isel(time=first, missing_dims="ignore").fillna(0)
+        short, long = length.where(length < inner, inner), length.where(length > inner, inner)
+        return long / (1 - ((short - xr.Variable("time", steps)).clip(0) / (3 * long)).fillna(0))
+
+
+def checked_clock(time: Array, nights: Nights, seconds: float, step: float | None) -> Clock:
+    """The clock for these arguments of `integrate`, if they suit the data."""
+    steps = np.diff(time.view(np.int64))[np.diff(nights.of_profiles) == 0] / 1e9
+    spacing = float(steps.min()) if steps.size else 0.0
+    for name, value in (("time", seconds), ("step", step)):
+        if value is not None and value < max(spacing / 2, 1e-3):
+            raise LidarError(
+                f"{name} is {value:g} s, but the profiles are {spacing:g} s apart or more. "
+                f"Give a longer duration, with its units, as in {name}='15 min'."
+            )
+    if step is not None and step > seconds:
+        raise LidarError(
+            f"step is {step:g} s and time {seconds:g} s, so profiles would be left out between "
+            "the windows. Give a step no longer than time, as in time='1 h', step='10 min'."
+        )
+    return Clock(round(seconds * 1e9), round((step or seconds) * 1e9))

@@ -1,0 +1,124 @@
+"""Subtract the sky and detector background."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.atmosphere.optics import in_sodium_layer
+from xlidar.atmosphere.reference import resolve
+from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.operation import operation, product
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
+from xlidar.model.axes import altitudes
+from xlidar.model.errors import LidarError, warn
+from xlidar.model.instrument import coordinate_or, peek
+from xlidar.model.recognition import input_name, refuse_after, steps_of
+from xlidar.model.sources import error_name
+from xlidar.model.types import Physical, Window
+from xlidar.signal.counter import linear_up_to
+from xlidar.signal.subtract_background import fit
+from xlidar.signal.subtract_background.far_end import MODELS
+from xlidar.uncertainty.noise import pack, sources_of
+from xlidar.uncertainty.profiles import profile_outputs
+
+
+@operation
+def subtract_background(
+    data: xr.Dataset,
+    window: Window | None = None,
+    *,
+    model: str = "constant",
+    decay_length: Physical = None,
+    residual_signal: bool = True,
+    ref: Any = "ussa76",
+    max_count_rate: Physical = "2 MHz",
+) -> xr.Dataset:
+    """Estimate each profile's background from a window of altitudes, and subtract it.
+
+    Counts that come out negative are kept: clipping them would bias all that follows.
+
+    Parameters
+    ----------
+    window
+        By default the highest fifth of the record; for a model other than a constant, all above
+        100 km, and at least the highest third. At 589 nm the sodium layer, 80 to 110 km, is left
+        out of any window.
+    model
+        ``"constant"``; or, for the noise that a strong echo induces in the detector,
+        ``"linear"`` or ``"exponential"`` in altitude, the latter on top of a constant.
+        ``"auto"`` takes the exponential for the profiles whose far end slopes, and else a constant.
+    decay_length
+        Of the exponential. By default it is fitted to each profile, which costs precision.
+    residual_signal
+        Allow for the molecular signal that is left in the window, by fitting it beside the
+        background, in the window and up to 12 km below. If False, take the window's mean.
+    ref
+        The atmosphere that gives that signal its shape, as in `density`. A sonde helps where
+        the record ends in the troposphere.
+    max_count_rate
+        Bins above it are flagged, unless the counts were corrected for dead time.
+
+    Returns
+    -------
+    xarray.Dataset
+        `counts`, with its uncertainties and flag, and `background`, in counts a bin, which
+        lies along `altitude` unless it is constant.
+    """
+    input_name(data, "subtract_background", "counts")
+    refuse_after(data, "counts", "subtract_background")
+    one_of(model, (*MODELS, "auto"), "model")
+    length = None if decay_length is None else in_si(decay_length, kinds.ALTITUDE, "decay_length")
+    if length is not None and (model not in ("exponential", "auto") or length <= 0):
+        raise LidarError("decay_length must be positive, and goes with model='exponential'.")
+    altitude = altitudes(data)
+    limits = None if window is None else window_in_si(window, kinds.ALTITUDE, "window")
+    if limits is not None:
+        bins = bins_in(limits, altitude, "window", least=1 if model == "constant" else 8)
+        wavelength = peek(coordinate_or(data, "wavelength", np.nan))
+        if wavelength is not None and in_sodium_layer(wavelength[..., None], altitude[bins]).any():
+            warn(
+                "At 589 nm the window overlaps the sodium layer, whose bins (80 to 110 km) are "
+                "left out. Move the window above it."
+            )
+    air = resolve(ref, data, "ref", "air_density")
+    settings = fit.Settings(altitude, limits, bool(residual_signal), model, length)
+    sources = [*sources_of(data, "counts"), *fit.SOURCES]
+    own_errors = [error_name("counts", source) for source in fit.SOURCES]
+    fields = map_profiles(
+        functools.partial(fit.subtract, settings),
+        {
+            "counts": pack(data, "counts"),
+            # Only the shape of the molecular signal depends on it, so altitude can stand in.
+            "distance": data.variables.get("range", data.variables["altitude"]),
+            "wavelength": coordinate_or(data, "wavelength", np.nan),
+            "ref": air.column,
+            "linear_up_to": linear_up_to(
+                data, in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate")
+            ),
+        },
+        {
+            **profile_outputs("counts", sources),
+            **dict.fromkeys(
+                ["background", *own_errors], Output(() if model == "constant" else ("altitude",))
+            ),
+        },
+    )
+    parameters = {
+        "window": limits or "far end",
+        "model": model,
+        **({"decay_length": length or "fitted"} if model in ("exponential", "auto") else {}),
+        "residual_signal": settings.residual_signal,
+        "ref": air.label,
+    }
+    return product(data, "counts", "subtract_background", fields, parameters=parameters)
+
+
+def without_background(data: xr.Dataset, purpose: str, ref: Any = "ussa76") -> xr.Dataset:
+    """Counts with their background off: as they are, or by the default way."""
+    input_name(data, purpose, "counts")
+    if "subtract_background" in steps_of(data, "counts"):
+        return data
+    return subtract_background(data, ref=ref)

@@ -1,0 +1,1 @@
+"""A station from its raw files to its nightly products."""

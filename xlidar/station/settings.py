@@ -1,0 +1,257 @@
+"""Read a station file, and check it against the signatures of the methods that it names."""
+
+import difflib
+import inspect
+import json
+import os
+import tomllib
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from xlidar.accessor import LidarAccessor
+from xlidar.io.archive.open_raw import open_raw
+from xlidar.model.arguments import DURATION, in_si
+from xlidar.model.axes import has_dates
+from xlidar.model.errors import LidarError
+from xlidar.station.references import (
+    READERS,
+    USUAL_READERS,
+    Reference,
+    digest_of_files,
+    digest_of_records,
+    is_path,
+)
+
+#: What `init` writes for a value that only the user knows.
+BLANK = "FILL IN"
+
+#: The steps from counts to clean counts, in the order in which they run.
+SIGNAL = (
+    "despike",
+    "estimate_dead_time",
+    "correct_dead_time",
+    "screen",
+    "integrate",
+    "subtract_background",
+    "glue",
+    "smooth",
+)
+WAVES = ("perturbation", "gw_spectrum", "gw_events", "gw_energy")
+CHAINS = {
+    "rayleigh": ("density", "temperature", *WAVES),
+    "raman": ("raman_calibration", "raman_temperature"),
+    "aerosol": ("lidar_constant", "aod", "column_lidar_ratio", "fernald"),
+}
+#: A night is judged by the first of these that it has.
+MAIN_PRODUCTS = (
+    "temperature",
+    "density",
+    "raman_temperature",
+    "raman_calibration",
+    "fernald",
+    "aod",
+    "column_lidar_ratio",
+    "lidar_constant",
+)
+#: An argument that, unless it is given, is the result of an earlier step.
+SUPPLIED = {
+    "correct_dead_time": ("dead_time", "estimate_dead_time"),
+    "raman_temperature": ("calibration", "raman_calibration"),
+    "aod": ("constant", "lidar_constant"),
+    "column_lidar_ratio": ("constant", "lidar_constant"),
+}
+_TABLES = ("open_raw", *SIGNAL, *(name for steps in CHAINS.values() for name in steps))
+#: Where a method's ``**options`` go.
+_PASSED_ON = {
+    "open_raw": "assign_instrument",
+    "temperature": "density",
+    **dict.fromkeys(WAVES[1:], "perturbation"),
+}
+
+#: Series of which a profile takes only a record within its step's `max_time`.
+_PAIRED = ("aod", "agree_with")
+
+Tables = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Station:
+    """The checked settings of a station."""
+
+    #: As written, and as arguments: in the order of the steps, with a `Reference` for each file.
+    written: Tables
+    tables: Tables
+    #: The files that serve every night are read once. These are their data and their digests.
+    opened: dict[tuple[str, str], tuple[Any, str]] = field(default_factory=dict)
+
+    def arguments(self, table: str, night: str) -> dict[str, Any]:
+        """The keyword arguments of a step."""
+        given = dict(self.tables[table])
+        for key, value in given.items():
+            if isinstance(value, Reference):
+                given[key] = value.open(night) if value.is_nightly else self.opened[table, key][0]
+        return given
+
+    def settings(self, night: str) -> dict[str, str]:
+        """All that decides a night's products besides its raw files, to compare with later."""
+        flat = {}
+        for table, given in self.tables.items():
+            flat[f"[{table}]"] = ""
+            for key, value in given.items():
+                text = json.dumps(self.written[table][key], sort_keys=True, default=str)
+                if isinstance(value, Reference) and value.is_nightly:
+                    text += " " + value.digest(night)
+                elif (table, key) in self.opened:
+                    text += " " + self._digest(table, key, night)
+                flat[f"[{table}] {key}"] = text
+        return flat
+
+    def _digest(self, table: str, key: str, night: str) -> str:
+        data, digest = self.opened[table, key]
+        if key not in _PAIRED or "time" not in data.dims or not has_dates(data):
+            return digest
+        reach = self.tables[table].get("max_time", _keys(table)["max_time"].default)
+        if reach is None:
+            return digest
+        return digest_of_records(data, night, in_si(reach, DURATION, f"max_time in [{table}]"))
+
+
+def read_station(path: Path) -> Station:
+    """Read and check a station file, and open the files that it names."""
+    try:
+        return parse_station(path.read_text("utf-8-sig"), path.absolute().parent)
+    except OSError as error:
+        raise LidarError(
+            f"Cannot read {path}: {error.strerror}. 'xlidar init FILES' writes a station file."
+        ) from error
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise LidarError(
+            f"{path} is not TOML in UTF-8: {error}. The station file comes before the raw files, "
+            'and values with units need quotes, as in "15 min".'
+        ) from error
+    except LidarError as error:
+        raise LidarError(f"{path}: {error}") from error
+
+
+def parse_station(text: str, folder: Path) -> Station:
+    """The station that a text describes, with paths counted from `folder`."""
+    written = tomllib.loads(text)
+    for name, given in written.items():
+        _check_table(name, given)
+    blanks = [
+        f"{key} in [{name}]"
+        for name, given in written.items()
+        for key, value in given.items()
+        if value == BLANK
+    ]
+    if blanks:
+        raise LidarError(f'Give a value in place of "{BLANK}" for {", ".join(blanks)}.')
+    _check_chain(written)
+    written = {"open_raw": {}} | written
+    station = Station(written, {name: {} for name in _TABLES if name in written})
+    for name, arguments in station.tables.items():
+        for key, value in written[name].items():
+            try:
+                arguments[key] = one = _argument(key, value, folder)
+                if isinstance(one, Reference) and not one.is_nightly:
+                    station.opened[name, key] = one.open(), one.digest()
+                elif key == "dark" and one is not None:  # which open_raw reads itself
+                    station.opened[name, key] = one, digest_of_files(one)
+            except LidarError as error:
+                raise LidarError(f"{key} in [{name}]: {error}") from error
+    return station
+
+
+def _named(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The arguments after the data or path."""
+    _, *rest = inspect.signature(function).parameters.values()
+    return {one.name: one for one in rest if one.kind is not one.VAR_KEYWORD}
+
+
+def _keys(table: str) -> dict[str, inspect.Parameter]:
+    own = _named(open_raw if table == "open_raw" else getattr(LidarAccessor, table))
+    return own | _keys(_PASSED_ON[table]) | own if table in _PASSED_ON else own
+
+
+def _suggestion(name: str, options: Collection[str], form: str = "{}") -> str:
+    if close := difflib.get_close_matches(name.lower(), options, n=1):
+        return f"Did you mean {form.format(close[0])}?"
+    return f"Choose from {', '.join(map(form.format, options))}."
+
+
+def _check_table(name: str, given: Any) -> None:
+    if not isinstance(given, dict):
+        homes = [table for table in _TABLES if table == name or name in _keys(table)]
+        lines = " or ".join(f"[{table}]" for table in homes or _TABLES[:1])
+        fix = f"Put the settings under a line {lines}."
+        raise LidarError(f"{name} stands outside any table. {fix}")
+    if name not in _TABLES:
+        raise LidarError(f"There is no table [{name}]. {_suggestion(name, _TABLES, '[{}]')}")
+    for key, value in given.items():
+        if key not in _keys(name):
+            others = " or ".join(f"[{table}]" for table in _TABLES if key in _keys(table))
+            elsewhere = f" ({key} is a key of {others}.)" if others else ""
+            raise LidarError(
+                f"[{name}] has no key {key!r}. {_suggestion(key, _keys(name))}{elsewhere}"
+            )
+        _check_switch(value, _keys(name)[key], f"{key} in [{name}]")
+
+
+def _check_switch(value: Any, parameter: inspect.Parameter, place: str) -> None:
+    """Python would take the text "false" for true."""
+    if parameter.annotation in (bool, bool | None) and not isinstance(value, bool):
+        raise LidarError(f"{place} is {value!r}. Write true or false, without quotes.")
+
+
+def _check_chain(tables: Tables) -> None:
+    if tables.keys().isdisjoint(MAIN_PRODUCTS):
+        raise LidarError(
+            "No retrieval is named. Add a table such as [temperature], [raman_temperature] or "
+            "[fernald]; it may be empty."
+        )
+    used = [
+        f"[{own[0]}]" for steps in CHAINS.values() if (own := [s for s in steps if s in tables])
+    ]
+    if len(used) > 1:
+        raise LidarError(
+            f"{' and '.join(used)} are of different chains. Write a station file for each."
+        )
+    for name, given in tables.items():
+        supplied, source = SUPPLIED.get(name, ("", ""))
+        for key, parameter in _keys(name).items():
+            needed = parameter.default is parameter.empty and key not in given
+            if needed and not (key == supplied and source in tables):
+                other = f", or a table [{source}]" if key == supplied else ""
+                raise LidarError(f"[{name}] lacks the key {key}. Add it{other}.")
+    if "estimate_dead_time" in tables and "correct_dead_time" not in tables:
+        raise LidarError("[estimate_dead_time] only estimates. Add a line [correct_dead_time].")
+
+
+def _argument(key: str, value: Any, folder: Path) -> Any:
+    def located(path: Any) -> str:
+        if not isinstance(path, str):
+            raise LidarError(f"{path!r} is no path. Give one in quotes.")
+        return str(folder / os.path.expanduser(path))  # noqa: PTH111, which raises on "~x"
+
+    if value == "none":  # TOML has no None
+        return None
+    if key == "dark":
+        return [located(one) for one in (value if isinstance(value, list) else [value])]
+    if key in USUAL_READERS and isinstance(value, str) and is_path(key, value, folder):
+        return Reference(USUAL_READERS[key], located(value), {})
+    if key in USUAL_READERS and isinstance(value, Mapping):
+        reader = next((name for name in value if name in READERS), None)
+        if reader is None:
+            raise LidarError(f"no reader is named. {_suggestion(next(iter(value), ''), READERS)}")
+        options = {name: one for name, one in value.items() if name != reader}
+        options = {name: None if one == "none" else one for name, one in options.items()}
+        for name in options:
+            if name not in (known := _named(READERS[reader])):
+                fix = _suggestion(name, known) if known else "Leave it out."
+                raise LidarError(f"{reader} has no key {name!r}. {fix}")
+            if options[name] is not None:
+                _check_switch(options[name], known[name], name)
+        return Reference(READERS[reader], located(value[reader]), options)
+    return value

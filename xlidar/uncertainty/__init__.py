@@ -1,0 +1,1 @@
+"""Noise and errors: how they are stated, checked, and carried through sums and filters."""
