@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import xlidar
-from xlidar.io.archive.scan import FORMATS
+from xlidar.io.recorders import FORMATS
 from xlidar.model.variables import VARIABLES
 
 ROOT = Path(__file__).parents[1]

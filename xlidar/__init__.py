@@ -1,6 +1,9 @@
 """Atmospheric lidar retrievals on xarray objects, through the ``.lidar`` accessor."""
 
-from xlidar import simulate
+import importlib
+from typing import Any
+
+from xlidar import aliases, extend, simulate
 from xlidar._version import __version__
 from xlidar.accessor import LidarAccessor
 from xlidar.atmosphere.model import atmosphere
@@ -17,6 +20,7 @@ __all__ = [
     "LidarWarning",
     "__version__",
     "atmosphere",
+    "extend",
     "open_aeronet",
     "open_cosmic",
     "open_raw",
@@ -24,3 +28,11 @@ __all__ = [
     "open_sonde",
     "simulate",
 ]
+
+aliases.register()
+
+
+def __getattr__(name: str) -> Any:
+    if name == "station":  # only when asked for, which keeps the import short
+        return importlib.import_module("xlidar.station")
+    raise AttributeError(f"module 'xlidar' has no attribute {name!r}")

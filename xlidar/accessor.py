@@ -6,16 +6,19 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xlidar.aerosol.aod import aod
+from xlidar.aerosol.column_lidar_ratio import column_lidar_ratio
 from xlidar.aerosol.fernald import fernald
-from xlidar.aerosol.lidar_constant import aod, column_lidar_ratio, lidar_constant
-from xlidar.engine.operation import assign_instrument
+from xlidar.aerosol.lidar_constant import lidar_constant
+from xlidar.engine.assign_instrument import assign_instrument
 from xlidar.io import save
 from xlidar.model.types import Data
 from xlidar.model.units import quantify
 from xlidar.plot import plot
 from xlidar.raman.raman_calibration import raman_calibration
 from xlidar.raman.raman_scan import raman_scan
-from xlidar.raman.raman_sensitivity import raman_sensitivity, raman_stability
+from xlidar.raman.raman_sensitivity import raman_sensitivity
+from xlidar.raman.raman_stability import raman_stability
 from xlidar.raman.raman_temperature import raman_temperature
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.temperature import temperature
@@ -30,14 +33,16 @@ from xlidar.signal.screen import screen
 from xlidar.signal.smooth import smooth
 from xlidar.signal.strength import range_corrected, snr
 from xlidar.signal.subtract_background import subtract_background
-from xlidar.statistics.climatology import anomaly, climatology
+from xlidar.statistics.anomaly import anomaly
+from xlidar.statistics.climatology import climatology
 from xlidar.statistics.compare import compare
 from xlidar.statistics.tides import tides
 from xlidar.statistics.trend import trend
 from xlidar.waves.gw_energy import gw_energy
 from xlidar.waves.gw_events import gw_events
 from xlidar.waves.gw_spectrum import gw_spectrum
-from xlidar.waves.gw_statistics import gw_statistics, gw_table
+from xlidar.waves.gw_statistics import gw_statistics
+from xlidar.waves.gw_table import gw_table
 from xlidar.waves.perturbation import perturbation
 
 P = ParamSpec("P")

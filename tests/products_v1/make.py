@@ -13,7 +13,8 @@ from pathlib import Path
 
 import xlidar
 from tests import test_conformance as conformance
-from tests.io import test_aeronet, test_cosmic, test_saber, test_sonde, writers
+from tests.io import writers
+from tests.io.references import test_aeronet, test_cosmic, test_saber, test_sonde
 from xlidar import simulate
 
 #: Beside the first case of each operation: those that give another kind of product.

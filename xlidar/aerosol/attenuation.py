@@ -4,15 +4,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from xlidar.aerosol.clean_air import CleanAir
+from xlidar.aerosol.clean_air import CleanAir, prepared
 from xlidar.aerosol.overlap import Overlap
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics
-from xlidar.engine.blocks import Cropped
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import bins_in, in_si, window_in_si
+from xlidar.model.axes import altitudes
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
-from xlidar.model.types import Array
+from xlidar.model.instrument import coordinate_or, require
+from xlidar.model.packed import Cropped, Packed
+from xlidar.model.recognition import input_name
+from xlidar.model.types import Array, Physical, Window
 from xlidar.numerics.running import running_mean, weighted_sum
+from xlidar.signal.counter import shots_of, with_sure_shots
 from xlidar.uncertainty.profiles import Profiles
 
 BUDGET = ("noise", "constant", "pulse_energy", "reference", "ozone", "detector")
@@ -183,3 +190,37 @@ def column_ratio(
         "full_overlap": np.take_along_axis(air.distance, np.minimum(first, z.size - 1), axis=1),
         "quality_flag": flag | flag_where(value < 0.9 * air.lidar_ratio, Flag.IMPLAUSIBLE),
     }
+
+
+WINDOW = ("35 km", "40 km")
+
+
+def window_inputs(
+    data: xr.Dataset,
+    purpose: str,
+    window: Window,
+    ref: Any,
+    ozone: Any,
+    errors: tuple[Physical, ...],
+) -> tuple[xr.Dataset, Settings, dict[str, xr.Variable | Packed], dict[str, Any]]:
+    """The signal, and what all three kernels take; also the arguments, for the history."""
+    input_name(data, purpose, "counts")
+    if "estimated_shots" not in data.coords:  # so that one message lists all that is missing
+        require(data, purpose, "wavelength", "range", "shots", "pulse_energy")
+    data = with_sure_shots(data, purpose)
+    signal, reference, inputs, record = prepared(data, purpose, ref, ozone, "pulse_energy")
+    z, limits = altitudes(signal), window_in_si(window, kinds.ALTITUDE, "window")
+    bins = bins_in(limits, z, "window", least=2)
+    reference.check_covers(*limits, "ref", "window")
+    names = ("energy_uncertainty", "ref_uncertainty", "ozone_uncertainty")
+    numbers = {
+        name: in_si(value, kinds.FRACTION, name) for name, value in zip(names, errors, strict=True)
+    }
+    scale = coordinate_or(signal, "millivolts_per_count", 1.0).fillna(1.0)
+    inputs["per_joule"] = scale / (shots_of(signal) * signal.variables["pulse_energy"])
+    return (
+        signal,
+        Settings(z, bins, **numbers),
+        inputs,
+        {"window": limits, **record, **numbers},
+    )

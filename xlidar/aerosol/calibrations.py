@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, map_profiles, renamed
+from xlidar.engine.blocks import map_profiles, renamed
 from xlidar.engine.operation import standardize
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, in_si
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.flags import Flag, as_bits
 from xlidar.model.instrument import aligned, knows, refuse_other_dims, spread
+from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical
 from xlidar.signal.counter import bin_length
 from xlidar.uncertainty.windows import in_mean, overlap_of

@@ -9,8 +9,8 @@ import xarray as xr
 from xlidar.atmosphere.columns import Column, continued
 from xlidar.atmosphere.optics import Optics, resolve_optics
 from xlidar.atmosphere.reference import Reference, resolve
-from xlidar.engine.blocks import Packed
 from xlidar.model.instrument import require
+from xlidar.model.packed import Packed
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array
 from xlidar.numerics.running import cumulative_trapezoid

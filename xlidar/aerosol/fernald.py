@@ -10,7 +10,7 @@ from xlidar.aerosol import inversion
 from xlidar.aerosol.clean_air import prepared
 from xlidar.aerosol.overlap import along_beam, resolve_overlap
 from xlidar.atmosphere.photometer import optical_depth
-from xlidar.engine.blocks import Output, Packed, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, all_in_si, bins_in, in_si, variable_in_si, window_in_si
@@ -18,6 +18,7 @@ from xlidar.model.axes import altitudes, vertical_axis
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE
 from xlidar.model.instrument import spread
+from xlidar.model.packed import Output, Packed
 from xlidar.model.types import Physical, Window
 from xlidar.uncertainty.profiles import profile_outputs
 

@@ -15,8 +15,8 @@ from xlidar.aerosol.overlap import FURTHEST, Overlap, on_bins
 from xlidar.aerosol.reference_search import clean_window
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics
-from xlidar.engine.blocks import Cropped
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
+from xlidar.model.packed import Cropped
 from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
 from xlidar.numerics.running import cumulative_trapezoid, last_true, weighted_sum

@@ -8,11 +8,11 @@ import xarray as xr
 
 from xlidar.atmosphere.columns import interpolated
 from xlidar.atmosphere.reference import levels_beside, standardized_argument
-from xlidar.engine.blocks import Packed
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
+from xlidar.model.packed import Packed
 from xlidar.model.recognition import steps_of
 from xlidar.model.types import Array, Physical
 from xlidar.numerics.running import first_true, longest_run, median_of_present, running_mean

@@ -8,11 +8,12 @@ import xarray as xr
 
 from xlidar.atmosphere import standard
 from xlidar.atmosphere.msis import VERSIONS, Msis
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import with_history
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, one_of, utc, variable_in_si
 from xlidar.model.errors import LidarError
+from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
 

@@ -9,10 +9,10 @@ import xarray as xr
 
 from xlidar.atmosphere.columns import OzoneColumn
 from xlidar.atmosphere.reference import resolve_ozone
-from xlidar.engine.blocks import Packed
 from xlidar.model import arguments as kinds
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import peek, spread
+from xlidar.model.packed import Packed
 from xlidar.model.types import Array, Physical
 from xlidar.numerics.running import cumulative_trapezoid
 from xlidar.physics import ozone as absorption

@@ -12,7 +12,6 @@ from xlidar.atmosphere.coincidence import nearest
 from xlidar.atmosphere.columns import OzoneColumn, PointColumn, StandardColumn, TableColumn
 from xlidar.atmosphere.model import MODELS
 from xlidar.atmosphere.msis import Msis, MsisColumn
-from xlidar.engine.blocks import Packed
 from xlidar.engine.operation import standardize
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, as_variable, one_of, span
@@ -20,6 +19,7 @@ from xlidar.model.axes import altitudes, has_dates, vertical_axis
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.instrument import aligned, knows, peek, refuse_other_dims, require, spread
 from xlidar.model.lookup import only
+from xlidar.model.packed import Packed
 from xlidar.model.units import conversion, convert
 from xlidar.model.variables import VARIABLES
 from xlidar.physics.constants import MOLECULE_MASS, SPECIFIC_GAS_CONSTANT

@@ -17,10 +17,10 @@ from xlidar.atmosphere.reference import (
     resolve,
     standardized_argument,
 )
-from xlidar.engine.blocks import Packed
 from xlidar.model.arguments import one_of
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
+from xlidar.model.packed import Packed
 from xlidar.model.types import Array
 from xlidar.numerics.caching import cached
 from xlidar.uncertainty.filtering import Filtering

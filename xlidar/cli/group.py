@@ -9,10 +9,10 @@ from xlidar._version import __version__
 from xlidar.cli.demo import demo
 from xlidar.cli.info import info
 from xlidar.cli.init import init
-from xlidar.cli.messages import cause
 from xlidar.cli.options import with_options
 from xlidar.cli.process import process
 from xlidar.model.errors import LidarError
+from xlidar.station.notes import cause
 
 
 class _Commands(click.Group):

@@ -46,6 +46,7 @@ def with_options(message: str, command: click.Command) -> str:
     Arguments of `open_raw` that a reading command has no option for are said to be such.
     """
     options = {one.name: one.opts[0] for one in command.params if isinstance(one, click.Option)}
+    message = re.sub(r"\b(\w+)=(?=[ .,]|$)", lambda key: options.get(key[1], key[0]), message)
     if "channels" not in options:
         return message
 
@@ -59,7 +60,6 @@ def with_options(message: str, command: click.Command) -> str:
         return f"{options[name]} {between.join(values)}"
 
     message = re.sub(r"\b(channels|period)=(\[.*?\]|\(.*?\))", spelt, message)
-    message = re.sub(r"\b(\w+)=(?=[ .,]|$)", lambda key: options.get(key[1], key[0]), message)
     known = {*inspect.signature(open_raw).parameters, *PROPERTIES} - {*options, "on_error"}
     if lacking := sorted(known & set(re.findall(r"\b(\w+)=", message))):
         message += (

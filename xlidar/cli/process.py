@@ -1,27 +1,16 @@
-"""``xlidar process``: a station's chain, night by night."""
+"""``xlidar process``."""
 
 import contextlib
 import sys
-from collections import defaultdict
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import click
 
-from xlidar.cli.messages import cause, listing, noting, say
+from xlidar import station
+from xlidar.cli.printing import listing, say
 from xlidar.model.errors import LidarError
-from xlidar.station.chain import Outcome
-from xlidar.station.cluster import outcomes
-from xlidar.station.nights import find_nights
-from xlidar.station.output import (
-    EVENTS,
-    Inputs,
-    gather_events,
-    remember_skip,
-    standing,
-    write_night,
-)
-from xlidar.station.settings import read_station
+from xlidar.station.output import EVENTS
 
 _HEADINGS = {
     "kept": "Kept",
@@ -33,32 +22,6 @@ _HEADINGS = {
 }
 
 
-@dataclass
-class _Summary:
-    #: By state and then by remark, the dates.
-    nights: dict[str, dict[str, list[str]]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    bad_files: list[str] = field(default_factory=list)
-
-    def add(self, state: str, date: str, remark: str = "") -> None:
-        self.nights.setdefault(state, defaultdict(list))[remark].append(date)
-
-    def count(self, state: str) -> int:
-        return sum(map(len, self.nights.get(state, {}).values()))
-
-    def show(self) -> None:
-        for state, heading in _HEADINGS.items():
-            if count := self.count(state):
-                say(f"{heading}: {count} night{'s' * (count > 1)}")
-                for remark, dates in self.nights[state].items():
-                    dates = sorted(dates)
-                    if not remark and len(dates) > 5:
-                        dates = [f"{len(dates)} from {dates[0]} to {dates[-1]}"]
-                    say(f"  {', '.join(dates)}{': ' * bool(remark)}{remark}")
-        say(*listing("Bad files", list(dict.fromkeys(self.bad_files))))
-        say(*(f"Warning: {note}" for note in dict.fromkeys(self.warnings)))
-
-
 @click.command()
 @click.argument("station_file", metavar="STATION.toml", type=click.Path(path_type=Path))
 @click.argument("files", nargs=-1, required=True)
@@ -68,80 +31,49 @@ class _Summary:
 @click.option("--update", is_flag=True, help="Redo nights with new files or changed settings.")
 @click.option("--overwrite", is_flag=True, help="Redo every night in FILES.")
 @click.option("--scheduler", metavar="ADDRESS", help="Of a dask cluster that sees the same files.")
-def process(
-    station_file: Path,
-    files: tuple[str, ...],
-    output: Path,
-    update: bool,
-    overwrite: bool,
-    scheduler: str | None,
-) -> None:
+def process(station_file: Path, files: tuple[str, ...], output: Path, **options: Any) -> None:
     """Turn raw files into products, night by night.
 
     FILES are files, folders or patterns; 'xlidar init' writes a station file for them. Nights that
     are done are not done again. The status is 1 if a night failed, or none has products.
     """
-    summary = _Summary()
-    with noting(summary.warnings):
-        station = read_station(station_file)
-        nights, summary.bad_files = find_nights(files, station.tables["open_raw"], output)
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise LidarError(
-            f"Cannot make the folder {output}: {error.strerror}. Change -o."
-        ) from error
+    run, bar, stack = station.Run(), None, contextlib.ExitStack()
 
-    inputs, due = {}, []
-    for night in nights:
-        try:
-            inputs[night.date] = {"settings": station.settings(night.date), "files": night.stamps()}
-        except OSError as error:
-            summary.add("failed", night.date, cause(error))
-            continue
-        was = standing(output, night.date, inputs[night.date])
-        if overwrite or was.state == "new" or (update and was.renewable):
-            due.append(night)
-        else:
-            state = "skipped before" if was.state == "skipped" else was.state
-            summary.add(state, night.date, was.reason)
+    def advance(so_far: station.Run) -> None:
+        nonlocal run, bar
+        run, count = so_far, len(so_far.due)
+        if bar is not None:
+            bar.update(1)
+        elif count:
+            label = f"Processing {count} night{'s' * (count > 1)}"
+            made = click.progressbar(length=count, label=label, show_pos=True, file=sys.stderr)
+            bar = stack.enter_context(made)
 
     try:
-        if due:
-            label = f"Processing {len(due)} night{'s' * (len(due) > 1)}"
-            with (
-                contextlib.closing(outcomes(station, due, scheduler)) as ready,
-                click.progressbar(ready, len(due), label, show_pos=True, file=sys.stderr) as bar,
-            ):
-                for outcome in bar:
-                    _file(outcome, output, inputs[outcome.night.date], summary)
+        with stack:
+            station.process(station_file, files, output, progress=advance, **options)
     finally:
-        summary.show()
-        if "gw_events" in station.tables or (output / EVENTS).is_file():
-            say(f"Wave events of all nights: {gather_events(output)}, in {output / EVENTS}")
-    if failed := summary.count("failed"):
-        raise LidarError(f"{failed} of {len(nights)} nights failed, for the reasons above.")
-    if not any(map(summary.count, ("kept", "done", "outdated"))):
+        _show(run, output)
+    if failed := run.dates("failed"):
+        raise LidarError(
+            f"{len(failed)} of {len(run.nights)} nights failed, for the reasons above."
+        )
+    if not run.dates("kept", "done", "outdated"):
         raise LidarError("No night gave a product, for the reasons above.")
-    say(f"The products are in {output}, in a folder for each night." if due else "Nothing to do.")
+    done = f"The products are in {output}, in a folder for each night."
+    say(done if run.due else "Nothing to do.")
 
 
-def _file(outcome: Outcome, output: Path, inputs: Inputs, summary: _Summary) -> None:
-    """Write what a night gave, and note it."""
-    date = outcome.night.date
-    summary.warnings += outcome.warnings
-    summary.bad_files += outcome.bad_files
-    try:
-        if outcome.products:
-            with noting(summary.warnings):
-                write_night(output, outcome, inputs)
-            summary.add("kept", date, ", ".join(outcome.cautions))
-        elif (output / date).exists():
-            summary.add("failed", date, f"{outcome.reason} Its earlier products are left.")
-        elif outcome.failed:
-            summary.add("failed", date, outcome.reason)
-        else:
-            remember_skip(output, outcome, inputs)
-            summary.add("skipped", date, outcome.reason)
-    except Exception as error:
-        summary.add("failed", date, f"Not written: {cause(error)}")
+def _show(run: station.Run, output: Path) -> None:
+    for state, heading in _HEADINGS.items():
+        if nights := run.dates(state):
+            say(f"{heading}: {len(nights)} night{'s' * (len(nights) > 1)}")
+        for remark in dict.fromkeys(run.nights[date][1] for date in nights):
+            dates = [date for date in nights if run.nights[date][1] == remark]
+            if not remark and len(dates) > 5:
+                dates = [f"{len(dates)} from {dates[0]} to {dates[-1]}"]
+            say(f"  {', '.join(dates)}{': ' * bool(remark)}{remark}")
+    say(*listing("Bad files", run.bad_files))
+    say(*(f"Warning: {note}" for note in dict.fromkeys(run.warnings)))
+    if run.events is not None:
+        say(f"Wave events of all nights: {run.events}, in {output / EVENTS}")

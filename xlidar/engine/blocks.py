@@ -22,34 +22,11 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model.nights import Nights
+from xlidar.model.packed import Cropped, Output, Packed
 from xlidar.model.types import Array
 
 #: Values a kernel sees at once: few enough for its temporary arrays to stay in the cache.
 _BATCH_VALUES = 128_000
-
-
-@dataclass(frozen=True)
-class Packed:
-    """Several variables that reach the kernel as one object, ``build(**arrays)``."""
-
-    build: Callable[..., Any]
-    parts: Mapping[str, xr.Variable]
-
-
-@dataclass(frozen=True)
-class Output:
-    """The dimensions that a kernel's result has for each profile or night, and its type."""
-
-    dims: tuple[str, ...] = ("altitude",)
-    dtype: Any = np.float64
-
-
-@dataclass(frozen=True)
-class Cropped:
-    """A kernel's result for a range of bins only; the others are NaN."""
-
-    values: Array
-    bins: slice
 
 
 Kernel: TypeAlias = Callable[..., Mapping[str, Any]]

@@ -10,7 +10,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, map_nights, map_profiles
+from xlidar.engine.blocks import map_nights, map_profiles
 from xlidar.model import arguments as kinds
 from xlidar.model import witness
 from xlidar.model.arguments import variable_in_si
@@ -19,6 +19,7 @@ from xlidar.model.errors import warn
 from xlidar.model.flags import FLAG_DTYPE, Flag
 from xlidar.model.instrument import coordinate_or, peek
 from xlidar.model.nights import Nights
+from xlidar.model.packed import Output
 from xlidar.model.recognition import steps_of
 from xlidar.model.types import Array
 from xlidar.model.variables import FLAGS, LEVEL, OVERLAP, SUMMED, attributes, parent_of

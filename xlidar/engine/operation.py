@@ -2,24 +2,21 @@
 
 import contextvars
 import functools
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Concatenate, ParamSpec
 
 import xarray as xr
 
 from xlidar.engine.examination import examined
 from xlidar.model.axes import (
-    vertical_axis,
     with_altitude_axis,
-    with_geometry,
-    with_loaded_range,
     with_time_axis,
 )
 from xlidar.model.channels import with_channels
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import with_instrument
-from xlidar.model.recognition import PROCESSING, steps_of, with_known_variables
-from xlidar.model.types import Data, Physical
+from xlidar.model.recognition import PROCESSING, with_known_variables
+from xlidar.model.types import Data
 from xlidar.model.units import dequantify, quantify
 from xlidar.model.variables import FINDINGS, FLAGS, LEVEL, attributes, parent_of, spec_of
 from xlidar.model.witness import (
@@ -43,7 +40,8 @@ CARRIED = (PROCESSING, *FILTERING)
 _WITHIN = contextvars.ContextVar("within_operation", default=False)
 
 
-def _plain_dataset(data: Data) -> tuple[xr.Dataset, Any]:
+def plain_dataset(data: Data) -> tuple[xr.Dataset, Any]:
+    """The data as a Dataset without pint, and the registry of the quantities that it held."""
     if isinstance(data, xr.DataArray):
         dataset = data.to_dataset(name=str(data.name or "unnamed"))
         if "history" in data.attrs:
@@ -56,7 +54,7 @@ def _plain_dataset(data: Data) -> tuple[xr.Dataset, Any]:
 
 def standardize(data: Data) -> xr.Dataset:
     """Anyone's data in our model: our names, SI units, ascending altitude, no pint."""
-    dataset = with_instrument(with_channels(with_time_axis(_plain_dataset(data)[0])), {})
+    dataset = with_instrument(with_channels(with_time_axis(plain_dataset(data)[0])), {})
     return with_known_variables(with_altitude_axis(dataset))
 
 
@@ -89,7 +87,7 @@ def trusting_operation(
 
     @functools.wraps(function)
     def wrapper(data: Data, /, *args: P.args, **kwargs: P.kwargs) -> xr.Dataset:
-        dataset, registry = _plain_dataset(data)
+        dataset, registry = plain_dataset(data)
         for dim, size in dataset.sizes.items():
             if size == 0:
                 raise LidarError(f"The data are empty along {dim!r}. Check what you selected.")
@@ -171,91 +169,6 @@ def _as_text(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"({', '.join(map(_as_text, value))})"
     return f"{value:.8g}" if isinstance(value, float) else repr(value)
-
-
-def assign_instrument(
-    data: Data,
-    *,
-    channels: Iterable[str] | None = None,
-    wavelength: Physical = None,
-    latitude: Physical = None,
-    longitude: Physical = None,
-    station_altitude: Physical = None,
-    zenith_angle: Physical = None,
-    shots: Physical = None,
-    duration: Physical = None,
-    pulse_energy: Physical = None,
-    detection: Any = None,
-    polarization: Any = None,
-    earth_curvature: bool | None = None,
-) -> xr.Dataset:
-    """Add to or override what the data say about the instrument, and bring them into our model.
-
-    Each property is one value, a mapping by channel label, a list with a value for each channel
-    or time, or a DataArray on the data's dimensions.
-
-    Parameters
-    ----------
-    channels
-        Data variables to stack into ``counts(channel, ...)``, labelled by their names. Several
-        whose units are counts are stacked without asking. One in volts is an analog channel.
-    wavelength
-        Of the received light, such as ``"532 nm"``.
-    latitude, longitude
-        Of the station, in degrees north and east.
-    station_altitude, zenith_angle
-        These tie altitude to range. Data recorded along `range` or `height` get new altitudes;
-        data given on altitudes keep them and get a new `range`.
-    shots, duration
-        Laser shots summed in a profile, and the time that took.
-    pulse_energy
-        Of one laser pulse, such as ``"150 mJ"``.
-    detection
-        ``"photon"``, which is assumed where nothing is said, or ``"analog"``.
-    polarization
-        A label, kept as it is.
-    earth_curvature
-        Let the ground fall away under a tilted beam. By default altitude is
-        ``station_altitude + range * cos(zenith_angle)``, which at 70 km is 4 m too low for a
-        beam 5 degrees off zenith and 125 m too low for one 30 degrees off.
-    """
-    properties = {
-        "wavelength": wavelength,
-        "latitude": latitude,
-        "longitude": longitude,
-        "station_altitude": station_altitude,
-        "zenith_angle": zenith_angle,
-        "shots": shots,
-        "duration": duration,
-        "pulse_energy": pulse_energy,
-        "detection": detection,
-        "polarization": polarization,
-    }
-    given = {name: value for name, value in properties.items() if value is not None}
-    dataset, registry = _plain_dataset(data)
-    moved = earth_curvature is not None or given.keys() & {"station_altitude", "zenith_angle"}
-    if moved and any("density" in steps_of(dataset, str(name)) for name in dataset.data_vars):
-        raise LidarError(
-            "station_altitude and zenith_angle cannot change after density, which depends on "
-            "them. Assign them to the counts."
-        )
-    dataset = with_time_axis(with_loaded_range(dataset) if moved else dataset)
-    dataset = with_instrument(with_channels(dataset, channels), given)
-    parameters: dict[str, Any] = {name: dataset.variables[name] for name in given}
-    axis = vertical_axis(dataset)
-    # Heights wait for a later call to bring the station's altitude.
-    if axis is not None and (axis[1] == "altitude" or "station_altitude" in dataset.coords):
-        dataset = with_known_variables(with_altitude_axis(dataset))
-        if moved:
-            dataset = with_geometry(dataset, earth_curvature=earth_curvature)
-    if earth_curvature is not None:
-        parameters["earth_curvature"] = earth_curvature
-    if channels is not None:
-        parameters["channels"] = dataset.variables["channel"]
-    dataset = with_history(
-        with_witnesses(dataset, "shots" in given), "assign_instrument", parameters
-    )
-    return dataset if registry is None else quantify(dataset, registry)
 
 
 def with_witnesses(data: xr.Dataset, new_shots: bool = False) -> xr.Dataset:

@@ -1,16 +1,14 @@
-"""Let one science topic run another's default step without importing it."""
-
-from collections.abc import Callable
+"""Let a step make what it needs from counts, without importing another topic."""
 
 import xarray as xr
 
-#: By variable: the operation that makes it from counts. The topic that owns it enters it here.
-MADE_FROM_COUNTS: dict[str, Callable[[xr.Dataset], xr.Dataset]] = {}
+#: By variable: the method of the accessor that makes it from counts.
+_MADE_BY = {"air_temperature": "temperature", "air_density": "density", "number_density": "density"}
 
 
 def with_one_of(data: xr.Dataset, *names: str) -> xr.Dataset:
     """The data if they hold one of these variables; else the first, made from their counts."""
     held = any(name in data.data_vars for name in names)
-    if "counts" in data.data_vars and not held and names[0] in MADE_FROM_COUNTS:
-        return MADE_FROM_COUNTS[names[0]](data)
+    if "counts" in data.data_vars and not held and names[0] in _MADE_BY:
+        return getattr(data.lidar, _MADE_BY[names[0]])()
     return data

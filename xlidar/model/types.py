@@ -2,10 +2,10 @@
 
 from typing import Any, TypeAlias, TypeVar
 
-import numpy.typing as npt
 import xarray as xr
 
-Array: TypeAlias = npt.NDArray[Any]
+from xlidar.numerics import Array as Array
+
 Data: TypeAlias = xr.DataArray | xr.Dataset
 D = TypeVar("D", xr.DataArray, xr.Dataset)
 

@@ -1,1 +1,7 @@
 """Running sums and filters on numpy arrays."""
+
+from typing import Any, TypeAlias
+
+import numpy.typing as npt
+
+Array: TypeAlias = npt.NDArray[Any]

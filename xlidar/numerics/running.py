@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xlidar.model.types import Array
+from xlidar.numerics import Array
 
 
 def sum_from_top(values: Array) -> Array:

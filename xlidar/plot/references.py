@@ -8,9 +8,10 @@ import xarray as xr
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.reference import Quantity
 from xlidar.atmosphere.sampling import MAX_DISTANCE, MAX_TIME, Sampler, coincident
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.model.arguments import DISTANCE, DURATION, in_si
 from xlidar.model.errors import LidarError
+from xlidar.model.packed import Output
 from xlidar.model.types import Array
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.plot.canvas import COLOURS

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Packed
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import coordinate_or
+from xlidar.model.packed import Packed
 from xlidar.model.recognition import input_name
 from xlidar.signal.counter import per_shot, two_channels
 from xlidar.signal.subtract_background import without_background

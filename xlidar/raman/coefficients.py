@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere.coincidence import nearest
-from xlidar.engine.blocks import Output, Packed, map_nights, renamed
+from xlidar.engine.blocks import map_nights, renamed
 from xlidar.engine.operation import standardize
 from xlidar.model.arguments import Kind, variable_in_si
 from xlidar.model.axes import has_dates
@@ -15,6 +15,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, as_bits
 from xlidar.model.instrument import aligned, refuse_other_dims, spread
 from xlidar.model.nights import in_nights
+from xlidar.model.packed import Output, Packed
 from xlidar.model.types import Array
 from xlidar.raman.law import CONSTANTS, Constants
 from xlidar.uncertainty.windows import in_mean, overlap_of

@@ -9,7 +9,7 @@ import xarray as xr
 from xlidar.atmosphere.columns import Column, interpolated
 from xlidar.atmosphere.reference import Reference, standardized_argument
 from xlidar.atmosphere.sampling import Sampler, coincident
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, span, window_in_si
@@ -17,6 +17,7 @@ from xlidar.model.axes import altitudes, has_dates
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
 from xlidar.model.instrument import peek
+from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical, Window
 from xlidar.raman import coefficients
 from xlidar.raman.channels import distance_of, raman_pair

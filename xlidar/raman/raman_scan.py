@@ -9,13 +9,14 @@ import xarray as xr
 
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.sampling import Sampler
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, is_window, one_of, variable_in_si, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere
+from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical, Window
 from xlidar.model.variables import attributes
 from xlidar.raman.channels import raman_pair

@@ -1,4 +1,4 @@
-"""What errors and drifts of the calibration constants do to the temperature."""
+"""What errors of the calibration constants do to the temperature."""
 
 import functools
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, bins_in, in_si, variable_in_si, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere, flag_where
-from xlidar.model.instrument import aligned
+from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Physical, Window
 from xlidar.raman import coefficients
@@ -21,9 +21,8 @@ from xlidar.raman.raman_temperature import raman_temperature
 from xlidar.uncertainty.noise import bits_of
 
 _ERROR = Kind("a fraction", "1", "4 %", limits=(-0.5, 0.5), doubtful=(0.5, np.inf))
-#: The paper's grid, and the middle of its temperatures.
+#: The paper's grid.
 _ERRORS = tuple(percent / 100 for percent in range(-4, 5))
-_USUAL_TEMPERATURE = 259.0
 
 
 @operation
@@ -124,60 +123,4 @@ def _changes(
             empty, np.nan, (np.abs(mean) <= tolerance).mean(axis=(1, 2))[:, None]
         ),
         "quality_flag": flag_where(empty, Flag.MISSING_DATA) | anywhere(flag, Flag.RESAMPLED, 1),
-    }
-
-
-@operation
-def raman_stability(
-    data: xr.Dataset, reference: xr.Dataset | None = None, *, temperature: Physical = None
-) -> xr.Dataset:
-    """How calibrations differ over time (Liu et al. 2016, tables 2 to 5).
-
-    Parameters
-    ----------
-    reference
-        The calibration that they are held against; of several, their mean. By default the mean
-        of the data's own.
-    temperature
-        At which the effect is stated: by default each calibration's `mean_temperature`, or 259 K.
-
-    Returns
-    -------
-    xarray.Dataset
-        For each calibration `a` and `b`; `a_change` and `b_change`, relative to the size of the
-        reference's; and the `difference` that using the reference in its place would make to
-        the temperature, with uncertainty and flag. Its standard deviation is the real scatter.
-    """
-    data = coefficients.checked(data, "The input of raman_stability")
-    fixed = data if reference is None else coefficients.checked(reference, "reference")
-    if "time" in fixed.dims:
-        fixed = coefficients.nightly_means(fixed, all_as_one=True).isel(time=0)
-    at = data.variables.get("mean_temperature", xr.Variable((), _USUAL_TEMPERATURE))
-    if temperature is not None:
-        at = xr.Variable((), in_si(temperature, kinds.TEMPERATURE, "temperature"))
-    names = ("a", "b", "a_change", "b_change", "difference", "difference_uncertainty")
-    fields = map_profiles(
-        _drift,
-        {
-            "own": coefficients.packed(data),
-            "fixed": coefficients.packed(aligned(data, fixed, "reference")),
-            "at": at,
-        },
-        {**dict.fromkeys(names, Output(())), "quality_flag": Output((), FLAG_DTYPE)},
-    )
-    parameters = {"a": fixed.variables["a"], "b": fixed.variables["b"], "temperature": at}
-    return product(data, None, "raman_stability", fields, units="K", parameters=parameters)
-
-
-def _drift(own: Constants, fixed: Constants, at: Array) -> dict[str, Array]:
-    found, slope = fixed.temperature(own.log_ratio(at))
-    change = (own.values[:, :2] - fixed.values[:, :2]) / np.abs(fixed.values[:, :2])
-    return {
-        "a": own.values[:, :1],
-        "b": own.values[:, 1:2],
-        "a_change": change[:, :1],
-        "b_change": change[:, 1:],
-        "difference": found - at,
-        "difference_uncertainty": np.abs(slope) * np.hypot(own.spread(at), fixed.spread(at)),
-        "quality_flag": flag_where(np.isnan(found), Flag.MISSING_DATA),
     }

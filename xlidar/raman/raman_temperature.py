@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import Flag, flag_where
+from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical
 from xlidar.numerics.running import longest_run
 from xlidar.raman import coefficients, law

@@ -9,21 +9,20 @@ import xarray as xr
 from xlidar.atmosphere import standard
 from xlidar.atmosphere.optics import SODIUM_LAYER, WITHOUT_OZONE, in_sodium_layer, resolve_optics
 from xlidar.atmosphere.reference import resolve
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
-from xlidar.engine.prerequisites import MADE_FROM_COUNTS
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, bins_in, in_si, is_window, span, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import coordinate_or, peek, require
+from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.rayleigh import normalization
-from xlidar.rayleigh.budget import budget_outputs
 from xlidar.signal.subtract_background import without_background
-from xlidar.uncertainty.budget import stacked
+from xlidar.uncertainty.budget import budget_outputs, stacked
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import profile_outputs
 
@@ -181,9 +180,6 @@ def density(
     }
     attrs = {"retrieved_between": altitude[bins][[0, -1]]}
     return product(data, name, "density", fields, coords=coords, attrs=attrs, parameters=parameters)
-
-
-MADE_FROM_COUNTS["air_density"] = MADE_FROM_COUNTS["number_density"] = density
 
 
 def _reference_window(

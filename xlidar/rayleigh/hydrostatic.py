@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from xlidar.atmosphere.columns import Column
-from xlidar.engine.blocks import Cropped
 from xlidar.model.axes import bin_height
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
+from xlidar.model.packed import Cropped
 from xlidar.model.types import Array
 from xlidar.numerics.running import (
     first_true,
@@ -22,8 +22,8 @@ from xlidar.numerics.running import (
     running_sum,
 )
 from xlidar.physics.gravity import gravity
-from xlidar.rayleigh.budget import budget_fields
 from xlidar.rayleigh.seeding import Seed, Settings, chosen_altitude, seed_at
+from xlidar.uncertainty.budget import budget_fields
 from xlidar.uncertainty.downward import DownwardSum
 from xlidar.uncertainty.profiles import Profiles
 

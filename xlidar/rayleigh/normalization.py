@@ -8,9 +8,9 @@ import numpy as np
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics, in_sodium_layer
 from xlidar.atmosphere.standard import standard_density
-from xlidar.engine.blocks import Cropped
 from xlidar.model.axes import bin_height
 from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
+from xlidar.model.packed import Cropped
 from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
 from xlidar.numerics.running import (
@@ -22,8 +22,8 @@ from xlidar.numerics.running import (
     window_weights,
 )
 from xlidar.rayleigh import layers
-from xlidar.rayleigh.budget import budget_fields
 from xlidar.rayleigh.gate import first_open_bin
+from xlidar.uncertainty.budget import budget_fields
 from xlidar.uncertainty.profiles import Profiles
 
 #: The sources of error that this step adds.

@@ -8,24 +8,23 @@ import xarray as xr
 
 from xlidar.atmosphere.reference import resolve
 from xlidar.atmosphere.sampling import MAX_DISTANCE, MAX_TIME, coincident
-from xlidar.engine.blocks import Output, Packed, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
-from xlidar.engine.prerequisites import MADE_FROM_COUNTS
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, in_si, refuse_unknown, span
 from xlidar.model.axes import altitudes, bin_height
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.instrument import knows, peek, spread
+from xlidar.model.packed import Output, Packed
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import parent_of
 from xlidar.physics.constants import MOLAR_MASS, MOLECULE_MASS
 from xlidar.physics.gravity import STANDARD_LATITUDE
 from xlidar.rayleigh import agreement, hydrostatic
-from xlidar.rayleigh.budget import budget_outputs
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.seeding import Settings
-from xlidar.uncertainty.budget import stacked
+from xlidar.uncertainty.budget import budget_outputs, stacked
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import profile_outputs
 
@@ -187,9 +186,6 @@ def temperature(
         **lowering,
     }
     return product(data, "air_density", "temperature", fields, coords=coords, parameters=parameters)
-
-
-MADE_FROM_COUNTS["air_temperature"] = temperature
 
 
 def _as_mass_density(data: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:

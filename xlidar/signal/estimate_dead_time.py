@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, Packed, map_nights
+from xlidar.engine.blocks import map_nights
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
@@ -16,6 +16,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere
 from xlidar.model.instrument import coordinate_or, peek
 from xlidar.model.nights import in_nights
+from xlidar.model.packed import Output, Packed
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical, Window
 from xlidar.numerics.running import last_true, running_mean

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, Packed
 from xlidar.model.flags import FLAG_DTYPE, as_bits
+from xlidar.model.packed import Output, Packed
 from xlidar.model.sources import sources_in
 from xlidar.model.types import Array
 from xlidar.model.variables import FLAGS, VARIABLES, parent_of

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, Packed, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product, standardize
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, is_window, span, variable_in_si
 from xlidar.model.axes import altitudes, bin_height, even_bin_height
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
+from xlidar.model.packed import Output, Packed
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import FLAGS, VARIABLES, attributes, parent_of
 from xlidar.signal.counter import bin_length

@@ -1,14 +1,14 @@
 """The nights on which a simulated lidar runs, and the air above it."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, in_si
-from xlidar.model.types import Data, Physical
 from xlidar.simulate.air import ANCHOR, Air, Grid, nearest_with_pressure, single_profile
 from xlidar.simulate.instrument import Instrument
-from xlidar.simulate.schedule import Night, Waves, schedule
+from xlidar.simulate.schedule import Night, schedule
 
 _TREND = Kind("a change in a decade", "K", "-1.5 K", difference=True)
 
@@ -24,26 +24,19 @@ class Campaign:
 
 
 def campaign(
-    lidar: Instrument,
-    *,
-    start: Any,
-    night_length: Physical,
-    nights: Any,
-    atmosphere: str | Data,
-    trend: Physical,
-    waves: Waves,
-    anchor_near: float | None = None,
+    lidar: Instrument, given: Mapping[str, Any], first_date: str, anchor_near: float | None = None
 ) -> Campaign:
-    """Check a user's arguments.
+    """Check those of a user's arguments that all simulators have.
 
     With `anchor_near`, the pressure is fixed there or as near as a profile gives one, instead of
     at `ANCHOR`, which few soundings reach.
     """
-    night_length = in_si(night_length, kinds.DURATION, "night_length")
+    night_length = in_si(given["night_length"], kinds.DURATION, "night_length")
+    start, atmosphere = given["start"], given["atmosphere"]
     observed = schedule(
-        start,
-        nights,
-        waves,
+        first_date if start is None else start,
+        given["nights"],
+        given["waves"],
         night_length=night_length,
         interval=lidar.interval,
         duration=lidar.duration,
@@ -60,7 +53,7 @@ def campaign(
         source,
         lidar.latitude,
         lidar.longitude,
-        in_si(trend, _TREND, "trend"),
+        in_si(given["trend"], _TREND, "trend"),
         observed[0].date,
         ANCHOR if anchor_near is None else nearest_with_pressure(source, anchor_near, grid),
     )

@@ -188,33 +188,11 @@ def elastic(
         of all layers, `true_lidar_constant`, `true_overlap`, `true_temperature` and
         `true_density`.
     """
+    given = dict(locals())
     chosen = _PRESETS[one_of(preset, _PRESETS, "preset")]
-    lidar = chosen.lidar.overridden(
-        {
-            "wavelength": wavelength,
-            "latitude": latitude,
-            "longitude": longitude,
-            "station_altitude": station_altitude,
-            "zenith_angle": zenith_angle,
-            "bin_width": bin_width,
-            "bins": bins,
-            "shots": shots,
-            "interval": interval,
-            "pulse_energy": pulse_energy,
-            "background": background,
-            "gate_altitude": gate_altitude,
-        }
-    )
-    run = campaign(
-        lidar,
-        start=chosen.start if start is None else start,
-        night_length=lidar.interval if night_length is None else night_length,
-        nights=nights,
-        atmosphere=atmosphere,
-        trend=trend,
-        waves=waves,
-        anchor_near=ANCHOR,
-    )
+    lidar = chosen.lidar.overridden(given)
+    given["night_length"] = lidar.interval if night_length is None else night_length
+    run = campaign(lidar, given, chosen.start, anchor_near=ANCHOR)
     kind = chosen.detection if detection is None else detection
     labels = _BOTH if one_of(kind, (*_BOTH, "both"), "detection") == "both" else None
     detectors = Detectors.checked(

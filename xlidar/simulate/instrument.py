@@ -49,11 +49,11 @@ class Instrument:
         return self.station_altitude + self.range * self.cosine
 
     def overridden(self, given: Mapping[str, Any]) -> "Instrument":
-        """The instrument with a user's values. Those that are None follow from the others."""
+        """The instrument with those of a user's arguments that describe it; None is a default."""
         new: dict[str, Any] = {
             name: in_si(value, _KINDS[name], name) if name in _KINDS else whole_number(value, name)
             for name, value in given.items()
-            if value is not None
+            if value is not None and name in vars(self)
         }
         longer = new.get("interval", self.interval) / self.interval
         new.setdefault("duration", self.duration * longer)

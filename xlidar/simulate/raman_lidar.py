@@ -191,33 +191,11 @@ def raman(
         `counts` of the channels ``"low"`` (low J) and ``"high"`` (high J), `true_temperature` and
         `true_density`. A channel's `wavelength` is the centre of its narrowest filter.
     """
+    given = dict(locals())
     chosen = _PRESETS[one_of(preset, _PRESETS, "preset")]
-    lidar = chosen.lidar.overridden(
-        {
-            "wavelength": wavelength,
-            "latitude": latitude,
-            "longitude": longitude,
-            "station_altitude": station_altitude,
-            "zenith_angle": zenith_angle,
-            "bin_width": bin_width,
-            "bins": bins,
-            "shots": shots,
-            "interval": interval,
-            "pulse_energy": pulse_energy,
-            "signal": signal,
-            "background": background,
-            "gate_altitude": gate_altitude,
-        }
-    )
+    lidar = chosen.lidar.overridden(given)
     run = campaign(
-        lidar,
-        start=chosen.first_date if start is None else start,
-        night_length=night_length,
-        nights=nights,
-        atmosphere=atmosphere,
-        trend=trend,
-        waves=waves,
-        anchor_near=lidar.station_altitude + _REFERENCE_HEIGHT,
+        lidar, given, chosen.first_date, anchor_near=lidar.station_altitude + _REFERENCE_HEIGHT
     )
     bands = _passbands(filters, chosen, lidar.wavelength)
     received = tuple(band.centre for band in bands)

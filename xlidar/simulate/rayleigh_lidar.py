@@ -159,32 +159,10 @@ def rayleigh(
     xarray.Dataset
         `counts`, `true_temperature` and `true_density`.
     """
+    given = dict(locals())
     lidar, first_date = PRESETS[one_of(preset, PRESETS, "preset")]
-    lidar = lidar.overridden(
-        {
-            "wavelength": wavelength,
-            "latitude": latitude,
-            "longitude": longitude,
-            "station_altitude": station_altitude,
-            "zenith_angle": zenith_angle,
-            "bin_width": bin_width,
-            "bins": bins,
-            "shots": shots,
-            "interval": interval,
-            "signal": signal,
-            "background": background,
-            "gate_altitude": gate_altitude,
-        }
-    )
-    run = campaign(
-        lidar,
-        start=first_date if start is None else start,
-        night_length=night_length,
-        nights=nights,
-        atmosphere=atmosphere,
-        trend=trend,
-        waves=waves,
-    )
+    lidar = lidar.overridden(given)
+    run = campaign(lidar, given, first_date)
     scene = _RayleighScene(
         run.air,
         lidar,

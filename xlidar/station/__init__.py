@@ -1,1 +1,7 @@
-"""A station from its raw files to its nightly products."""
+"""What the ``xlidar`` command does, as functions that return their results and print nothing."""
+
+from xlidar.station.draft import Draft, draft
+from xlidar.station.process import Run, process
+from xlidar.station.survey import Survey, survey
+
+__all__ = ["Draft", "Run", "Survey", "draft", "process", "survey"]

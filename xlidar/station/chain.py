@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from xlidar.cli.messages import cause, noting
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, MEANINGS, Flag
 from xlidar.station.nights import Night
+from xlidar.station.notes import cause, noting
 from xlidar.station.settings import MAIN_PRODUCTS, SIGNAL, SUPPLIED, WAVES, Station
 
 #: The variable that each main product is about.

@@ -62,7 +62,7 @@ def bin_height(data: xr.Dataset, wanted: float) -> float:
     return max(round(wanted / own), 1) * own
 
 
-def survey(data: xr.Dataset) -> list[Channel]:
+def channels_of(data: xr.Dataset) -> list[Channel]:
     """Describe each channel of a night's counts."""
     summed = data.lidar.integrate("night", altitude=bin_height(data, 300))
     snr = summed.lidar.snr().snr.isel(time=0)
@@ -105,7 +105,7 @@ def choose(channels: Sequence[Channel], chain: str | None) -> Choice:
     if chain == "raman":
         lit = [one for one in lit if one.data is lit[0].data]
         if len(lit) < 2:
-            raise LidarError("The Raman chain needs two channels with signal. Check --channel.")
+            raise LidarError("The Raman chain needs two channels with signal. Check channels=.")
         return Choice("raman", lit[1], lit[0])
 
     elastic = [

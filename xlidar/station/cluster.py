@@ -5,10 +5,10 @@ import logging
 from collections.abc import Generator, Sequence
 from typing import TYPE_CHECKING
 
-from xlidar.cli.messages import cause
 from xlidar.model.errors import LidarError
 from xlidar.station.chain import Outcome, run_night
 from xlidar.station.nights import Night
+from xlidar.station.notes import cause
 from xlidar.station.settings import Station
 
 if TYPE_CHECKING:
@@ -27,9 +27,7 @@ def outcomes(
     try:
         import distributed
     except ImportError as error:
-        raise LidarError(
-            "--scheduler needs dask's distributed: install xlidar[cluster]."
-        ) from error
+        raise LidarError("scheduler= needs dask's distributed: install xlidar[cluster].") from error
     # It would log, with tracebacks, what the errors below say.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
@@ -37,7 +35,7 @@ def outcomes(
     except (OSError, ValueError) as error:
         raise LidarError(
             f"Cannot reach a dask scheduler at {scheduler}: {cause(error).rstrip('.')}. "
-            "Check the address, or leave --scheduler out."
+            "Check the address, or leave scheduler= out."
         ) from error
     with client:
         try:

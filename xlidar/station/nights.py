@@ -12,9 +12,11 @@ import xarray as xr
 from xlidar.io.archive.arrange import choose_files
 from xlidar.io.archive.datasets import DATASET_FORMATS, dataset_files
 from xlidar.io.archive.open_raw import open_raw
-from xlidar.io.archive.scan import FORMATS, Problems, Record, scan
+from xlidar.io.archive.scan import Record, scan
 from xlidar.io.files.clock import time_zone
-from xlidar.io.files.paths import find_files
+from xlidar.io.files.errors import Problems
+from xlidar.io.files.paths import Paths, find_files
+from xlidar.io.recorders import FORMATS
 from xlidar.model.arguments import LONGITUDE, in_si, one_of
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import in_nights
@@ -60,7 +62,7 @@ class Night:
 
 
 def find_nights(
-    paths: Iterable[str], options: Mapping[str, Any], output: Path | None = None
+    paths: Paths, options: Mapping[str, Any], output: Path | None = None
 ) -> tuple[list[Night], list[str]]:
     """The nights in order, and the bad files with causes. Products in `output` are ignored."""
     problems = Problems(skip=options.get("on_error", "skip") == "skip")
@@ -83,7 +85,7 @@ def find_nights(
         profiles = _of_datasets([p for p in kinds if kinds[p] or files.get(p)], options, problems)
     if not profiles:
         first = f": {problems.bad[0].rstrip('.')}" if problems.bad else ""
-        raise LidarError(f"None of the {len(files)} files holds usable counts{first}. Check FILES.")
+        raise LidarError(f"None of the {len(files)} files holds usable counts{first}. Check them.")
     profiles.sort(key=lambda profile: profile[1])
     names, times, longitudes = zip(*profiles, strict=True)
     axis = xr.Dataset(coords={"time": np.array(times, "datetime64[ns]")})

@@ -3,7 +3,6 @@
 import difflib
 import inspect
 import json
-import os
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from typing import Any
 
 from xlidar.accessor import LidarAccessor
 from xlidar.io.archive.open_raw import open_raw
+from xlidar.io.files.paths import expanded
 from xlidar.model.arguments import DURATION, in_si
 from xlidar.model.axes import has_dates
 from xlidar.model.errors import LidarError
@@ -233,7 +233,7 @@ def _argument(key: str, value: Any, folder: Path) -> Any:
     def located(path: Any) -> str:
         if not isinstance(path, str):
             raise LidarError(f"{path!r} is no path. Give one in quotes.")
-        return str(folder / os.path.expanduser(path))  # noqa: PTH111, which raises on "~x"
+        return str(folder / expanded(path))
 
     if value == "none":  # TOML has no None
         return None

@@ -1,4 +1,4 @@
-"""Means over many nights, and each night's departure from them (Chen et al. 2015)."""
+"""Means over many nights (Chen et al. 2015)."""
 
 import functools
 from typing import Any
@@ -14,7 +14,7 @@ from xlidar.model.flags import FLAG_DTYPE, Flag, flag_where
 from xlidar.model.nights import in_nights
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
-from xlidar.statistics.caveats import is_uneven, scaled_to_reference, spans_a_year
+from xlidar.statistics.caveats import is_uneven, spans_a_year
 from xlidar.statistics.compare import COMPARED, compare
 from xlidar.statistics.nightly import Nightly, cautions_of, nightly, over_all_nights
 from xlidar.uncertainty.filtering import filtering_of
@@ -75,14 +75,14 @@ def climatology(
         outliers=outliers,
     )
     parts = nights.parts if model is None else {**nights.parts, "ratio": _ratio(nights, model)}
-    labels, group = _groups(nights.dates, by)
+    labels, group = groups_of(nights.dates, by)
     month = nights.dates.astype("datetime64[M]").astype(int) % 12
     by_month = one_of(weights, ("night", "month"), "weights") == "month"
     is_annual = by == "year" or (by == "all" and spans_a_year(nights.dates))
     outputs = {**dict.fromkeys(_ROLES, float), "count": np.int32, "flag": FLAG_DTYPE}
     fields: dict[str, xr.Variable] = {}
     for name, part in parts.items():
-        kernel = functools.partial(_means, labels.size, month, by_month, is_annual)
+        kernel = functools.partial(group_means, labels.size, month, by_month, is_annual)
         found = over_all_nights(kernel, {**part, "group": group}, labels.size, outputs, by)
         stated = nights.has_uncertainty(name if name in nights.parts else nights.main)
         roles = [role for role in _ROLES if stated or "uncertainty" not in role]
@@ -97,7 +97,7 @@ def climatology(
     parameters = {"by": by, "model": model, **nights.record}
     parameters |= {"weights": weights} if by_month else {}
     return product(
-        _untimed(nights),
+        untimed(nights),
         nights.main,
         "climatology",
         fields,
@@ -107,69 +107,12 @@ def climatology(
     )
 
 
-@operation
-def anomaly(
-    data: xr.Dataset,
-    by: str = "month",
-    *,
-    variable: str | None = None,
-    min_top: Physical = None,
-    outliers: float | None = None,
-    min_coverage: Physical = 0.5,
-) -> xr.Dataset:
-    """Each night's mean less the `climatology` of its month, season or year, or of all.
-
-    Parameters
-    ----------
-    by, variable, min_top, outliers, min_coverage
-        As in `climatology`. Only the main variable is used.
-
-    Returns
-    -------
-    xarray.Dataset
-        Along `night`: `<name>_anomaly`, with its uncertainty from photon noise and a flag, and
-        `relative_anomaly`. A night that is alone in its group has none.
-    """
-    nights = nightly(
-        data,
-        "anomaly",
-        variable=variable,
-        min_coverage=min_coverage,
-        min_top=min_top,
-        outliers=outliers,
-    )
-    part, name = nights.parts[nights.main], f"{nights.main}_anomaly"
-    labels, group = _groups(nights.dates, by)
-    note = scaled_to_reference(nights.data, nights.main, "anomaly")
-    outputs = {
-        name: float,
-        f"{name}_uncertainty": float,
-        "relative_anomaly": float,
-        "quality_flag": FLAG_DTYPE,
-    }
-    kernel = functools.partial(_anomalies, name, labels.size)
-    fields = over_all_nights(kernel, {**part, "group": group}, nights.dates.size, outputs, "night")
-    if not nights.has_uncertainty(nights.main):
-        del fields[f"{name}_uncertainty"]
-    coords, parameters = {"night": nights.dates}, {"by": by, **nights.record}
-    return product(
-        _untimed(nights),
-        None,
-        "anomaly",
-        fields,
-        coords=coords,
-        attrs=filtering_of(nights.data, nights.main) | note,
-        units=nights.units,
-        parameters=parameters,
-    )
-
-
-def _untimed(nights: Nightly) -> xr.Dataset:
+def untimed(nights: Nightly) -> xr.Dataset:
     """The input without a scalar time, which would pass for that of the result."""
     return nights.data.drop_vars(["time", "night"], errors="ignore")
 
 
-def _groups(dates: Array, by: str) -> tuple[Array, xr.Variable]:
+def groups_of(dates: Array, by: str) -> tuple[Array, xr.Variable]:
     """The labels of the groups that have nights, and the number of each night's group."""
     months = dates.astype("datetime64[M]").astype(int)
     keys = {
@@ -208,7 +151,7 @@ def _ratio(nights: Nightly, model: str) -> dict[str, xr.Variable]:
     }
 
 
-def _means(
+def group_means(
     groups: int,
     month: Array,
     by_month: bool,
@@ -219,6 +162,7 @@ def _means(
     group: Array,
     cautions: Array | None = None,
 ) -> dict[str, Any]:
+    """The kernel: each group's mean of the nightly means, with its uncertainties and flag."""
     member, present = group[:, 0] == np.arange(groups)[:, None], np.isfinite(mean)
     count = member @ present.astype(float)
 
@@ -256,17 +200,4 @@ def _means(
         "_spread": spread,
         "count": count,
         "flag": flag,
-    }
-
-
-def _anomalies(
-    name: str, groups: int, mean: Array, noise: Array, group: Array, cautions: Array, **rest: Array
-) -> dict[str, Array]:
-    found = _means(groups, group[:, 0], False, False, mean, noise, group=group, **rest)
-    usual = np.where(found["count"] > 1, found[""], np.nan)[group[:, 0]]
-    return {
-        name: mean - usual,
-        f"{name}_uncertainty": noise + 0 * (mean - usual),
-        "relative_anomaly": mean / usual - 1,
-        "quality_flag": np.where(np.isnan(mean - usual), Flag.TOO_FEW_PROFILES.value, cautions),
     }

@@ -17,7 +17,7 @@ from xlidar.atmosphere.sampling import (
     Sampler,
     coincident,
 )
-from xlidar.engine.blocks import Output, map_profiles, renamed
+from xlidar.engine.blocks import map_profiles, renamed
 from xlidar.engine.operation import operation, product
 from xlidar.engine.prerequisites import with_one_of
 from xlidar.model import arguments as kinds
@@ -25,12 +25,13 @@ from xlidar.model.arguments import bins_asked, bins_in, in_si, one_of, window_in
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, as_bits, flag_where, with_coverage
+from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Physical, Window
-from xlidar.model.variables import FLAGS, VARIABLES
+from xlidar.model.variables import VARIABLES
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.uncertainty.filtering import filtering_of
-from xlidar.uncertainty.noise import pack
+from xlidar.uncertainty.noise import flag_beside, pack
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
 
 COMPARED = ("air_temperature", "air_density", "number_density")
@@ -158,10 +159,8 @@ def _with_photometer(
         "random": data.variables.get("aod_uncertainty_random", 0 * like),
         "combined": data.variables.get("aod_uncertainty", 0 * like),
         "reference": depth.value + xr.zeros_like(like),
+        "flag": flag_beside(data, "aod"),
     }
-    for name in FLAGS:
-        if name in data.data_vars and "altitude" not in data[name].dims:
-            parts["flag"] = data.variables[name]
     along = ("_time",) * ("time" in like.dims)
     fields = map_profiles(
         _compare_series,
@@ -188,9 +187,9 @@ def _with_photometer(
 
 
 def _compare_series(
-    value: Array, random: Array, combined: Array, reference: Array, flag: Array | None = None
+    value: Array, random: Array, combined: Array, reference: Array, flag: Array
 ) -> dict[str, Array]:
-    flag = np.zeros((1, 1), FLAG_DTYPE) if flag is None else as_bits(flag)
+    flag = as_bits(flag)
     rest = {"systematic": np.sqrt(np.maximum(combined**2 - random**2, 0))}
     return _against(
         Profiles(value, random**2, rest, flag),

@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Kernel, Output, map_nights
+from xlidar.engine.blocks import Kernel, map_nights
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, as_bits, flag_where
 from xlidar.model.nights import Nights, in_nights, twice
+from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical
-from xlidar.model.variables import COORDINATES, FLAGS, LEVEL, VARIABLES, parent_of, spec_of
+from xlidar.model.variables import COORDINATES, LEVEL, VARIABLES, parent_of, spec_of
 from xlidar.numerics.running import median_of_present
 from xlidar.statistics.caveats import mixed_bands
-from xlidar.uncertainty.noise import bits_of
+from xlidar.uncertainty.noise import bits_of, flag_beside, flag_of
 from xlidar.uncertainty.windows import in_mean, overlap_of
 
 #: Outliers are judged within a calendar month, if it has so many nights.
@@ -137,7 +138,7 @@ def nightly(
         if name == main or f"{name}_uncertainty" in data:
             inputs |= {k: v for k, v in beside.items() if set(v.dims) <= set(value.dims)}
         if name in (main, column):
-            flag = bits_of(flag_beside(data, value)) | mixed
+            flag = bits_of(flag_beside(data, name)) | mixed
             inputs["flag"], outputs["cautions"] = flag, FLAG_DTYPE
         dim = "night" if "night" in value.dims else "time"
         edges = np.arange(dates.size + 1) if dim == "night" else nights.edges
@@ -159,10 +160,7 @@ def nightly(
 
 def _column_value(data: xr.Dataset, names: list[str]) -> str | None:
     """The first of the other variables, if any, that goes with the `column_flag`."""
-    if (
-        "column_flag" not in data
-        or flag_beside(data, data.variables[names[0]]) is data.variables["column_flag"]
-    ):
+    if "column_flag" not in data or flag_of(data, names[0]) is data.variables["column_flag"]:
         return None
     return next((n for n in names if set(data[n].dims) == set(data["column_flag"].dims)), None)
 
@@ -219,14 +217,6 @@ def _in_common_nights(
     return data, Nights(nights.dates[common], edges)
 
 
-def flag_beside(data: xr.Dataset, value: xr.Variable) -> xr.Variable:
-    """The flag that goes with a value, on its dimensions or fewer."""
-    for name in FLAGS:
-        if name in data.data_vars and set(data[name].dims) <= set(value.dims):
-            return data.variables[name]
-    return xr.zeros_like(value, FLAG_DTYPE)
-
-
 def _reaching(data: xr.Dataset, name: str, top: float) -> xr.Variable:
     """Whether each profile has a value, not flagged as weak, at an altitude or above."""
     value = data.variables[name]
@@ -237,7 +227,7 @@ def _reaching(data: xr.Dataset, name: str, top: float) -> xr.Variable:
         )
     high = {"altitude": bins_in((top, np.inf), altitudes(data), "min_top", fix="Lower it.")}
     good = value.isel(high).notnull()
-    if "altitude" in (flag := flag_beside(data, value)).dims:
+    if "altitude" in (flag := flag_beside(data, name)).dims:
         good = good & (flag.isel(high).fillna(0).astype(int) & Flag.WEAK_SIGNAL.value == 0)
     return good.any("altitude")
 

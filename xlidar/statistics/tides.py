@@ -18,7 +18,8 @@ from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
 from xlidar.model.witness import WITNESSES
 from xlidar.statistics.caveats import scaled_to_reference
-from xlidar.statistics.nightly import along_rows, cautions_of, chosen_variables, flag_beside
+from xlidar.statistics.nightly import along_rows, cautions_of, chosen_variables
+from xlidar.uncertainty.noise import flag_beside
 
 _DAY = 86400.0
 #: A tide is unresolved if the hours observed raise its standard error this many times over that
@@ -71,7 +72,7 @@ def tides(
     rows = size * size + size + 3
     sums = along_rows(
         functools.partial(_night_sums, seconds),
-        {"value": value, "local": local, "flag": flag_beside(data, value)},
+        {"value": value, "local": local, "flag": flag_beside(data, name)},
         "time",
         nights.edges,
         np.full(nights.dates.size, rows),

@@ -1,6 +1,14 @@
-"""An uncertainty by source, which kernels return as one field for each."""
+"""An uncertainty by source: for Rayleigh products, the eight of NDACC (Leblanc et al. 2016)."""
 
+from collections.abc import Iterable
+
+import numpy as np
 import xarray as xr
+
+from xlidar.model.packed import Output
+from xlidar.model.sources import is_random
+from xlidar.model.types import Array
+from xlidar.uncertainty.profiles import Profiles
 
 
 def stacked(fields: dict[str, xr.Variable], name: str) -> dict[str, list[str]]:
@@ -10,3 +18,38 @@ def stacked(fields: dict[str, xr.Variable], name: str) -> dict[str, list[str]]:
         return {}
     fields[f"{name}_budget"] = xr.Variable.concat([fields.pop(key) for key in keys], "source")
     return {"source": [key.removeprefix("budget_") for key in keys]}
+
+
+_STANDARD = (
+    "detection",
+    "saturation",
+    "background",
+    "seed",
+    "ozone",
+    "extinction",
+    "gravity",
+    "molar_mass",
+)
+
+
+def _entries(name: str, sources: Iterable[str]) -> list[str]:
+    further = [s for s in sources if s not in (*_STANDARD, "background_model") and not is_random(s)]
+    # In temperature, the reference density acts only through the extinction that it implies.
+    return [*_STANDARD, *(s for s in further if (name, s) != ("air_temperature", "reference"))]
+
+
+def budget_outputs(name: str, sources: Iterable[str]) -> dict[str, Output]:
+    """What `budget_fields` returns for a result with these sources."""
+    return {f"budget_{entry}": Output() for entry in _entries(name, sources)}
+
+
+def budget_fields(result: Profiles, name: str) -> dict[str, Array]:
+    """The standard uncertainty from each source. Their squares add up to the combined one's."""
+    entries = _entries(name, result.errors)
+    squares = {entry: result.errors.get(entry, 0.0) ** 2 for entry in entries}
+    squares["background"] = squares["background"] + result.errors.get("low_background", 0.0) ** 2
+    squares["detection"] = np.maximum(result.variances()[0] - squares["background"], 0.0)
+    squares["background"] = squares["background"] + result.errors.get("background_model", 0.0) ** 2
+    if "reference" not in entries:
+        squares["extinction"] = squares["extinction"] + result.errors.get("reference", 0.0) ** 2
+    return {f"budget_{entry}": np.sqrt(squares[entry]) + 0 * result.value for entry in entries}

@@ -5,9 +5,9 @@ import functools
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Packed
 from xlidar.model.errors import warn
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, as_bits, flag_attributes, flag_where
+from xlidar.model.packed import Packed
 from xlidar.model.recognition import steps_of
 from xlidar.model.sources import error_name, sources_in
 from xlidar.model.types import Array
@@ -195,3 +195,9 @@ def scatter_variance(values: Array, correlation: Array) -> Array:
     ceiling = np.repeat(_EDGE * medians, block, axis=1)[:, : squares.shape[1]]
     squares = np.where((ceiling > 0) & (squares > ceiling), ceiling / _EDGE * 2, squares)
     return np.maximum(running_mean(squares, _SCATTER_HALF_WIDTH), 0.0)
+
+
+def flag_beside(data: xr.Dataset, name: str) -> xr.Variable:
+    """`flag_of`, with zeros for a variable that has none."""
+    flag = flag_of(data, name)
+    return xr.zeros_like(data.variables[name], FLAG_DTYPE) if flag is None else flag

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from xlidar.engine.blocks import Output
 from xlidar.model.flags import FLAG_DTYPE
+from xlidar.model.packed import Output
 from xlidar.model.sources import COVARIANCE, error_name, is_random
 from xlidar.model.types import Array
 from xlidar.numerics.caching import cached

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Packed
 from xlidar.model.axes import has_dates
 from xlidar.model.errors import warn
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.instrument import coordinate_or, peek
+from xlidar.model.packed import Packed
 from xlidar.model.types import Array
 from xlidar.model.variables import OVERLAP
 from xlidar.numerics.caching import cached

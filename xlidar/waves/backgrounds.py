@@ -9,6 +9,7 @@ import numpy as np
 
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
 from xlidar.model.types import Array
+from xlidar.numerics.filters import Butterworth, Polynomial, least_squares, low_pass
 from xlidar.numerics.running import longest_run, running_mean
 from xlidar.uncertainty.noise import scatter_variance
 from xlidar.uncertainty.profiles import Profiles
@@ -157,73 +158,8 @@ def _fitted(
         return np.where(weights, mean, np.nan), np.maximum(1 - (2 * shared - between) / count, 0)
     is_polynomial = settings.background == "polynomial"
     basis = (
-        _Polynomial(settings.order)
+        Polynomial(settings.order)
         if is_polynomial
-        else _Butterworth(settings.order, settings.cutoff)
+        else Butterworth(settings.order, settings.cutoff)
     )
-    return _least_squares(values, weights, x, basis, noise, correlation)
-
-
-def low_pass(values: Array, x: Array, cutoff: float, order: int) -> Array:
-    """A series with gaps under the Butterworth filter."""
-    present = np.isfinite(values[None])
-    return _least_squares(values[None], present, x, _Butterworth(order, cutoff), None)[0][0]
-
-
-@dataclass(frozen=True)
-class _Polynomial:
-    order: int
-
-    def terms(self, x: Array) -> tuple[Array, Array]:
-        scaled = 2 * (x - x[0]) / (x[-1] - x[0]) - 1
-        return np.polynomial.legendre.legvander(scaled, self.order), np.zeros(self.order + 1)
-
-
-@dataclass(frozen=True)
-class _Butterworth:
-    """Sines and cosines, each held back by a penalty that gives it the filter's gain.
-
-    That is ``1 / (1 + (cutoff / wavelength) ** (2 * order))``, with no shift of phase.
-    """
-
-    order: int
-    cutoff: float
-
-    def terms(self, x: Array) -> tuple[Array, Array]:
-        step, period = np.median(np.diff(x)), x[-1] - x[0] + 3 * self.cutoff
-        highest = min(1e3 ** (1 / (2 * self.order)) / self.cutoff, 0.5 / step)
-        k = np.arange(1, int(highest * period) + 1) / period
-        phase = 2 * np.pi * np.outer(x - x[0], k)
-        penalty = period / step / 2 * (k * self.cutoff) ** (2 * self.order)
-        line = _Polynomial(1).terms(x)[0]
-        return np.c_[line, np.cos(phase), np.sin(phase)], np.r_[0, 0, penalty, penalty]
-
-
-def _least_squares(
-    values: Array,
-    weights: Array,
-    x: Array,
-    basis: _Polynomial | _Butterworth,
-    noise: Array | None,
-    correlation: Array | None = None,
-) -> tuple[Array, Array]:
-    fit, kept = np.full(values.shape, np.nan), np.full(values.shape, np.nan)
-    weights = np.asarray(weights, float)
-    # Rows with the same weights, as most are, share one solution.
-    patterns, of_row = np.unique(weights, axis=0, return_inverse=True)
-    for number, pattern in enumerate(patterns):
-        used = pattern > 0
-        if used.sum() < basis.order + 3 or np.median(np.diff(x[used])) <= 0:
-            continue
-        terms, penalty = basis.terms(x[used])
-        root = np.sqrt(pattern[used])
-        # By QR, since the penalties span too many powers of ten for normal equations.
-        q = np.linalg.qr(np.r_[terms * root[:, None], np.diag(np.sqrt(penalty))])[0][: root.size]
-        cells = np.ix_(of_row.ravel() == number, used)
-        fit[cells] = (values[cells] * root) @ q @ q.T / root
-        v = pattern[used] * (1 if noise is None else np.nan_to_num(noise[used]) + 1e-30)
-        kept[cells] = 1 - 2 * (q * q).sum(axis=1) + ((q @ (q.T * v @ q)) * q).sum(axis=1) / v
-        if correlation is not None:
-            left = np.eye(root.size) - q @ q.T
-            kept[cells] = ((left @ correlation[np.ix_(used, used)]) * left).sum(axis=1)
-    return fit, kept
+    return least_squares(values, weights, x, basis, noise, correlation)

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, map_nights
+from xlidar.engine.blocks import map_nights
 from xlidar.engine.operation import operation, product
-from xlidar.engine.prerequisites import MADE_FROM_COUNTS
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where, with_coverage
 from xlidar.model.instrument import coordinate_or
+from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical, Window
+from xlidar.numerics.filters import low_pass
 from xlidar.physics.constants import SPECIFIC_GAS_CONSTANT
 from xlidar.physics.gravity import STANDARD_LATITUDE, gravity
 from xlidar.uncertainty.filtering import filtering_of
 from xlidar.uncertainty.noise import pack
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
 from xlidar.uncertainty.windows import Windows, windows_of
-from xlidar.waves.backgrounds import low_pass
 from xlidar.waves.origin import Origin
 from xlidar.waves.perturbation import Region, perturbed
 from xlidar.waves.sampling import record_length, sampling_step
@@ -96,7 +96,7 @@ def gw_energy(
         and `longest_period` of the waves that the energy holds.
     """
     if not {"perturbation", "air_temperature"} & set(data.data_vars):
-        data = MADE_FROM_COUNTS["air_temperature"](data)
+        data = data.lidar.temperature()
     region = Region.of(altitude, data)
     data, nights = perturbed(data, "gw_energy", region, background, background_options)
     if Origin.of(data).is_density or "background_profile" not in data.data_vars:

@@ -1,43 +1,22 @@
-"""Wave events over many nights: as a table, and as occurrence, means and histograms."""
+"""Wave events over many nights: their occurrence, means and histograms."""
 
 import functools
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xlidar.engine.blocks import Output, Packed, map_profiles
-from xlidar.engine.operation import operation, product, standardize
+from xlidar.engine.blocks import map_profiles
+from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, variable_in_si
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere, as_bits, flag_where
-from xlidar.model.types import Array, Data
-from xlidar.waves.gw_events import gw_events
+from xlidar.model.packed import Output, Packed
+from xlidar.model.types import Array
+from xlidar.waves.gw_events import events_of
 
 _AVERAGED = ("vertical_wavelength", "period", "amplitude")
-
-
-def _events(data: xr.Dataset) -> xr.Dataset:
-    events = data if "is_gravity_wave" in data.data_vars else gw_events(data)
-    return events.expand_dims([dim for dim in ("night", "wave") if dim not in events.dims])
-
-
-def gw_table(data: Data, *, tides: bool = False) -> pd.DataFrame:
-    """The result of `gw_events` with a row for each gravity wave, in SI units. This computes.
-
-    Parameters
-    ----------
-    tides
-        List the tides too.
-    """
-    events = _events(standardize(data)).reset_coords(drop=True)
-    order = ["night", *(dim for dim in events.dims if dim not in ("night", "wave")), "wave"]
-    table = events.compute().to_dataframe(order).reset_index()
-    return table[(table["is_gravity_wave"] == 1) | ((table["is_tide"] == 1) & tides)].reset_index(
-        drop=True
-    )
 
 
 @operation
@@ -61,7 +40,7 @@ def gw_statistics(
         `mean_period` and `mean_amplitude`, each with its standard error; and
         `wavelength_histogram`, `period_histogram` and `resolved_period_histogram`.
     """
-    events = _events(data)
+    events = events_of(data)
     edges = {
         "wavelength_bin": _edges(
             wavelength_bins, np.arange(21) * 1e3, kinds.ALTITUDE, "wavelength_bins"

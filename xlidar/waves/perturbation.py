@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, map_nights
+from xlidar.engine.blocks import map_nights
 from xlidar.engine.operation import operation, product
 from xlidar.engine.prerequisites import with_one_of
 from xlidar.model import arguments as kinds
@@ -24,6 +24,7 @@ from xlidar.model.arguments import (
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import Nights, in_nights
+from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Physical, Window
 from xlidar.model.units import conversion

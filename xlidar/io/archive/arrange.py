@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from xlidar.io.archive.scan import Problems, Record
+from xlidar.io.archive.scan import Record
+from xlidar.io.files.errors import Problems
 from xlidar.model.arguments import ZENITH_ANGLE, in_si, is_window, utc
 from xlidar.model.errors import LidarError, warn
 

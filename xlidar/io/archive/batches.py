@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xlidar.io.archive.scan import Record
-from xlidar.io.recorders.format import BadFileError
+from xlidar.io.files.errors import BadFileError
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 

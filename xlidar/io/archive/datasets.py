@@ -6,13 +6,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.operation import assign_instrument, standardize, with_history, with_witnesses
-from xlidar.io.archive.scan import FORMATS, Problems, is_packed_raw
+from xlidar.engine.assign_instrument import assign_instrument
+from xlidar.engine.operation import standardize, with_history, with_witnesses
+from xlidar.io.archive.scan import is_packed_raw
 from xlidar.io.archive.settings import on_one_scale
-from xlidar.io.files.netcdf import OtherFormatError
+from xlidar.io.files.errors import BadFileError, OtherFormatError, Problems
+from xlidar.io.files.netcdf import NETCDF_HEADS
+from xlidar.io.files.paths import ZARR_GROUPS
 from xlidar.io.files.text import opening_text
+from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.cf import open_lazily, stored_counts
-from xlidar.io.recorders.format import HEAD_BYTES, BadFileError
+from xlidar.io.recorders.format import HEAD_BYTES
 from xlidar.io.recorders.mcs import MCS
 from xlidar.io.recorders.request import Request
 from xlidar.io.recorders.scc import SIGNAL, scc_counts
@@ -22,7 +26,6 @@ from xlidar.model.errors import LidarError
 
 DATASET_FORMATS = ("scc", "netcdf", "zarr", "table")
 
-_ZARR_GROUPS = ("zarr.json", ".zgroup")
 #: A file that is named so, and is nothing that we know, is ruined and not stray.
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
 
@@ -34,7 +37,7 @@ def dataset_files(files: Mapping[str, bool], format: str | None) -> dict[str, st
     """
     if format is not None and format not in DATASET_FORMATS:
         return None
-    groups = {Path(path).parent for path in files if path.endswith(_ZARR_GROUPS)}
+    groups = {Path(path).parent for path in files if path.endswith(ZARR_GROUPS)}
     stores = {group for group in groups if groups.isdisjoint(group.parents)}
     kinds = dict.fromkeys(map(str, sorted(stores)), "zarr")
     for path in files:
@@ -65,7 +68,7 @@ def _is_recorded(path: str, head: bytes) -> bool:
 
 
 def _kind(path: str, head: bytes) -> str:
-    if head.startswith((b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")):
+    if head.startswith(NETCDF_HEADS):
         return "netcdf"
     packed = head.startswith((b"\x1f\x8b", b"PK\3\4"))
     if packed or (head and "\0" not in opening_text(head)):

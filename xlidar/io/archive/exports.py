@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from xlidar.io.archive.scan import Problems, Record
+from xlidar.io.archive.scan import Record
+from xlidar.io.files.errors import Problems
 from xlidar.io.recorders.licel import LICEL
 from xlidar.io.recorders.licel_ascii import LICEL_ASCII
 

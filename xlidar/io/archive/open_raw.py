@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.operation import assign_instrument, with_history, with_witnesses
+from xlidar.engine.assign_instrument import assign_instrument
+from xlidar.engine.operation import with_history, with_witnesses
 from xlidar.io.archive.arrange import (
     choose_channels,
     choose_files,
@@ -25,13 +26,15 @@ from xlidar.io.archive.dark import subtract_dark
 from xlidar.io.archive.datasets import DATASET_FORMATS, dataset_files, open_datasets
 from xlidar.io.archive.delays import with_delays
 from xlidar.io.archive.exports import without_repeated_exports
-from xlidar.io.archive.scan import FORMATS, Problems, scan
+from xlidar.io.archive.scan import scan
 from xlidar.io.archive.settings import on_one_scale, require_steady_nights
 from xlidar.io.files.clock import time_zone
+from xlidar.io.files.errors import Problems
 from xlidar.io.files.paths import Paths, find_files
+from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.request import Request
 from xlidar.model.arguments import one_of
-from xlidar.model.errors import LidarError, warn
+from xlidar.model.errors import LidarError
 from xlidar.model.types import Physical
 from xlidar.model.variables import attributes
 from xlidar.model.witness import WITNESSES
@@ -133,7 +136,7 @@ def open_raw(
         unused |= {"bins_before_shot": bins_before_shot, "trigger_delay": trigger_delay}
         _refuse(unused, "Licel and MCS files")
         request = Request.checked(zone, given, channels, rescale_analog=rescale_analog, **options)
-        return _with_problems(open_datasets(kinds, files, format, request, problems), problems)
+        return problems.listed_in(open_datasets(kinds, files, format, request, problems))
     _refuse(options, "SCC files or tables")
 
     records = scan(files, [FORMATS[name] for name in names], zone, problems)
@@ -178,7 +181,7 @@ def open_raw(
     data = with_delays(data, apply_bin_shift, bins_before_shot, trigger_delay)
     if only_starts:
         data = _with_middle_times(data)
-    return _with_problems(with_witnesses(data.drop_vars(WITNESSES, errors="ignore")), problems)
+    return problems.listed_in(with_witnesses(data.drop_vars(WITNESSES, errors="ignore")))
 
 
 def _refuse(arguments: dict[str, Any], meant_for: str) -> None:
@@ -221,17 +224,3 @@ def _with_middle_times(data: xr.Dataset) -> xr.Dataset:
             raise LidarError("duration has NaN. Give a value for every profile, or leave it out.")
         time = time + np.rint(500 * seconds).astype("int64").astype("timedelta64[ms]")
     return data.assign_coords(time=("time", time, attrs))
-
-
-def _with_problems(data: xr.Dataset, problems: Problems) -> xr.Dataset:
-    if problems.bad:
-        warn(
-            f"Left out {len(problems.bad)} bad file(s), listed in attrs['skipped_files']. "
-            f"The first: {problems.bad[0]}."
-        )
-    lists = {
-        "skipped_files": problems.bad,
-        "stray_files": problems.stray,
-        "dark_files": problems.dark,
-    }
-    return data.assign_attrs({name: "\n".join(lines) for name, lines in lists.items() if lines})

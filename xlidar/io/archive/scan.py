@@ -5,18 +5,13 @@ import math
 import os
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from xlidar.io.files.clock import accumulation
-from xlidar.io.recorders.format import HEAD_BYTES, BadFileError, Format, Header
-from xlidar.io.recorders.licel import LICEL
-from xlidar.io.recorders.licel_ascii import LICEL_ASCII
-from xlidar.io.recorders.mcs import MCS
-from xlidar.model.errors import LidarError
-
-FORMATS = {form.name: form for form in (LICEL, MCS, LICEL_ASCII)}
+from xlidar.io.files.errors import BadFileError, Problems
+from xlidar.io.recorders import FORMATS
+from xlidar.io.recorders.format import HEAD_BYTES, Format, Header
 
 
 class Record(NamedTuple):
@@ -28,25 +23,6 @@ class Record(NamedTuple):
     time: float
     duration: float
     modified: int
-
-
-@dataclass
-class Problems:
-    """The files that are left out. Unless `skip` is set, the first bad one is an error."""
-
-    skip: bool
-    bad: list[str] = field(default_factory=list)
-    stray: list[str] = field(default_factory=list)
-    #: Files in dark folders, which are no measurements of the sky.
-    dark: list[str] = field(default_factory=list)
-
-    def report(self, path: str, cause: str) -> None:
-        """Note or refuse a bad file."""
-        if not self.skip:
-            raise LidarError(
-                f"{path} {cause}. To leave out such files, pass on_error='skip'."
-            ) from None
-        self.bad.append(f"{path} {cause}")
 
 
 def scan(
@@ -64,7 +40,7 @@ def scan(
                     # A file can only be skipped now, so then it is worth a closer look.
                     form.check_body(file, header, problems.skip)
             if form and header:
-                start, duration = accumulation(header, zone)
+                start, duration = accumulation(header.start, header.stop, zone)
                 time = start if math.isnan(duration) else start + duration / 2
                 records.append(Record(header, form, time, duration, status.st_mtime_ns))
             elif is_packed_raw(path, head) and path[:-3] not in files:

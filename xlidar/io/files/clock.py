@@ -4,7 +4,7 @@ import datetime
 import re
 import zoneinfo
 
-from xlidar.io.recorders.format import BadFileError, Header
+from xlidar.io.files.errors import BadFileError
 from xlidar.model.errors import LidarError
 
 _OFFSET = re.compile(r"(?:UTC)?([-+])(0?\d|1[0-4])(?::?([0-5]\d))?")
@@ -30,17 +30,19 @@ def time_zone(timezone: str | datetime.tzinfo) -> datetime.tzinfo:
         ) from None
 
 
-def accumulation(header: Header, zone: datetime.tzinfo) -> tuple[float, float]:
+def accumulation(
+    begun: datetime.datetime, ended: datetime.datetime | None, zone: datetime.tzinfo
+) -> tuple[float, float]:
     """The start of a file, in UTC seconds since 1970, and its duration, which may be NaN."""
-    starts = _instants(header.start, zone)
-    if header.stop is None:
+    starts = _instants(begun, zone)
+    if ended is None:
         spans = [(start, float("nan")) for start in starts]
     else:
-        stops = _instants(header.stop, zone)
+        stops = _instants(ended, zone)
         spans = [(start, stop - start) for start in starts for stop in stops if stop >= start]
         if not spans:
             raise BadFileError(
-                f"stops at {header.stop}, before it starts at {header.start}; if the clocks went "
+                f"stops at {ended}, before it starts at {begun}; if the clocks went "
                 "back then, give the recorder's timezone by name, such as 'Europe/Berlin'"
             )
         # Across a clock change, the other readings make the file an hour longer.
@@ -48,7 +50,7 @@ def accumulation(header: Header, zone: datetime.tzinfo) -> tuple[float, float]:
         spans = [span for span in spans if span[1] == shortest]
     if len(spans) > 1:
         raise BadFileError(
-            f"starts at {header.start}, which came twice in {zone} as the clocks went back; open "
+            f"starts at {begun}, which came twice in {zone} as the clocks went back; open "
             "the files from either side apart, each with a fixed timezone such as 'UTC+02:00'"
         )
     return spans[0]

@@ -1,26 +1,30 @@
-"""Read plain numbers from other people's netCDF files, which may be gzipped or cut short."""
+"""Open other people's netCDF files, which may be gzipped, cut short or damaged; and Zarr stores."""
 
 import contextlib
 import gzip
+import threading
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from xlidar.io.files.errors import BadFileError, OtherFormatError
+from xlidar.io.files.paths import CONSOLIDATED
 from xlidar.io.files.text import read_bytes
-from xlidar.io.recorders.format import BadFileError
-from xlidar.io.store.netcdf import NETCDF_LOCK
+from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 
-_CLASSIC, _HDF5, _GZIP = b"CDF", b"\x89HDF", b"\x1f\x8b"
+#: The netCDF library is not thread-safe. Hold this for every call of it, from opening a file to
+#: closing it, and never while dask computes, since a task may need it.
+NETCDF_LOCK = threading.RLock()
+NETCDF_HEADS = (b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")
+
+_CLASSIC, _GZIP = b"CDF", b"\x1f\x8b"
 # The library reads a classic header in blocks, and in memory refuses to run past the end.
 _PADDING = bytes(1 << 16)
-
-
-class OtherFormatError(BadFileError):
-    """A file is of another kind than the one asked for."""
 
 
 class NetcdfInput:
@@ -73,15 +77,25 @@ def opened(path: str) -> Iterator[NetcdfInput]:
     """Hold a file open under the lock. Whatever is wrong with it is a `BadFileError`."""
     import netCDF4
 
-    try:
+    with _blaming_the_file():
         size, memory = _content(Path(path))
         with NETCDF_LOCK, netCDF4.Dataset(path, memory=memory) as dataset:
             # The library would read zeros beyond the end.
             if dataset.data_model.startswith("NETCDF3") and size < _least_size(dataset):
                 raise BadFileError("is cut short")
             yield NetcdfInput(dataset)
+
+
+@contextlib.contextmanager
+def _blaming_the_file() -> Iterator[None]:
+    try:
+        yield
+    except LidarError:
+        raise
     except (OSError, EOFError, RuntimeError, UnicodeError, zlib.error) as error:
         raise BadFileError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    except Exception as error:  # the libraries answer damage with exceptions of every kind
+        raise BadFileError(f"is damaged: {str(error)[:200] or type(error).__name__}") from None
 
 
 def _content(path: Path) -> tuple[int, bytes | None]:
@@ -92,7 +106,7 @@ def _content(path: Path) -> tuple[int, bytes | None]:
     if packed:
         with gzip.open(path) as unpacked:
             head = unpacked.read(4)
-    if not head.startswith((_CLASSIC, _HDF5)):
+    if not head.startswith(NETCDF_HEADS):
         raise OtherFormatError("is not a netCDF file" if head else "is empty")
     if not packed:
         return path.stat().st_size, None
@@ -118,3 +132,19 @@ def _least_size(dataset: Any) -> int:
         size += counted(len(name)) + counted(4 * variable.ndim) + attributes(variable) + 12
         size += int(variable.size) * variable.dtype.itemsize
     return size
+
+
+@contextlib.contextmanager
+def as_dataset(path: str) -> Iterator[xr.Dataset]:
+    """The decoded file or store, of which nothing has been read but the description."""
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+    is_store = Path(path).is_dir()
+    # After an append that was cut short, only the consolidated description is whole.
+    of_store = {"engine": "zarr", "consolidated": (Path(path) / CONSOLIDATED).is_file()}
+    options |= of_store if is_store else {"engine": "netcdf4"}
+    with (
+        _blaming_the_file(),
+        contextlib.nullcontext() if is_store else NETCDF_LOCK,
+        xr.open_dataset(path, create_default_indexes=False, **options) as data,
+    ):
+        yield data

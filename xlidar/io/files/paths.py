@@ -5,15 +5,25 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from xlidar.model.errors import LidarError
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
+#: The files that make a folder a Zarr group, and that which describes all its arrays.
+ZARR_GROUPS, CONSOLIDATED = ("zarr.json", ".zgroup"), ".zmetadata"
+
 _DARK = re.compile(r"(?<![a-z])dark(s|current|files?)?(?![a-z])|暗电流|暗噪声", re.IGNORECASE)
 #: What operating systems and file servers keep beside the data, besides names with a dot.
 _HOUSEKEEPING = {"__MACOSX", "@eaDir", "#recycle", "$RECYCLE.BIN", "System Volume Information"}
+
+
+def expanded(path: Any) -> Path:
+    """The path of one file, with its ``~`` written out."""
+    if not isinstance(path, str | os.PathLike):
+        raise LidarError(f"path={path!r} is not a path. Give the name of one file.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111, which raises on "~x"
 
 
 def find_files(paths: Paths, dark: list[str] | None = None) -> dict[str, bool]:
@@ -28,7 +38,7 @@ def find_files(paths: Paths, dark: list[str] | None = None) -> dict[str, bool]:
     for item in items:
         if not isinstance(item, str | os.PathLike) or item == "":
             raise LidarError(f"paths holds {item!r}. Give files, folders or patterns, as text.")
-        path = Path(os.path.expanduser(item)).absolute()  # noqa: PTH111, which raises on "~x"
+        path = expanded(item).absolute()
         try:
             if path.is_file():
                 files[str(path)] = True
@@ -76,3 +86,8 @@ def _matching(root: Path, pattern: str) -> list[str]:
     files = [str(match) for match in matches if match.is_file()]
     seen: set[Path] = set()
     return files or [name for one in matches if one.is_dir() for name in _in_folder(one, seen)]
+
+
+def is_store(path: Path) -> bool:
+    """Whether a folder is a Zarr group, of any format."""
+    return any((path / name).is_file() for name in ZARR_GROUPS)

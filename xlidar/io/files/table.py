@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xlidar.io.files.cells import Heading, decimal_marks, heading, is_missing, known_units, number
-from xlidar.io.recorders.format import BadFileError
+from xlidar.io.files.errors import BadFileError
 from xlidar.model.types import Array
 
 #: The header must be among this many first lines.

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xlidar.io.files.clock import accumulation, time_zone
-from xlidar.io.recorders.format import BadFileError, Header
+from xlidar.io.files.errors import BadFileError
 from xlidar.model.types import Array
 
 _MOMENT = re.compile(
@@ -18,12 +18,12 @@ _MOMENT = re.compile(
 )
 _ZONE = re.compile(r"(?<![a-z])(?:utc?|gmt)(?![a-z]) ?([-+] ?\d[\d:.]*)?", re.IGNORECASE)
 _TITLE = re.compile(r"\W*(?:date ?time|date|time)\s*[:=,;\t]\W*(\d.*\w)\W*", re.IGNORECASE)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_NAMED_MONTH = re.compile(rf"^(\d\d?)[- ]({'|'.join(_MONTHS)})[a-z]*[- ](\d{{4}})", re.I | re.ASCII)
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAMED_MONTH = re.compile(rf"^(\d\d?)[- ]({'|'.join(MONTHS)})[a-z]*[- ](\d{{4}})", re.I | re.ASCII)
 
 
 def _year_first(match: re.Match[str]) -> str:
-    return f"{match[3]}-{_MONTHS.index(match[2].lower()) + 1}-{match[1]}"
+    return f"{match[3]}-{MONTHS.index(match[2].lower()) + 1}-{match[1]}"
 
 
 def moment(cell: str) -> re.Match[str] | None:
@@ -67,8 +67,8 @@ def times_of(cells: Sequence[str], zone: datetime.tzinfo) -> Array:
     milliseconds = {}
     for cell, shown in readings[0].items():
         assert shown is not None
-        header = Header("", 0, 0, (), shown.replace(tzinfo=None))
-        milliseconds[cell] = round(1e3 * accumulation(header, shown.tzinfo or zone)[0])
+        seconds, _ = accumulation(shown.replace(tzinfo=None), None, shown.tzinfo or zone)
+        milliseconds[cell] = round(1e3 * seconds)
     return np.array([milliseconds[cell] for cell in cells], "datetime64[ms]").astype("M8[ns]")
 
 

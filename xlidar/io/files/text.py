@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 from typing import IO
 
-from xlidar.io.recorders.format import BadFileError
+from xlidar.io.files.errors import BadFileError
 
 #: Packed files that unpack to more than this are refused.
 MOST_BYTES = 2**30

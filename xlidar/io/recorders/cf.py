@@ -1,8 +1,6 @@
 """Counts in netCDF files and Zarr stores: those that we saved, and CF ones from elsewhere."""
 
-import contextlib
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,11 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.io.files.netcdf import OtherFormatError, opened
-from xlidar.io.recorders.format import BadFileError
+from xlidar.io.files.errors import BadFileError, OtherFormatError
+from xlidar.io.files.netcdf import as_dataset, opened
 from xlidar.io.recorders.request import Request
-from xlidar.io.store.netcdf import NETCDF_LOCK
-from xlidar.io.store.zarr import CONSOLIDATED
 from xlidar.model.axes import vertical_axis
 from xlidar.model.channels import with_channels
 from xlidar.model.errors import LidarError
@@ -23,26 +19,6 @@ from xlidar.model.types import Array
 _CHUNK_BYTES = 16 * 2**20
 #: Deflate packs 1032 to 1 at best; a file that claims more than this has not been written.
 _MOST_PACKING, _ALWAYS_ALLOWED = 2000, 16 * 2**20
-
-
-@contextlib.contextmanager
-def _open(path: str) -> Iterator[xr.Dataset]:
-    """The decoded file or store, of which nothing has been read but the description."""
-    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
-    is_store = Path(path).is_dir()
-    # After an append that was cut short, only the consolidated description is whole.
-    of_store = {"engine": "zarr", "consolidated": (Path(path) / CONSOLIDATED).is_file()}
-    options |= of_store if is_store else {"engine": "netcdf4"}
-    try:
-        with (
-            contextlib.nullcontext() if is_store else NETCDF_LOCK,
-            xr.open_dataset(path, create_default_indexes=False, **options) as data,
-        ):
-            yield data
-    except LidarError:
-        raise
-    except Exception as error:  # the libraries answer damage with exceptions of every kind
-        raise BadFileError(f"is damaged: {str(error)[:200] or type(error).__name__}") from None
 
 
 def _read(variable: xr.Variable) -> Array:
@@ -66,7 +42,7 @@ class _OnDisk:
 
     def __getitem__(self, key: Any) -> Array:
         try:
-            with _open(self.path) as data:
+            with as_dataset(self.path) as data:
                 if _stamp(self.path) != self.stamp:
                     raise BadFileError("has changed since it was opened")
                 return _read(data.variables[self.name][key])
@@ -94,15 +70,10 @@ def _described(path: str) -> xr.Dataset:
         size = sum(one.stat().st_size for one in Path(path).rglob("*") if one.is_file())
     else:
         size = Path(path).stat().st_size
-        try:
-            with opened(path):  # refuses a cut file, in which the library would read zeros
-                pass
-        except LidarError:
-            raise
-        except Exception as error:  # as in `_open`
-            raise BadFileError(f"is damaged: {str(error)[:200]}") from None
+        with opened(path):  # refuses a cut file, in which the library would read zeros
+            pass
     variables = {}
-    with _open(path) as data:
+    with as_dataset(path) as data:
         if data.nbytes > max(_ALWAYS_ALLOWED, _MOST_PACKING * size):
             raise BadFileError(f"claims {data.nbytes} bytes of data, but has only {size}")
         for name, variable in data.variables.items():

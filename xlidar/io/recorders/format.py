@@ -6,15 +6,12 @@ import re
 from collections.abc import Callable, Sequence
 from typing import BinaryIO, NamedTuple
 
-from xlidar.model.errors import LidarError, warn
+from xlidar.io.files.errors import BadFileError
+from xlidar.model.errors import warn
 from xlidar.model.types import Array
 
 #: Formats are told from this many bytes at the start of a file.
 HEAD_BYTES = 4096
-
-
-class BadFileError(LidarError):
-    """A file cannot be used. The message gives the cause, and whoever catches it adds the path."""
 
 
 class Channel(NamedTuple):

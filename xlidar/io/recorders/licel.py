@@ -10,7 +10,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from xlidar.io.recorders.format import BadFileError, Channel, Format, Header, check_size
+from xlidar.io.files.errors import BadFileError
+from xlidar.io.recorders.format import Channel, Format, Header, check_size
 from xlidar.model.types import Array
 
 _MAX_HEADER_BYTES = 65536

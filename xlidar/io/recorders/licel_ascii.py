@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from xlidar.io.files.errors import BadFileError
 from xlidar.io.files.text import lines_of, opening_text, read_bytes
-from xlidar.io.recorders.format import BadFileError, Channel, Format, Header
+from xlidar.io.recorders.format import Channel, Format, Header
 from xlidar.io.recorders.licel import LICEL
 from xlidar.model.types import Array
 

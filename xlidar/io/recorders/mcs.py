@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from xlidar.io.recorders.format import BadFileError, Channel, Format, Header, check_size
+from xlidar.io.files.errors import BadFileError
+from xlidar.io.recorders.format import Channel, Format, Header, check_size
 from xlidar.model.types import Array
 from xlidar.physics.constants import SPEED_OF_LIGHT
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.io.files.errors import BadFileError
 from xlidar.io.files.netcdf import number
-from xlidar.io.recorders.format import BadFileError, warn_of_place
+from xlidar.io.recorders.format import warn_of_place
 from xlidar.io.recorders.request import Request
 from xlidar.model.arguments import ELEVATION, LATITUDE, LONGITUDE
 from xlidar.model.errors import LidarError, warn

@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xlidar.io.files.cells import ABOVE_GROUND, Heading, decimal_marks, heading, known_units
-from xlidar.io.files.netcdf import OtherFormatError
+from xlidar.io.files.errors import BadFileError, OtherFormatError
 from xlidar.io.files.table import HEADER_LINES, Table, find_table, headless_table
 from xlidar.io.files.table_times import moment, times_of, title_time, zone_of
 from xlidar.io.files.text import lines_of, read_bytes
-from xlidar.io.recorders.format import BadFileError
 from xlidar.io.recorders.request import Request
 from xlidar.model.arguments import ELEVATION, in_si
 from xlidar.model.errors import LidarError

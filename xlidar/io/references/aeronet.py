@@ -14,9 +14,10 @@ import xarray as xr
 
 from xlidar.engine.operation import with_history
 from xlidar.io.files.cells import Heading
+from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.paths import expanded
 from xlidar.io.files.table import HEADER_LINES, Table, find_table
 from xlidar.io.files.text import lines_of, read_bytes
-from xlidar.io.recorders.format import BadFileError
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, one_of
 from xlidar.model.errors import LidarError
@@ -65,11 +66,9 @@ def open_aeronet(
         data; `angstrom_exponent` (440-870 nm) if the file has it. `site` and its position lie
         along `time` if they vary. Daily means are stamped at local mean solar noon, in UTC.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise LidarError(f"path={path!r} is not a path. Give the name of one file.")
     wanted = None if wavelength is None else in_si(wavelength, kinds.WAVELENGTH, "wavelength")
     mark = None if decimal is None else one_of(decimal, (".", ","), "decimal")
-    file = Path(os.path.expanduser(path))  # noqa: PTH111, which raises on "~x"
+    file = expanded(path)
     try:
         lines = lines_of(read_bytes(file, member or _aerosol_member(file)), encoding)
         data = _in_order(_of_site(_records(lines, mark), site))

@@ -6,9 +6,9 @@ import re
 import numpy as np
 import xarray as xr
 
-from xlidar.io.files.netcdf import NetcdfInput, OtherFormatError, number
+from xlidar.io.files.errors import BadFileError, OtherFormatError
+from xlidar.io.files.netcdf import NetcdfInput, number
 from xlidar.io.files.paths import Paths
-from xlidar.io.recorders.format import BadFileError
 from xlidar.io.references.limb import (
     BadProfileError,
     LimbProfile,

@@ -10,10 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xlidar.engine.operation import with_history
-from xlidar.io.archive.scan import Problems
-from xlidar.io.files.netcdf import NetcdfInput, OtherFormatError, opened
+from xlidar.io.files.errors import BadFileError, OtherFormatError, Problems
+from xlidar.io.files.netcdf import NetcdfInput, opened
 from xlidar.io.files.paths import Paths, find_files
-from xlidar.io.recorders.format import BadFileError
 from xlidar.io.references.limb import (
     BadProfileError,
     LimbProfile,
@@ -22,7 +21,7 @@ from xlidar.io.references.limb import (
     table,
 )
 from xlidar.model.arguments import ALTITUDE, DEPTH, LENGTH, in_si, one_of
-from xlidar.model.errors import LidarError, warn
+from xlidar.model.errors import LidarError
 from xlidar.model.types import Physical
 from xlidar.model.variables import attributes
 
@@ -86,7 +85,7 @@ def open_profiles(
     )
     parameters = {"files": len(contents), "position_altitude": at, "altitude_step": step}
     data = with_history(data, f"open_{mission.name.lower()}", parameters | {"max_gap": gap})
-    return _with_omissions(data, problems, rejected)
+    return problems.listed_in(data, rejected)
 
 
 def _read(
@@ -139,18 +138,3 @@ def _track(profiles: Sequence[LimbProfile], at: float) -> dict[str, xr.Variable]
         attrs = attributes(name) | {"long_name": f"{name} of the tangent point at {at / 1e3:g} km"}
         track[name] = xr.Variable("time", [getattr(p, name) for p in profiles], attrs)
     return track
-
-
-def _with_omissions(data: xr.Dataset, problems: Problems, rejected: list[str]) -> xr.Dataset:
-    bad = {"file": problems.bad, "profile": rejected}
-    told = [
-        f"Left out {len(lines)} bad {noun}(s), listed in attrs['skipped_{noun}s']. "
-        f"The first: {lines[0]}."
-        for noun, lines in bad.items()
-        if lines
-    ]
-    if told:
-        warn(" ".join(told))
-    lists = {f"skipped_{noun}s": lines for noun, lines in bad.items()}
-    lists["stray_files"] = problems.stray
-    return data.assign_attrs({name: "\n".join(lines) for name, lines in lists.items() if lines})

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.io.files.paths import CONSOLIDATED
 from xlidar.io.store.chunking import RECORDS
 from xlidar.io.store.conventions import FORMAT_VERSION, storable
 from xlidar.io.store.matching import matched, same_attribute, same_values
 from xlidar.io.store.replacing import replace
-from xlidar.io.store.zarr import CONSOLIDATED, lengthen, write_zarr
+from xlidar.io.store.zarr import lengthen, write_zarr
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import in_nights, twice
 from xlidar.model.recognition import steps_of

@@ -1,7 +1,6 @@
 """Write netCDF files, from one process and one thread at a time."""
 
 import contextlib
-import threading
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,13 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.io.files.netcdf import NETCDF_LOCK
 from xlidar.io.store.chunking import RECORDS, chunk_lengths, in_chunks
 from xlidar.io.store.conventions import cf_encoding
 from xlidar.model.types import Array
-
-#: The netCDF library is not thread-safe. Hold this for every call of it, from opening a file to
-#: closing it, and never while dask computes, since a task may need it.
-NETCDF_LOCK = threading.RLock()
 
 _CHUNK_VALUES = 2**19
 #: The library would keep 16 MB or more of each variable; we write each chunk once, and whole.

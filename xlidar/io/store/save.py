@@ -5,11 +5,12 @@ from pathlib import Path
 
 import xarray as xr
 
+from xlidar.io.files.paths import is_store
 from xlidar.io.store.append import append_to, as_records
 from xlidar.io.store.conventions import storable
 from xlidar.io.store.netcdf import write_netcdf
 from xlidar.io.store.replacing import replace, workspace
-from xlidar.io.store.zarr import is_store, require_zarr, write_zarr
+from xlidar.io.store.zarr import require_zarr, write_zarr
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Data
 

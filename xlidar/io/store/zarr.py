@@ -12,12 +12,12 @@ from typing import Any
 
 import xarray as xr
 
+from xlidar.io.files.paths import CONSOLIDATED
 from xlidar.io.store.chunking import RECORDS, chunk_lengths, in_chunks
 from xlidar.io.store.conventions import cf_encoding
 from xlidar.io.store.replacing import flush
 from xlidar.model.errors import LidarError
 
-CONSOLIDATED = ".zmetadata"
 _CHUNK_VALUES = 2**20
 #: Times are read whole whenever a store is opened, so they lie in few files.
 _INDEX_CHUNK = 2**16
@@ -33,11 +33,6 @@ def require_zarr() -> None:
             "Saving to Zarr needs the zarr package. Install it with "
             "pip install 'xlidar[cluster]', or save to a name that ends in '.nc'."
         ) from None
-
-
-def is_store(path: Path) -> bool:
-    """Whether a folder is a Zarr group, of any format."""
-    return any((path / name).is_file() for name in (".zgroup", "zarr.json"))
 
 
 def write_zarr(data: xr.Dataset, path: Path) -> None:

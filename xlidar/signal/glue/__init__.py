@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xlidar.atmosphere.optics import in_sodium_layer, resolve_optics
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product, standardize
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, span, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import coordinate_or, knows, peek, require
+from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name, steps_of
 from xlidar.model.types import Physical, Window
 from xlidar.signal.counter import channel_of, exposure, is_corrected, two_channels

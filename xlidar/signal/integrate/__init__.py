@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, Packed, map_nights, map_profiles
+from xlidar.engine.blocks import map_nights, map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import as_variable, in_si
 from xlidar.model.axes import altitudes, even_bin_height
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.nights import Nights, in_nights
+from xlidar.model.packed import Output, Packed
 from xlidar.model.types import Array, Physical
 from xlidar.model.units import conversion
 from xlidar.model.variables import FINDINGS, attributes

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, Packed, map_nights, map_profiles
+from xlidar.engine.blocks import map_nights, map_profiles
 from xlidar.engine.operation import operation, product, standardize
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, bins_in, whole_number, window_in_si
@@ -15,6 +15,7 @@ from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import aligned, coordinate_or, refuse_other_dims
 from xlidar.model.nights import Nights, in_nights
+from xlidar.model.packed import Output, Packed
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Physical, Window
 from xlidar.signal.screen import criteria

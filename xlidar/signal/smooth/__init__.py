@@ -5,11 +5,12 @@ import functools
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, whole_number
 from xlidar.model.axes import altitudes
+from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name
 from xlidar.model.sources import sources_in
 from xlidar.model.types import Array, Physical

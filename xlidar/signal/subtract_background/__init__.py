@@ -8,13 +8,14 @@ import xarray as xr
 
 from xlidar.atmosphere.optics import in_sodium_layer
 from xlidar.atmosphere.reference import resolve
-from xlidar.engine.blocks import Output, map_profiles
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.instrument import coordinate_or, peek
+from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name, refuse_after, steps_of
 from xlidar.model.sources import error_name
 from xlidar.model.types import Physical, Window

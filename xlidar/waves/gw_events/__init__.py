@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, map_nights
+from xlidar.engine.blocks import map_nights
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, whole_number
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE
+from xlidar.model.packed import Output
 from xlidar.model.types import Physical, Window
 from xlidar.uncertainty.noise import pack
 from xlidar.uncertainty.windows import windows_of
@@ -118,3 +119,9 @@ def gw_events(
     parameters = {"altitude": (float(z[0]), float(z[-1])), "max_waves": slots, **numbers}
     coords = {"night": nights.dates, "wave": np.arange(slots)}
     return product(data, None, "gw_events", fields, coords=coords, parameters=parameters)
+
+
+def events_of(data: xr.Dataset) -> xr.Dataset:
+    """The events in the data, found now if they have not been, on ``(night, wave)``."""
+    events = data if "is_gravity_wave" in data.data_vars else gw_events(data)
+    return events.expand_dims([dim for dim in ("night", "wave") if dim not in events.dims])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.engine.blocks import Output, map_nights
+from xlidar.engine.blocks import map_nights
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, one_of, whole_number
@@ -15,6 +15,7 @@ from xlidar.model.axes import altitudes, even_bin_height
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE
 from xlidar.model.nights import Nights
+from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical, Window
 from xlidar.uncertainty.noise import pack
 from xlidar.uncertainty.windows import windows_of

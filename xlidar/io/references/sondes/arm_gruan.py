@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from xlidar.io.files.errors import BadFileError
 from xlidar.io.files.netcdf import NetcdfInput, opened
-from xlidar.io.recorders.format import BadFileError
 from xlidar.io.references.sondes.sounding import NO_TIME, Launch, Sounding
 from xlidar.model.arguments import utc
 from xlidar.model.errors import LidarError

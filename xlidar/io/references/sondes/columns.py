@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from xlidar.io.files.cells import Heading, heading
-from xlidar.io.recorders.format import BadFileError
+from xlidar.io.files.errors import BadFileError
 from xlidar.io.references.sondes.sounding import ZERO_CELSIUS, rough_altitude, thickness
 from xlidar.model.types import Array
 

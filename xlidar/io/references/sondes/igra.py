@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xlidar.io.recorders.format import BadFileError
+from xlidar.io.files.errors import BadFileError
 from xlidar.io.references.sondes.sounding import NO_TIME, ZERO_CELSIUS, Launch, Sounding
 
 _HEADER = re.compile(r"#\w{11} (\d{4}) (\d\d) (\d\d) (\d\d) ([ \d]\d|  )([ \d]\d) ", re.ASCII)

@@ -10,8 +10,10 @@ import xarray as xr
 
 from xlidar.engine.operation import with_history
 from xlidar.io.files.cells import known_units
+from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.netcdf import NETCDF_HEADS
+from xlidar.io.files.paths import expanded
 from xlidar.io.files.text import lines_of, read_bytes
-from xlidar.io.recorders.format import BadFileError
 from xlidar.io.references.limb import LimbProfile, even_levels, table
 from xlidar.io.references.sondes import arm_gruan, igra, tabular, wyoming
 from xlidar.io.references.sondes.columns import NAMES, UNITS
@@ -86,8 +88,6 @@ def open_sonde(
         `geopotential_height` and `air_temperature_uncertainty` if the file has them. Several lie
         along `time` on a common grid, with NaN beyond the ends of each.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise LidarError(f"path={path!r} is not a path. Give the name of one file.")
     wanted = None if time is None else _one_time(time)
     tolerance = in_si(max_time, kinds.PERIOD, "max_time")
     step = in_si(altitude_step, kinds.LENGTH, "altitude_step")
@@ -107,7 +107,7 @@ def open_sonde(
         None if above is None else one_of(above, ("sea", "ground"), "above"),
         None if ground is None else in_si(ground, kinds.ELEVATION, "station_altitude"),
     )
-    file = Path(os.path.expanduser(path))  # noqa: PTH111, which raises on "~x"
+    file = expanded(path)
     try:
         launches = _launches(file, hints, encoding, member)
         several = wanted is None and len(launches) > 1
@@ -161,7 +161,7 @@ def _launches(
     file: Path, hints: tabular.Hints, encoding: str | None, member: str | None
 ) -> list[Launch]:
     content = read_bytes(file, member)
-    if content.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+    if content.startswith(NETCDF_HEADS):
         found = arm_gruan.launches(str(file))
     else:
         lines = lines_of(content, encoding)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlidar.io.recorders.format import BadFileError
+from xlidar.io.files.errors import BadFileError
 from xlidar.model.types import Array
 from xlidar.physics.constants import SPECIFIC_GAS_CONSTANT, STANDARD_GRAVITY
 from xlidar.physics.gravity import geometric_altitude, gravity

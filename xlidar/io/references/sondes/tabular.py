@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xlidar.io.files.cells import ABOVE_GROUND, Heading, known_units
+from xlidar.io.files.errors import BadFileError
 from xlidar.io.files.table import Table, find_table
-from xlidar.io.recorders.format import BadFileError
 from xlidar.io.references.sondes.columns import (
     NAMES,
     UNITS,

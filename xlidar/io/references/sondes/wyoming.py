@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from xlidar.io.files.cells import number
-from xlidar.io.recorders.format import BadFileError
+from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.table_times import MONTHS
 from xlidar.io.references.sondes.sounding import NO_TIME, ZERO_CELSIUS, Launch, Sounding
 
 _WIDTH = 7
 _NAMES = ("PRES", "HGHT", "TEMP")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TITLE = re.compile(r"Observations at (\d\d)Z (\d\d) (\w{3}) (\d{4})")
 _POSITION = re.compile(r"Station (latitude|longitude): *(-?[0-9]+\.?[0-9]*)")
 _NO_DATA = re.compile(r"Can't get .*|Unable to retrieve .*|Sorry, the server is too busy.*")
@@ -51,7 +51,7 @@ def _nominal_time(title: str) -> np.datetime64:
     if (match := _TITLE.search(title)) is None:
         return NO_TIME
     try:
-        month = _MONTHS.index(match[3].lower()) + 1
+        month = MONTHS.index(match[3].lower()) + 1
         return np.datetime64(f"{match[4]}-{month:02}-{match[2]}T{match[1]}", "ms")
     except ValueError:
         raise BadFileError(f"has no valid date in its title, {title!r}. Correct it") from None

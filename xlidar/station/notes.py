@@ -1,11 +1,9 @@
-"""Turn warnings, errors and text from files into lines for a terminal."""
+"""Turn warnings, errors and text from files into lines of a report."""
 
 import contextlib
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
-
-import click
+from collections.abc import Iterator
 
 from xlidar.model.errors import LidarError, LidarWarning
 
@@ -16,26 +14,11 @@ _NO_FONT = (
     "No installed font has all the letters of the site's and channels' names, so the pictures show "
     "boxes. Install one, such as Noto Sans CJK, and delete matplotlib's cache of fonts."
 )
-_LISTED = 20
 
 
 def printable(text: str) -> str:
     """Text from files and their names, without what a terminal would obey or choke on."""
     return "".join(letter if letter.isprintable() else "?" for letter in text)
-
-
-def say(*lines: str) -> None:
-    """Print lines that may hold text from files."""
-    for line in lines:
-        click.echo(printable(line))
-
-
-def listing(title: str, entries: Sequence[str]) -> list[str]:
-    """The lines that count the files left out, if any, and name the first of them."""
-    if not entries:
-        return []
-    lines = [f"{title}, left out: {len(entries)}", *(f"  {one}" for one in entries[:_LISTED])]
-    return lines + [f"  and {len(entries) - _LISTED} more"] * (len(entries) > _LISTED)
 
 
 def cause(error: BaseException) -> str:
