@@ -1,5 +1,6 @@
 """The mean of repeated calibrations, and a constant as the kernels take it."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from xlidar.model.flags import Flag, as_bits
 from xlidar.model.instrument import aligned, knows, refuse_other_dims, spread
 from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical
+from xlidar.numerics.running import mean_where
 from xlidar.signal.counter import bin_length
 from xlidar.uncertainty.windows import in_mean, overlap_of
 
@@ -46,10 +48,7 @@ def _mean(
     clear = used & (as_bits(flag) & Flag.CLOUD.value == 0)
     used = np.where(clear.any(axis=1, keepdims=True), clear, used)
     count = used.sum(axis=1, keepdims=True)
-
-    def mean(values: Array) -> Array:
-        return np.where(used, values, 0.0).sum(axis=1, keepdims=True) / count
-
+    mean = functools.partial(mean_where, used=used)
     spread = np.sqrt(mean((value - mean(value)) ** 2) * count / (count - 1))
     # The other errors are taken to be the same in all, and do not average down.
     worth = count / in_mean(mean(overlap), count)

@@ -23,6 +23,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.packed import Packed
 from xlidar.model.types import Array
 from xlidar.numerics.caching import cached
+from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.uncertainty.filtering import Filtering
 
 #: How far from the lidar's profile its partner may be by default, and a photometer's record.
@@ -37,12 +38,13 @@ def coincident(
     value: Any,
     data: xr.Dataset,
     argument: str,
-    quantity: Quantity,
+    name: str,
     max_distance: float,
     max_time: float,
     fix: str | None = None,
 ) -> tuple[Reference, Match | None]:
     """A model, or of some profiles the partner of each of the data's; NaN where it has none."""
+    quantity: Quantity = "air_density" if name.endswith("density") else "air_temperature"
     if not isinstance(value, xr.Dataset | xr.DataArray):
         if value is not None:
             try:
@@ -56,8 +58,7 @@ def coincident(
     parts = {"levels": xr.Variable("_level", altitudes(profiles)), quantity: table}
     label = str(profiles.attrs.get("title", "profiles"))
     own = Filtering.of(profiles, quantity if quantity in profiles else str(next(iter(profiles))))
-    depth = own.width
-    return Reference(label, Packed(TableColumn, parts), resolution=depth), match
+    return Reference(label, Packed(TableColumn, parts), resolution=own.width), match
 
 
 @dataclass(frozen=True)
@@ -96,9 +97,12 @@ class Sampler:
         start = np.rint((z - z[0]) / step).astype(int)
         return self._placed(np.array([np.correlate(row, weights)[start] for row in fine]), bins)
 
-    def density(self, column: Column, bins: slice) -> Array:
-        """Mass density at the middle of those bins, which smoothing is made not to change."""
-        return self._placed(column.density(self.altitude[None, bins]), bins)
+    def sampled(self, name: str, column: Column, bins: slice) -> Array:
+        """That or a density; the latter at the middle of the bins, which smoothing keeps."""
+        if not name.endswith("density"):
+            return self.temperature(column, bins)
+        density = self._placed(column.density(self.altitude[None, bins]), bins)
+        return density / MOLECULE_MASS if name == "number_density" else density
 
     def _placed(self, values: Array, bins: slice) -> Array:
         whole = np.full((len(values), self.altitude.size), np.nan)

@@ -15,7 +15,7 @@ from xlidar.model.axes import (
 )
 from xlidar.model.channels import with_channels
 from xlidar.model.errors import LidarError
-from xlidar.model.instrument import with_instrument
+from xlidar.model.instrument import PROPERTIES, with_instrument
 from xlidar.model.recognition import steps_of, with_known_variables
 from xlidar.model.types import Data, Physical
 from xlidar.model.units import quantify
@@ -67,19 +67,7 @@ def assign_instrument(
         ``station_altitude + range * cos(zenith_angle)``, which at 70 km is 4 m too low for a
         beam 5 degrees off zenith and 125 m too low for one 30 degrees off.
     """
-    properties = {
-        "wavelength": wavelength,
-        "latitude": latitude,
-        "longitude": longitude,
-        "station_altitude": station_altitude,
-        "zenith_angle": zenith_angle,
-        "shots": shots,
-        "duration": duration,
-        "pulse_energy": pulse_energy,
-        "detection": detection,
-        "polarization": polarization,
-    }
-    given = {name: value for name, value in properties.items() if value is not None}
+    given = {name: v for name, v in locals().items() if name in PROPERTIES and v is not None}
     dataset, registry = plain_dataset(data)
     moved = earth_curvature is not None or given.keys() & {"station_altitude", "zenith_angle"}
     if moved and any("density" in steps_of(dataset, str(name)) for name in dataset.data_vars):

@@ -107,3 +107,8 @@ def weighted_sum(weights: Array, values: Array) -> Array:
         weights, values = weights[spoilt], np.where(weights[spoilt] == 0, 0.0, values[spoilt])
         sums[spoilt] = np.einsum("ij,ij->i", weights, values, dtype=float)
     return sums[:, None]
+
+
+def mean_where(values: Array, used: Array) -> Array:
+    """The mean of each profile's `used` bins, as a column."""
+    return np.where(used, values, 0.0).sum(axis=1, keepdims=True) / used.sum(axis=1, keepdims=True)

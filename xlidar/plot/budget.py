@@ -1,20 +1,14 @@
 """The standard uncertainty from each source."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 from xlidar.model.axes import altitudes
 from xlidar.plot.canvas import COLOURS, Canvas, name_ticks, say_empty
 from xlidar.plot.labels import shown_as
 from xlidar.plot.selection import averaged, drawable, parts, selected
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 #: The range of uncertainties that is shown.
 _DEPTH = 1e4

@@ -1,26 +1,25 @@
 """Where a figure goes, and the axes and text that all figures share."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import QuadMesh
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 from xlidar.plot.labels import selection_label
 from xlidar.plot.text import verbatim
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.collections import QuadMesh
-    from matplotlib.lines import Line2D
-
-Target: TypeAlias = "Axes | Sequence[Axes] | Array | None"
+Target: TypeAlias = Axes | Sequence[Axes] | Array | None
 
 #: The palette of Okabe and Ito, which colour-blind readers can tell apart, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -38,8 +37,6 @@ class Canvas:
 
     def given(self) -> list[Axes]:
         """The caller's axes, if any."""
-        from matplotlib.axes import Axes
-
         given = [] if self.target is None else list(np.array(self.target, object).flat)
         if not all(isinstance(ax, Axes) for ax in given):
             raise LidarError(f"ax={self.target!r} is not a matplotlib Axes. Use plt.subplots().")
@@ -67,9 +64,6 @@ class Canvas:
 
     def line(self, ax: Axes, x: Array, y: Array, label: str, **defaults: Any) -> Line2D:
         """A line in the caller's style, else in the first colour that the axes do not hold."""
-        from matplotlib.cbook import normalize_kwargs
-        from matplotlib.lines import Line2D
-
         style = {"color": next_colour(ax), "label": label, "linewidth": 1.2, **defaults}
         style |= normalize_kwargs(dict(self.style), Line2D)
         return ax.add_line(Line2D(x, y, **style))
@@ -118,9 +112,6 @@ def legend(ax: Axes) -> None:
 
 def along_axis(ax: Axes, dim: str) -> None:
     """Label the horizontal axis as months, years or UTC, whatever zone matplotlib is set to."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-    from matplotlib.ticker import MaxNLocator
-
     if dim == "month":
         ax.set_xticks(range(1, 13), list("JFMAMJJASOND"))
     elif dim == "year":

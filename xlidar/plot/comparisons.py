@@ -1,12 +1,12 @@
 """The results of `compare`, and optical depth against a photometer."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 from xlidar.atmosphere.photometer import optical_depth
 from xlidar.atmosphere.sampling import MAX_DISTANCE, MAX_PHOTOMETER_TIME
@@ -17,10 +17,6 @@ from xlidar.plot.fields import RATIO, SIGNED
 from xlidar.plot.labels import held_units
 from xlidar.plot.references import THROUGH_COMPARE
 from xlidar.plot.selection import parts
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 
 def compared(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:

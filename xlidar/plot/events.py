@@ -1,11 +1,12 @@
 """Wave events: where and when in a night, their scales, and their histograms."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from xlidar.engine.operation import standardize
 from xlidar.model.errors import LidarError
@@ -14,10 +15,6 @@ from xlidar.model.types import Array
 from xlidar.plot.canvas import COLOURS, Canvas, along_axis, say_empty
 from xlidar.plot.cells import edges_of
 from xlidar.plot.selection import drawable, parts, selected
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 _SCALES = ("vertical_wavelength", "period")
 _EXTENT = ("start_time", "end_time", "bottom_altitude", "top_altitude", "amplitude")
@@ -119,8 +116,6 @@ def scales(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
 
 def histograms(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
     """Draw the numbers of gravity waves by vertical wavelength and by period."""
-    from matplotlib.ticker import MaxNLocator
-
     if name in _HISTOGRAMS:
         names = [key for key in _HISTOGRAMS if key in data]
         classes = [_HISTOGRAMS[key][0] for key in names]

@@ -1,12 +1,13 @@
 """A quantity against altitude: profiles at one time, a section over several."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.transforms import Bbox
 
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
@@ -18,11 +19,6 @@ from xlidar.plot.labels import shown_as
 from xlidar.plot.references import sampled
 from xlidar.plot.selection import along, drawable, parts, selected
 from xlidar.plot.values import Values, companions
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
-    from matplotlib.transforms import Bbox
 
 #: The share of values, in per cent, that may pass each end of a colour scale.
 _OUTLIERS = 1.0

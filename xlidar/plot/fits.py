@@ -1,18 +1,13 @@
 """The results of fits over many nights: a trend's responses, and tides."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import xarray as xr
+from matplotlib.artist import Artist
 
 from xlidar.model.variables import parent_of
 from xlidar.plot.canvas import Canvas
 from xlidar.plot.fields import SIGNED, Field
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
 
 
 def trend(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:

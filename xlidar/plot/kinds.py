@@ -1,13 +1,12 @@
 """The table of figures, and the choice among them. A new product adds a row."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
+from matplotlib.artist import Artist
 
 from xlidar.engine.operation import standardize
 from xlidar.model import arguments
@@ -17,11 +16,8 @@ from xlidar.model.errors import LidarError
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Data, Window
 from xlidar.plot import budget, comparisons, events, fits, raman, series, spectra, waterfall
-from xlidar.plot.canvas import Canvas, Target
+from xlidar.plot.canvas import Canvas
 from xlidar.plot.fields import RATIO, SIGNED, Field
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
 
 
 @dataclass(frozen=True)
@@ -96,64 +92,10 @@ KINDS = {
 }
 
 
-def plot(
-    data: Data,
-    /,
-    kind: str | None = None,
-    *,
-    ax: Target = None,
-    altitude: Window | None = None,
-    title: str | None = None,
-    reference: Any = None,
-    events: Data | None = None,
-    signal: Data | None = None,
-    sonde: Data | None = None,
-    **style: Any,
+def draw(
+    data: Data, kind: str | None, altitude: Window | None, canvas: Canvas, further: dict[str, Any]
 ) -> list[Artist]:
-    """Draw the figure that suits a product.
-
-    One time gives a profile with a band of one standard uncertainty, and a line for each channel.
-    Several give a time-height section, with a panel for each channel and gaps left blank. Spectra
-    are a night's means, with their noise floors and dominant values. Lazy data are computed, as
-    far as they are drawn. A logarithmic scale leaves out values that are not positive.
-
-    Parameters
-    ----------
-    kind
-        A key of `xlidar.plot.KINDS`, such as ``"pressure"``. By default the data decide.
-    ax
-        The matplotlib Axes to draw in, or one for each panel. By default a new pyplot figure.
-        A figure with a panel for each of several quantities draws the first alone if given one.
-    altitude
-        The altitudes to show of a profile or section. By default, those that have values, but
-        for noise far above the signal.
-    title
-        In place of the time and channel. It is shown as typed, never as mathtext.
-    reference
-        For a profile of temperature or density: a model's name, a sonde or satellite profiles, a
-        list of these, or a dict of them by label. For an `aod`, a photometer's series. Each is
-        paired and filtered as `compare` does by default.
-    events
-        For spectra: the result of `gw_events`, whose waves are marked in place of the peaks.
-    signal, sonde
-        For one Raman calibration: what it was fitted to, to draw ln Q against 1 / T.
-    **style
-        Passed to matplotlib: to ``plot`` for lines (``color``, ``label``), and to ``pcolormesh``
-        for sections (``cmap``, ``vmin``, ``vmax``, ``norm``).
-
-    Returns
-    -------
-    list of matplotlib.artist.Artist
-        The lines or meshes of the values, in order. Reach the rest by ``.axes`` and ``.figure``.
-
-    Examples
-    --------
-    >>> from matplotlib.figure import Figure
-    >>> air = xlidar.atmosphere("ussa76", np.arange(0, 80e3, 500))
-    >>> (line,) = air.lidar.plot("pressure", ax=Figure().subplots())
-    >>> line.axes.get_xlabel()
-    'Air pressure (Pa)'
-    """
+    """The work of `plot`. `further` holds its arguments that are data too."""
     dataset = standardize(data)
     chosen = _fitting(dataset) if kind is None else one_of(kind, KINDS, "kind")
     held = [name for name in KINDS[chosen].variables if name in dataset.data_vars]
@@ -162,7 +104,6 @@ def plot(
         name = held[0]
     else:
         name = input_name(dataset, f"A plot of kind {chosen!r}", *KINDS[chosen].variables)
-    further = {"reference": reference, "events": events, "signal": signal, "sonde": sonde}
     further = {key: value for key, value in further.items() if value is not None}
     for key in further:
         if key not in KINDS[chosen].takes:
@@ -173,9 +114,7 @@ def plot(
             raise LidarError(f"{name!r} does not vary with altitude. Leave altitude= out.")
         window = window_in_si(altitude, arguments.ALTITUDE, "altitude")
         dataset = dataset.isel(altitude=bins_in(window, altitudes(dataset), "altitude", least=2))
-    return KINDS[chosen].draw(
-        dataset, name, Canvas(ax, title, style, altitude is not None), **further
-    )
+    return KINDS[chosen].draw(dataset, name, canvas, **further)
 
 
 def _fitting(data: xr.Dataset) -> str:

@@ -1,11 +1,10 @@
 """The Raman calibration, the scan of its settings and the sensitivity to its constants."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 
 from xlidar.engine.operation import standardize
 from xlidar.model.axes import altitudes, has_dates
@@ -18,9 +17,6 @@ from xlidar.plot.references import on_altitudes
 from xlidar.plot.selection import averaged, drawable, parts, selected
 from xlidar.signal.counter import per_shot, two_channels
 from xlidar.signal.subtract_background import without_background
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
 
 #: With more noise than this the logarithm of the ratio is biased, and the bin is left out.
 _NOISIEST = 0.1

@@ -6,14 +6,12 @@ from typing import Any
 import xarray as xr
 
 from xlidar.atmosphere.columns import Column
-from xlidar.atmosphere.reference import Quantity
 from xlidar.atmosphere.sampling import MAX_DISTANCE, MAX_TIME, Sampler, coincident
 from xlidar.engine.blocks import map_profiles
 from xlidar.model.arguments import DISTANCE, DURATION, in_si
 from xlidar.model.errors import LidarError
 from xlidar.model.packed import Output
 from xlidar.model.types import Array
-from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.plot.canvas import COLOURS
 
 #: What to do about a reference that is too far off: `plot` has no limits to raise.
@@ -49,19 +47,15 @@ def on_altitudes(
     given: Any, data: xr.Dataset, name: str, argument: str, max_distance: float, max_time: float
 ) -> tuple[str, xr.Variable]:
     """What to call one reference, and its density, or else its temperature, beside a variable."""
-    quantity: Quantity = "air_density" if name.endswith("density") else "air_temperature"
-    reference, _ = coincident(
-        given, data, argument, quantity, max_distance, max_time, THROUGH_COMPARE
-    )
-    sample = functools.partial(_sample, Sampler.of(data, name, reference), quantity)
+    reference, _ = coincident(given, data, argument, name, max_distance, max_time, THROUGH_COMPARE)
+    sample = functools.partial(_sample, Sampler.of(data, name, reference), name)
     inputs: dict[str, Any] = {"like": data.variables[name], "column": reference.column}
     values = map_profiles(sample, inputs, {"value": Output()})["value"].compute()
     label = (
         given if isinstance(given, str) else str(getattr(given, "attrs", {}).get("title", argument))
     )
-    return label, values / MOLECULE_MASS if name == "number_density" else values
+    return label, values
 
 
-def _sample(sampler: Sampler, quantity: Quantity, like: Array, column: Column) -> dict[str, Array]:
-    sample = sampler.temperature if quantity == "air_temperature" else sampler.density
-    return {"value": sample(column, slice(0, like.shape[1]))}
+def _sample(sampler: Sampler, name: str, like: Array, column: Column) -> dict[str, Array]:
+    return {"value": sampler.sampled(name, column, slice(0, like.shape[1]))}

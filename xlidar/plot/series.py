@@ -1,12 +1,12 @@
 """Values without altitude: points with error bars over time, a panel for each variable."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 from xlidar.model.flags import Flag
 from xlidar.model.types import Array
@@ -14,10 +14,6 @@ from xlidar.plot.canvas import COLOURS, Canvas, along_axis, legend, name_ticks, 
 from xlidar.plot.labels import shown_as
 from xlidar.plot.selection import along, drawable, parts, selected
 from xlidar.plot.text import verbatim
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 _LINES = ("season", "channel", "wavelength")
 _RINGED = {Flag.CLOUD: "cloud", Flag.POOR_FIT: "poor fit", Flag.FAR_REFERENCE: "sonde far off"}

@@ -1,21 +1,17 @@
 """A night's mean wave spectra, with their noise floors and dominant values."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 from xlidar.model.errors import LidarError
 from xlidar.plot.canvas import COLOURS, Canvas, next_colour, say_empty
 from xlidar.plot.events import waves_beside
 from xlidar.plot.selection import averaged, drawable, parts, selected
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,9 @@
 """Show text as it was typed: never as a formula, and in a font that has its letters."""
 
-from __future__ import annotations
-
 import functools
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from matplotlib.text import Text
+from matplotlib.font_manager import findfont, fontManager, get_font
+from matplotlib.text import Text
 
 
 def verbatim(*texts: Text) -> None:
@@ -16,16 +13,12 @@ def verbatim(*texts: Text) -> None:
         unusual = {letter for letter in text.get_text() if letter > "\x7f"}
         if not unusual:
             continue
-        from matplotlib.font_manager import findfont
-
         own = findfont(text.get_fontproperties())
         others = (_family_with(letter) for letter in sorted(unusual) if not _has(own, letter))
         text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *filter(None, others)])))
 
 
 def _has(font: str, letter: str) -> bool:
-    from matplotlib.font_manager import get_font
-
     try:
         return get_font(font).get_char_index(ord(letter)) != 0
     except (OSError, RuntimeError):  # removed or damaged since matplotlib listed it
@@ -34,8 +27,6 @@ def _has(font: str, letter: str) -> bool:
 
 @functools.cache
 def _family_with(letter: str) -> str | None:
-    from matplotlib.font_manager import fontManager
-
     # A font of last resort has a box for every letter.
     fonts = [one for one in fontManager.ttflist if "lastresort" not in _plain(one.name)]
     fonts.sort(key=lambda one: ("sans" not in _plain(one.name), one.name))

@@ -1,12 +1,12 @@
 """Perturbation profiles side by side, each at its time, so that phase fronts can be followed."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.dates import date2num
 
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
@@ -14,10 +14,6 @@ from xlidar.plot.canvas import COLOURS, Canvas, along_axis, say_empty
 from xlidar.plot.fields import in_order
 from xlidar.plot.selection import along, parts, selected
 from xlidar.plot.values import Values, companions
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
 
 #: Of more profiles than this, every second, third and so on is drawn.
 _MOST = 30
@@ -40,8 +36,6 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
 
 
 def _panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
-    from matplotlib.dates import date2num
-
     found = Values.of(data, name)
     bins = found.bins(with_noise=canvas.all_altitudes)
     km, days = altitudes(data)[bins] / 1e3, date2num(data["time"].values)  # type: ignore[no-untyped-call]

@@ -15,6 +15,7 @@ from xlidar.model.flags import FLAG_DTYPE, Flag, anywhere, flag_where
 from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Physical, Window
+from xlidar.numerics.running import mean_where
 from xlidar.raman import coefficients
 from xlidar.raman.law import Constants
 from xlidar.raman.raman_temperature import raman_temperature
@@ -111,10 +112,8 @@ def _changes(
         values = calibration.values.copy()
         values[:, :2] += np.abs(values[:, :2]) * grid[[i, j]]
         change = Constants(values, calibration.covariance).temperature(log_ratio)[0] - temperature
-        mean[:, i, j] = np.where(present, change, 0.0).sum(axis=1) / count
-        spread[:, i, j] = (
-            np.where(present, (change - mean[:, i, j, None]) ** 2, 0.0).sum(axis=1) / count
-        )
+        mean[:, i, j] = mean_where(change, present)[:, 0]
+        spread[:, i, j] = mean_where((change - mean[:, i, j, None]) ** 2, present)[:, 0]
     empty = count[:, None] == 0
     return {
         "mean_difference": mean,

@@ -33,15 +33,8 @@ def campaign(
     """
     night_length = in_si(given["night_length"], kinds.DURATION, "night_length")
     start, atmosphere = given["start"], given["atmosphere"]
-    observed = schedule(
-        first_date if start is None else start,
-        given["nights"],
-        given["waves"],
-        night_length=night_length,
-        interval=lidar.interval,
-        duration=lidar.duration,
-        longitude=lidar.longitude,
-    )
+    start = first_date if start is None else start
+    observed = schedule(lidar, start, night_length, given["nights"], given["waves"])
     source = (
         atmosphere
         if isinstance(atmosphere, str)

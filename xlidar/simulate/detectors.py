@@ -9,7 +9,7 @@ import numpy as np
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import Kind, in_si, one_of
 from xlidar.model.errors import LidarError
-from xlidar.model.types import Array, Physical
+from xlidar.model.types import Array
 from xlidar.physics.constants import SPEED_OF_LIGHT
 from xlidar.physics.counting import MODELS
 from xlidar.simulate.instrument import Instrument
@@ -63,23 +63,14 @@ class Detectors:
     def checked(
         cls,
         labels: tuple[str, ...] | None,
-        *,
-        dead_time: Physical,
-        dead_time_model: str,
-        detection: str | Mapping[str, str] = "photon",
-        gain: Physical = 1.0,
-        offset: Physical = 0.0,
-        electronic_noise: Physical = 0.0,
+        given: Mapping[str, Any],
         integer: type[np.signedinteger[Any]] = np.int32,
         strength: str = "signal",
     ) -> "Detectors":
         """From a user's arguments. Each serves the channels of its own kind of detection."""
-        analog = np.array(
-            [
-                one_of(one, ("photon", "analog"), "detection") == "analog"
-                for one in by_channel(detection, labels, "detection")
-            ]
-        )
+        each = by_channel(given.get("detection", "photon"), labels, "detection")
+        analog = np.array([one_of(k, ("photon", "analog"), "detection") == "analog" for k in each])
+        dead_time = given["dead_time"]
         dead = by_channel_in_si(dead_time, labels, _DEAD_TIME, "dead_time")
         if dead[analog].any() and (analog.all() or isinstance(dead_time, Mapping)):
             raise LidarError(
@@ -87,17 +78,18 @@ class Detectors:
                 "Make it 0, or give detection='photon'."
             )
 
-        def if_analog(value: Physical, name: str, otherwise: float) -> Array:
+        def if_analog(name: str, otherwise: float) -> Array:
+            value = given.get(name, otherwise)
             return np.where(analog, by_channel_in_si(value, labels, kinds.NUMBER, name), otherwise)
 
         return cls(
             labels,
             analog,
             np.where(analog, 0.0, dead),
-            one_of(dead_time_model, MODELS, "dead_time_model"),
-            if_analog(gain, "gain", 1.0),
-            if_analog(offset, "offset", 0.0),
-            if_analog(electronic_noise, "electronic_noise", 0.0),
+            one_of(given["dead_time_model"], MODELS, "dead_time_model"),
+            if_analog("gain", 1.0),
+            if_analog("offset", 0.0),
+            if_analog("electronic_noise", 0.0),
             integer,
             strength,
         )

@@ -195,17 +195,9 @@ def elastic(
     run = campaign(lidar, given, chosen.start, anchor_near=ANCHOR)
     kind = chosen.detection if detection is None else detection
     labels = _BOTH if one_of(kind, (*_BOTH, "both"), "detection") == "both" else None
-    detectors = Detectors.checked(
-        labels,
-        detection={label: label for label in labels} if labels else kind,
-        strength="lidar_constant",
-        dead_time=dead_time,
-        dead_time_model=dead_time_model,
-        gain=gain,
-        offset=offset,
-        electronic_noise=electronic_noise,
-        integer=np.int64,  # the first bins hold a billion times the echo of the stratosphere
-    )
+    given["detection"] = {label: label for label in labels} if labels else kind
+    # The first bins hold a billion times the echo of the stratosphere.
+    detectors = Detectors.checked(labels, given, np.int64, strength="lidar_constant")
     constant, in_photons = _constants(
         lidar_constant, chosen.constant * lidar.bin_width / chosen.lidar.bin_width, detectors
     )

@@ -207,16 +207,8 @@ def raman(
         both_ways * bool(extinction) / MOLECULE_MASS,
         full_overlap_range(overlap, _LABELS, chosen.full_overlap),
     )
-    detectors = Detectors.checked(
-        _LABELS,
-        detection=detection,
-        dead_time=dead_time,
-        dead_time_model=dead_time_model,
-        gain=gain,
-        offset=offset,
-        electronic_noise=electronic_noise,
-        integer=np.int64,  # with complete overlap the first bin holds a million times `signal`
-    )
+    # With complete overlap the first bin holds a million times `signal`.
+    detectors = Detectors.checked(_LABELS, given, np.int64)
     recorder = Recorder(
         scene, lidar, detectors, noise, whole_number(seed, "seed", least=0), received
     )

@@ -172,7 +172,7 @@ def rayleigh(
         abs(lidar.wavelength - _SODIUM_LINE) < 1e-9 if sodium is None else sodium,
     )
     labels = None if channels is None else tuple(channels)
-    detectors = Detectors.checked(labels, dead_time=dead_time, dead_time_model=dead_time_model)
+    detectors = Detectors.checked(labels, given)
     recorder = Recorder(scene, lidar, detectors, noise, whole_number(seed, "seed", least=0))
     parameters = {
         "preset": preset,

@@ -11,6 +11,7 @@ import numpy as np
 from xlidar.model.arguments import utc, whole_number
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
+from xlidar.simulate.instrument import Instrument
 from xlidar.simulate.wave import Wave
 
 Waves: TypeAlias = Wave | Iterable[Wave] | Callable[[int, datetime.date], Iterable[Wave]]
@@ -41,16 +42,10 @@ class Night:
 
 
 def schedule(
-    start: Any,
-    nights: Any,
-    waves: Waves,
-    *,
-    night_length: float,
-    interval: float,
-    duration: float,
-    longitude: float,
+    lidar: Instrument, start: Any, night_length: float, nights: Any, waves: Waves
 ) -> list[Night]:
     """The nights to simulate. Lengths of time are in seconds."""
+    interval, duration, longitude = lidar.interval, lidar.duration, lidar.longitude
     if not interval <= night_length <= _DAY:
         raise LidarError(
             f"night_length is {night_length:g} s, but must lie between the interval of the "

@@ -1,20 +1,16 @@
 """One picture of a night."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure  # not pyplot, which would look for a display
 
 from xlidar.model.errors import LidarError
 from xlidar.plot.text import verbatim
 from xlidar.station.chain import VARIABLES, Outcome
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: The signal is shown this far above the product, in m, for the cloud that may be there.
 _HEADROOM = 8e3
@@ -26,9 +22,6 @@ _Panel = tuple[str, Callable[[], xr.Dataset]]
 
 def draw_quicklook(outcome: Outcome, path: Path) -> None:
     """The signal, the main product and what follows from it; for each channel that is left."""
-    # Not through pyplot, which would look for a display.
-    from matplotlib.figure import Figure
-
     main = outcome.products[outcome.main]
     labels = main.channel.values.tolist() if "channel" in main.dims else [None]
     panels = [(label, panel) for label in labels for panel in _panels(outcome, label)]

@@ -37,14 +37,7 @@ def anomaly(
         Along `night`: `<name>_anomaly`, with its uncertainty from photon noise and a flag, and
         `relative_anomaly`. A night that is alone in its group has none.
     """
-    nights = nightly(
-        data,
-        "anomaly",
-        variable=variable,
-        min_coverage=min_coverage,
-        min_top=min_top,
-        outliers=outliers,
-    )
+    nights = nightly(data, "anomaly", variable, min_coverage, min_top, outliers)
     part, name = nights.parts[nights.main], f"{nights.main}_anomaly"
     labels, group = groups_of(nights.dates, by)
     note = scaled_to_reference(nights.data, nights.main, "anomaly")

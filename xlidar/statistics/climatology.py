@@ -66,14 +66,7 @@ def climatology(
         nights; `<name>_standard_error`; if the input states one, `<name>_uncertainty`, which adds
         the errors that all nights share; and the main variable's `number_of_nights` and flag.
     """
-    nights = nightly(
-        data,
-        "climatology",
-        variable=variable,
-        min_coverage=min_coverage,
-        min_top=min_top,
-        outliers=outliers,
-    )
+    nights = nightly(data, "climatology", variable, min_coverage, min_top, outliers)
     parts = nights.parts if model is None else {**nights.parts, "ratio": _ratio(nights, model)}
     labels, group = groups_of(nights.dates, by)
     month = nights.dates.astype("datetime64[M]").astype(int) % 12

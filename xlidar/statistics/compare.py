@@ -9,7 +9,6 @@ import xarray as xr
 
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.photometer import optical_depth
-from xlidar.atmosphere.reference import Quantity
 from xlidar.atmosphere.sampling import (
     MAX_DISTANCE,
     MAX_PHOTOMETER_TIME,
@@ -29,7 +28,7 @@ from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Physical, Window
 from xlidar.model.variables import VARIABLES
-from xlidar.physics.constants import MOLECULE_MASS
+from xlidar.numerics.running import mean_where
 from xlidar.uncertainty.filtering import filtering_of
 from xlidar.uncertainty.noise import flag_beside, pack
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
@@ -101,9 +100,8 @@ def compare(
         "max_distance": in_si(max_distance, kinds.DISTANCE, "max_distance"),
         "max_time": in_si(MAX_TIME if max_time is None else max_time, kinds.DURATION, "max_time"),
     }
-    quantity: Quantity = "air_temperature" if name == "air_temperature" else "air_density"
     resolved, match = coincident(
-        reference, data, "reference", quantity, reach["max_distance"], reach["max_time"]
+        reference, data, "reference", name, reach["max_distance"], reach["max_time"]
     )
     sampler = Sampler.of(data, name, resolved)
     fields = map_profiles(
@@ -138,10 +136,7 @@ def _compare(
     held = np.flatnonzero(np.isfinite(lidar.value).any(axis=0))
     # A model is costly, so it is asked only where the lidar has values.
     bins = slice(held[0], held[-1] + 1) if held.size else slice(0, 1)
-    sample = sampler.temperature if name == "air_temperature" else sampler.density
-    reference = np.where(np.isnan(lidar.value), np.nan, sample(column, bins))
-    if name == "number_density":
-        reference /= MOLECULE_MASS
+    reference = np.where(np.isnan(lidar.value), np.nan, sampler.sampled(name, column, bins))
     return _against(lidar, reference, summarized, asked)
 
 
@@ -211,10 +206,7 @@ def _against(
     if asked is None:
         used &= flag & Flag.WEAK_SIGNAL.value == 0
 
-    def mean(values: Array) -> Array:
-        return np.where(used, values, 0.0).sum(axis=1, keepdims=True) / used.sum(
-            axis=1, keepdims=True
-        )
+    mean = functools.partial(mean_where, used=used)
 
     def largest(values: Array) -> Array:
         return np.fmax.reduce(np.where(used, values, np.nan), axis=1, keepdims=True)

@@ -105,7 +105,6 @@ def over_all_nights(
 def nightly(
     data: xr.Dataset,
     purpose: str,
-    *,
     variable: str | None,
     min_coverage: Physical,
     min_top: Physical,

@@ -64,14 +64,7 @@ def trend(
         the flag says `UNRESOLVED`. Along `regressor`: `<name>_response` for each unit of the
         series, with its uncertainty, and the series' `regressor_correlation` with time.
     """
-    nights = nightly(
-        data,
-        "trend",
-        variable=variable,
-        min_coverage=min_coverage,
-        min_top=min_top,
-        outliers=outliers,
-    )
+    nights = nightly(data, "trend", variable, min_coverage, min_top, outliers)
     years = (nights.dates - nights.dates.min()) / _YEAR
     if years.max() < _LEAST_YEARS:
         raise LidarError(

@@ -15,11 +15,6 @@ _SCALE_HEIGHT = 7e3
 FULL_ENOUGH = 0.75
 
 
-def seconds_of(time: Array) -> Array:
-    """The time since the first profile."""
-    return (time.ravel() - time.flat[0]) / np.timedelta64(1, "s")
-
-
 def sampling_step(seconds: Array) -> float:
     """The mean time between profiles, gaps aside; NaN if there are not two."""
     steps = np.diff(seconds)

@@ -11,6 +11,7 @@ import numpy as np
 
 from xlidar.io.archive.scan import Record
 from xlidar.io.files.errors import Problems
+from xlidar.io.recorders.request import as_names, chosen_labels
 from xlidar.model.arguments import ZENITH_ANGLE, in_si, is_window, utc
 from xlidar.model.errors import LidarError, warn
 
@@ -53,17 +54,7 @@ def choose_channels(records: Sequence[Record], channels: str | Iterable[str] | N
     """The labels to read: those asked for, or else every signal in the files."""
     present = [one for layout in _layouts(records) for one in layout.header.channels]
     available = list(dict.fromkeys(one.label for one in present))
-    if channels is None:
-        labels = [one.label for one in present if one.is_signal]
-    elif isinstance(channels, str) or not isinstance(channels, Iterable):
-        labels = [str(channels)]
-    else:
-        labels = [str(label) for label in channels]
-    if not labels or not set(labels) <= set(available):
-        raise LidarError(
-            f"channels={labels!r} must be one or more of the labels in the files: {available}."
-        )
-    return list(dict.fromkeys(labels))
+    return chosen_labels(as_names(channels), available, [c.label for c in present if c.is_signal])
 
 
 def on_one_grid(records: Sequence[Record], labels: Sequence[str]) -> list[str]:

@@ -1,17 +1,20 @@
 """Put the shot at range zero: bins before it, a late trigger, and the lag of analog channels."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import with_history
 from xlidar.io.archive.settings import by_time_and_channel
 from xlidar.model.arguments import Kind, in_si, whole_number
 from xlidar.model.axes import with_geometry
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import spread
+from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical
 from xlidar.physics.constants import SPEED_OF_LIGHT
 
@@ -87,20 +90,11 @@ def _primary_bin(given: Physical, width: float) -> float:
 
 
 def _shifted(variable: xr.Variable, skip: xr.Variable, bins: int) -> xr.Variable:
-    return xr.apply_ufunc(
-        _take,
-        variable,
-        skip,
-        kwargs={"bins": bins},
-        input_core_dims=[["altitude"], []],
-        output_core_dims=[["altitude"]],
-        exclude_dims={"altitude"},
-        dask="parallelized",
-        output_dtypes=[variable.dtype],
-        dask_gufunc_kwargs={"output_sizes": {"altitude": bins}},
-        keep_attrs=True,
-    )
+    kernel, output = functools.partial(_take, bins), Output(dtype=variable.dtype)
+    inputs = {"values": variable, "skip": skip}
+    moved = map_profiles(kernel, inputs, {"shifted": output}, {"altitude": bins})["shifted"]
+    return xr.Variable(moved.dims, moved.data, variable.attrs)
 
 
-def _take(values: Array, skip: Array, bins: int) -> Array:
-    return np.take_along_axis(values, skip[..., None] + np.arange(bins), axis=-1)
+def _take(bins: int, values: Array, skip: Array) -> dict[str, Array]:
+    return {"shifted": np.take_along_axis(values, skip + np.arange(bins), axis=1)}

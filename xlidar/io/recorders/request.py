@@ -35,21 +35,26 @@ class Request:
             one_of(options["decimal"], (".", ","), "decimal")
         if not isinstance(options["encoding"], str | None):
             raise LidarError("encoding is not text. Give a name such as 'cp1252'.")
-        options["columns"] = _names(options["columns"])
-        return cls(zone, instrument, _names(channels), **options)
+        options["columns"] = as_names(options["columns"])
+        return cls(zone, instrument, as_names(channels), **options)
 
     def chosen(self, available: Sequence[str], usual: Sequence[str] | None = None) -> list[int]:
         """The places of the channels to read: those asked for, or else the `usual` ones or all."""
-        labels = (usual or available) if self.channels is None else self.channels
-        if not labels or not set(labels) <= set(available):
-            raise LidarError(
-                f"channels={list(labels)!r} must be one or more of its labels: {list(available)}."
-            )
-        return [available.index(label) for label in dict.fromkeys(labels)]
+        labels = chosen_labels(self.channels, available, usual or available)
+        return [available.index(label) for label in labels]
 
 
-def _names(given: Any) -> list[str] | None:
-    if given is None:
-        return None
+def chosen_labels(
+    asked: Sequence[str] | None, available: Sequence[str], usual: Sequence[str]
+) -> list[str]:
+    """The channels to read, once each."""
+    labels = list(usual if asked is None else asked)
+    if not labels or not set(labels) <= set(available):
+        raise LidarError(f"channels={labels} must be one or more of the labels {list(available)}.")
+    return list(dict.fromkeys(labels))
+
+
+def as_names(given: Any) -> list[str] | None:
+    """An argument that is one name or several."""
     several = isinstance(given, Iterable) and not isinstance(given, str)
-    return [str(name) for name in (given if several else [given])]
+    return None if given is None else [str(name) for name in (given if several else [given])]

@@ -38,20 +38,10 @@ def open_cosmic(
     Parameters
     ----------
     paths
-        A file, a folder, a pattern or a list of these. The names end in ``_nc``, not ``.nc``.
-        Files of other kinds in a folder or among a pattern's matches are passed over.
-    position_altitude
-        The tangent point drifts. Its position is taken at this altitude, or at the nearer end of
-        a profile that does not reach it.
-    altitude_step
-        Interpolate to multiples of this. By default the files' levels are kept if all share them,
-        and otherwise the step is 100 m.
-    max_gap
-        Interpolation does not bridge values that lie further apart than this.
-    on_error
-        With ``"skip"``, bad files are left out, warned of once and listed in the attribute
-        ``skipped_files``. Profiles that CDAAC marked bad are always left out in that way, and
-        listed in ``skipped_profiles``. It is an error if no profile remains.
+        As in `open_saber`. The names end in ``_nc``, not ``.nc``.
+    position_altitude, altitude_step, max_gap, on_error
+        As in `open_saber`, but the step is 100 m by default. Profiles that CDAAC marked bad are
+        always left out. It is an error if no profile remains.
 
     Returns
     -------

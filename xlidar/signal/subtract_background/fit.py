@@ -1,6 +1,7 @@
 """Fit the background of each profile, beside the molecular signal that is left in its window."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from xlidar.atmosphere.columns import Column, StandardColumn, continued
 from xlidar.atmosphere.optics import in_sodium_layer
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.types import Array
-from xlidar.numerics.running import cumulative_trapezoid, first_true, last_true
+from xlidar.numerics.running import cumulative_trapezoid, first_true, last_true, mean_where
 from xlidar.physics.constants import MOLECULE_MASS, STANDARD_GRAVITY
 from xlidar.physics.scattering import rayleigh_cross_section
 from xlidar.signal.subtract_background.far_end import FarEnd, Solution, solve
@@ -56,22 +57,14 @@ class Settings:
     decay_length: float | None
 
 
-def subtract(
-    settings: Settings,
-    counts: Profiles,
-    distance: Array,
-    wavelength: Array,
-    linear_up_to: Array,
-    ref: Column,
-) -> dict[str, Array]:
+def subtract(settings: Settings, **inputs: Any) -> dict[str, Array]:
     """The kernel of `subtract_background`."""
-    inputs = (counts, distance, wavelength, linear_up_to, ref)
     if settings.model != "auto":
-        return _subtract(settings, *inputs)[0]
-    level, sloping = _subtract(replace(settings, model="constant"), *inputs)
+        return _subtract(settings, **inputs)[0]
+    level, sloping = _subtract(replace(settings, model="constant"), **inputs)
     if not sloping.any():
         return level
-    with_tail = _subtract(replace(settings, model="exponential"), *inputs)[0]
+    with_tail = _subtract(replace(settings, model="exponential"), **inputs)[0]
     return {name: np.where(sloping, with_tail[name], level[name]) for name in level}
 
 
@@ -99,7 +92,7 @@ def _subtract(
     air = _molecular_shape(z[bins], distance[:, bins], wavelength) * _departure(
         ref, z[bins], wavelength
     )
-    implied = _implied_echo(counts, _mean(part.value, window), z, distance, wavelength)
+    implied = _implied_echo(counts, mean_where(part.value, window), z, distance, wavelength)
     tail = None
     if settings.model == "constant":
         tail = _tail(counts, recorded, implied, z, distance, wavelength)
@@ -124,8 +117,8 @@ def _subtract(
 
     suspect = fit.misfits(part, window) | fit.is_not_air
     if settings.window is not None:
-        under = _mean(np.broadcast_to(background, counts.value.shape)[:, bins], window)
-        echo = _mean(fit.solution.fitted, window) - under
+        under = mean_where(np.broadcast_to(background, counts.value.shape)[:, bins], window)
+        echo = mean_where(fit.solution.fitted, window) - under
         suspect |= (echo > 0.1 * np.abs(under)) & (echo > 5 * uncertainty[:, -1:])
         suspect |= np.any(
             in_sodium_layer(wavelength, z) & _inside(z, settings.window), 1, keepdims=True
@@ -135,7 +128,7 @@ def _subtract(
     flag = flag | flag_where(np.isnan(background) & np.isfinite(counts.value), Flag.MISSING_DATA)
     value, sloping = counts.value - background, np.zeros((1, 1), bool)
     if tail is not None:
-        left, sloping = np.abs(tail - _mean(tail[:, bins], window)), tail[:, :1] != 0
+        left, sloping = np.abs(tail - mean_where(tail[:, bins], window)), tail[:, :1] != 0
         spoilt = (left > _HARMLESS_TAIL * value) & (z >= _TAIL_FROM) & sloping
         flag = flag | flag_where(np.logical_or.accumulate(spoilt, axis=1), Flag.BACKGROUND_SUSPECT)
     signal = replace(counts, value=value, errors=errors, flag=flag)
@@ -226,16 +219,10 @@ def _implied_echo(
     bins = slice(*np.searchsorted(z, _STRATOPAUSE))
     part = counts.cropped(bins)
     present = np.isfinite(part.value)
-    signal = _mean(part.value, present) - sky
-    noise = np.sqrt(_mean(part.variance, present) / present.sum(axis=1, keepdims=True))
-    shape = _mean(_molecular_shape(z[bins], distance[:, bins], wavelength), present)
+    signal = mean_where(part.value, present) - sky
+    noise = np.sqrt(mean_where(part.variance, present) / present.sum(axis=1, keepdims=True))
+    shape = mean_where(_molecular_shape(z[bins], distance[:, bins], wavelength), present)
     return (np.maximum(signal, 0) + noise) / shape
-
-
-def _mean(values: Array, where: Array) -> Array:
-    return np.where(where, values, 0.0).sum(axis=1, keepdims=True) / where.sum(
-        axis=1, keepdims=True
-    )
 
 
 @dataclass(frozen=True)
@@ -261,12 +248,14 @@ class _Fit:
         implied: Array,
     ) -> "_Fit":
         # A first guess from two means sets the weights, so that noise in a bin cannot set its own.
-        contrast = _mean(air, anchor) - _mean(air, window)
+        contrast = mean_where(air, anchor) - mean_where(air, window)
         fitted = anchor.any(axis=1, keepdims=True) & (contrast > 0)
         air = np.where(fitted & (window | anchor), air / contrast, 0.0)
-        inside, far_variance = _mean(air, window), _mean(part.variance, window)
+        inside, far_variance = mean_where(air, window), mean_where(part.variance, window)
         echo, excess = (
-            np.where(fitted, np.maximum(_mean(values, anchor) - _mean(values, window), 0), 0.0)
+            np.where(
+                fitted, np.maximum(mean_where(values, anchor) - mean_where(values, window), 0), 0.0
+            )
             for values in (part.value, part.variance)
         )
         noise = np.maximum(far_variance + excess * (air - inside), far_variance / 4)
@@ -280,7 +269,10 @@ class _Fit:
         weights = np.nan_to_num(weights, posinf=0.0)
         solution = solve(model, np.nan_to_num(part.value), weights, x, air, echo, inside, expected)
         spread = np.sqrt(
-            sum(_mean(part.variance, w) / w.sum(axis=1, keepdims=True) for w in (anchor, window))
+            sum(
+                mean_where(part.variance, w) / w.sum(axis=1, keepdims=True)
+                for w in (anchor, window)
+            )
         )
         spread = spread * np.sqrt(part.correlated_bins)
         is_not_air = (first_guess - 5 * spread > _MOST_ECHO * expected) & (model.kind == "constant")

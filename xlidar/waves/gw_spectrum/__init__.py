@@ -18,12 +18,12 @@ from xlidar.model.nights import Nights
 from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical, Window
 from xlidar.uncertainty.noise import pack
-from xlidar.uncertainty.windows import windows_of
+from xlidar.uncertainty.windows import Windows, windows_of
 from xlidar.waves.gw_spectrum import fourier
 from xlidar.waves.gw_spectrum.wavelets import Denoising
 from xlidar.waves.origin import Origin
 from xlidar.waves.perturbation import Region, in_region
-from xlidar.waves.sampling import sampling_step, seconds_of
+from xlidar.waves.sampling import sampling_step
 
 _OUTPUTS = {
     "vertical_spectrum": Output(("time", "wavenumber")),
@@ -141,7 +141,7 @@ def _denoising(
 
 def _frequencies(time: Array, nights: Nights) -> Array:
     """The common grid, up to the Nyquist frequency of the most finely sampled night."""
-    seconds = seconds_of(time)
+    seconds = Windows(time[:, None]).seconds
     steps = [sampling_step(seconds[a:b]) for a, b in itertools.pairwise(nights.edges)]
     finest = np.fmin.reduce([*steps, 6 * 3600])
     return (
