@@ -65,6 +65,8 @@ def _check_api(app: Sphinx, env: BuildEnvironment) -> None:
     """Warn of a public name that no page documents. Sphinx itself warns of a repeated one."""
     public = {
         "xlidar": set(xlidar.__all__) - {"__version__"},
+        "xlidar.station": xlidar.station.__all__,
+        "xlidar.extend": xlidar.extend.__all__,
         "xlidar.simulate": xlidar.simulate.__all__,
         "xlidar.LidarAccessor": [n for n in vars(xlidar.LidarAccessor) if not n.startswith("_")],
     }
