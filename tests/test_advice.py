@@ -111,7 +111,7 @@ def test_the_calls_that_are_named_exist():
     wrong = "Use .lidar.sum(), .lidar.smooth(f(x=1), width=3), xlidar.load() or open_raw(member=1)"
     assert list(unknown_names(wrong)) == ["sum", "smooth(width=)", "load", "open_raw(member=)"]
     found = {(p.name, name) for p in SOURCES for text in texts(p) for name in unknown_names(text)}
-    assert found <= {("appending.py", "save"), ("conventions.py", "save")}  # a line of the history
+    assert found <= {("append.py", "save"), ("conventions.py", "save")}  # a line of the history
 
 
 def test_the_example_of_every_kind_of_argument_is_accepted():

@@ -82,7 +82,8 @@ def test_a_store_of_a_product_takes_nights_that_have_gained_variables(kind, tmp_
     xr.testing.assert_equal(both.isel(time=slice(3, None)), new[list(both)])
     for name in both:
         before = both[name].isel(time=slice(3))
-        assert before.variable.equals(old[name].variable) if name in old else before.isnull().all()
+        missing = before.isnull() | (before == 0) & (name == "column_flag")
+        assert before.variable.equals(old[name].variable) if name in old else missing.all()
     assert "resampled" in both.quality_flag.flag_meanings
     assert not (both.lidar.integrate("night").quality_flag & Flag.RESAMPLED.value).any()
 

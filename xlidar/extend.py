@@ -1,17 +1,25 @@
 """All that is needed to add a retrieval or a reader from outside the package."""
 
+from xlidar.engine.blocks import map_nights, map_profiles
+from xlidar.engine.operation import operation, product
+from xlidar.engine.prerequisites import with_one_of
 from xlidar.io.archive.datasets import DATASET_FORMATS
+from xlidar.io.files.errors import BadFileError
 from xlidar.io.recorders import FORMATS
-from xlidar.io.recorders.format import Format
+from xlidar.io.recorders.format import Channel, Format, Header, check_size
+from xlidar.model.arguments import Kind, in_si
 from xlidar.model.errors import LidarError
+from xlidar.model.flags import flag_where
+from xlidar.model.nights import in_nights
+from xlidar.model.packed import Output
 from xlidar.model.variables import FLAGS, VARIABLES, Spec, parent_of, spec_of
+from xlidar.uncertainty.noise import pack, sources_of
+from xlidar.uncertainty.profiles import Profiles, profile_outputs
 
-__all__ = [
-    *("Kind", "Output", "Profiles", "flag_where", "in_nights", "in_si", "map_nights"),
-    *("map_profiles", "operation", "pack", "product", "profile_outputs", "register_variable"),
-    *("sources_of", "with_one_of"),
-    *("BadFileError", "Channel", "Format", "Header", "check_size", "register_format"),
-]
+__all__ = ["Kind", "in_si", "operation", "product", "register_variable", "with_one_of"]
+__all__ += ["Output", "in_nights", "map_nights", "map_profiles"]
+__all__ += ["Profiles", "flag_where", "pack", "profile_outputs", "sources_of"]
+__all__ += ["BadFileError", "Channel", "Format", "Header", "check_size", "register_format"]
 
 _OWN = frozenset((*FORMATS, *DATASET_FORMATS))
 

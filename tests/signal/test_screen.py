@@ -162,4 +162,17 @@ def test_a_sudden_warming_is_kept_and_marked(before, length):
     assert found.profile_valid.all()
     marked = (found.quality_flag & Flag.DISAGREES).any("altitude").values.reshape(-1, 8).all(1)
     assert not marked[:6].any()
-    assert marked[6] or before == "tropics"
+    assert marked[6 : 6 + length].all() or before == "tropics"
+    assert not marked[6 + length :].any()
+
+
+def test_a_lasting_misalignment_stays_flagged_and_shows_its_slope():
+    counts = sky_after_sky(*["tropics"] * 16)
+    bad = np.isin(np.arange(counts.sizes["time"]) // 8, range(5, 13))
+    loss = np.exp(-np.maximum(counts.altitude.values - 30e3, 0) / 70e3)
+    counts[bad] = np.random.default_rng(0).binomial(
+        counts.values[bad], loss * (loss > 0.3) + (loss <= 0.3)
+    )
+    found = counts.lidar.screen(reference=5)
+    assert list(found.quality_flag.any("altitude")) == list(bad)
+    assert (found.relative_slope[bad] > 1.05).all()

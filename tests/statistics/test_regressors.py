@@ -83,3 +83,16 @@ def test_a_series_may_come_in_any_form():
 def test_a_series_that_cannot_serve_is_refused(series, message):
     with pytest.raises(LidarError, match=message):
         station(np.arange(30, 27 * 365), 2).lidar.trend(regressors={"solar": series})
+
+
+def test_a_fill_value_counts_as_missing():
+    nights, spoilt = (
+        station(np.arange(30, 27 * 365), 2),
+        SOLAR.mask(np.arange(SOLAR.size) % 99 == 5, 999.9),
+    )
+    with pytest.warns(LidarWarning, match=r"999\.9, which is taken to mark a missing one"):
+        found = nights.lidar.trend(regressors={"solar": spoilt})
+    expected = nights.lidar.trend(regressors={"solar": SOLAR})
+    np.testing.assert_allclose(
+        found.air_temperature_response, expected.air_temperature_response, 1e-4
+    )

@@ -73,3 +73,16 @@ def test_periods_that_are_no_solar_tides_are_refused(periods):
 def test_local_time_needs_the_longitude():
     with pytest.raises(LidarError, match="longitude"):
         station(draws=2).drop_vars("longitude").lidar.tides()
+
+
+@pytest.mark.parametrize("nights", [6, 12])
+def test_the_phase_from_few_nights_is_no_surer_than_it_should_be(nights):
+    found = station(11.5, nights, draws=600).lidar.tides().sel(period=12 * HOUR)
+    error = (found.tide_phase + 2 * HOUR) % (12 * HOUR) - 6 * HOUR
+    assert (abs(error) < 2 * found.tide_phase_uncertainty).mean() > 0.9
+
+
+def test_the_diurnal_tide_is_fitted_though_not_asked_for():
+    found = station(12, noise=0, draws=2).lidar.tides("12 h")
+    assert found.period.values.tolist() == [12 * HOUR]
+    np.testing.assert_allclose(found.tide_amplitude, 2, rtol=1e-3)

@@ -144,3 +144,9 @@ def test_a_mean_over_unlike_bands_is_flagged(long_nights):
     assert lazy.column_flag == Flag.UNRESOLVED
     assert mixed.lidar.gw_energy(segment="3 h").lidar.climatology("all").column_flag == 0
     assert long_nights.isel(time=slice(140)).lidar.gw_energy().lidar.climatology().column_flag == 0
+
+
+def test_one_profile_at_dawn_does_not_make_a_long_night(long_nights):
+    energy = long_nights.isel(time=[*range(8), 47]).lidar.gw_energy()
+    assert energy.longest_period <= 3 * 3600
+    assert energy.column_flag == Flag.UNRESOLVED | Flag.LONG_GAPS

@@ -1,16 +1,20 @@
 """``xlidar demo``: the results of the five papers on simulated counts, whose truth is known."""
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure  # not pyplot, which would look for a display
 
 from xlidar import simulate
 from xlidar.atmosphere.model import atmosphere
 from xlidar.model.errors import LidarError
 from xlidar.model.types import D
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PRODUCT, _PICTURE = Path("xlidar-demo.nc"), Path("xlidar-demo.png")
 _TRUE = {"label": "true", "color": "black", "lw": 0.8}
@@ -23,6 +27,9 @@ def demo(seed: int) -> None:
 
     Writes xlidar-demo.nc and xlidar-demo.png in the current folder, replacing earlier ones.
     """
+    # Not through pyplot, which would look for a display.
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=(15, 12), layout="constrained")
     figure.suptitle("xlidar demo: retrieved from simulated counts")
     axes = list(figure.subplots(3, 3).flat)

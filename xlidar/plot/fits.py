@@ -1,13 +1,16 @@
 """The results of fits over many nights: a trend's responses, and tides."""
 
 from dataclasses import replace
+from typing import Any
 
 import xarray as xr
 from matplotlib.artist import Artist
 
+from xlidar.model.flags import Flag
 from xlidar.model.variables import parent_of
 from xlidar.plot.canvas import Canvas
 from xlidar.plot.fields import SIGNED, Field
+from xlidar.uncertainty.noise import bits_of, flag_beside
 
 
 def trend(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
@@ -40,8 +43,14 @@ def tides(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
     for key, ax in zip(names, canvas.axes(len(names), (4.5, 6)), strict=True):
         for index in range(data.sizes["period"]):
             one = data[[n for n in data if key in (n, parent_of(str(n)))]].isel(period=index)
-            # A phase wraps round, so its points are not joined.
-            points = {"linestyle": "none", "marker": "."} if key == "tide_phase" else {}
-            style = {"label": f"{one['period'].item() / 3600:g} h", **points, **canvas.style}
+            flag = flag_beside(data, key).isel(period=index, missing_dims="ignore")
+            is_vague = bool((bits_of(flag) & Flag.UNRESOLVED.value).any())
+            label = f"{one['period'].item() / 3600:g} h{', unresolved' * is_vague}"
+            style: dict[str, Any] = {"label": label, "linestyle": ":" if is_vague else "-"}
+            if key == "tide_phase":  # which wraps round, so its points are not joined
+                style |= {"linestyle": "none", "marker": "x" if is_vague else "."}
+            style |= canvas.style
             artists += Field().draw(one, key, replace(canvas, target=ax, style=style))
+        if key == "tide_phase" and "altitude" in data.dims:
+            ax.set_xlim(0, float(data["period"].max()) / 3600)
     return artists

@@ -22,6 +22,8 @@ _DEPTH = 300.0
 _SHARE_OF_REST = 0.2
 #: Neither part of a ramp is followed further than this: real air departs as much from the model.
 _LONGEST = 9.5e3
+#: A record that starts on a ramp rises by more than this in a metre, and loses at least this depth.
+_STEEPEST, _UNSEEN_REST = 3e-5, 3e3
 
 
 def first_open_bin(signal: Profiles, air: Array, z: Array, bottom: float) -> Array:
@@ -49,33 +51,43 @@ def first_open_bin(signal: Profiles, air: Array, z: Array, bottom: float) -> Arr
     longest = round(_LONGEST / step)
     limit = np.minimum(first + longest, index[-1] - 1)
     plateau = np.clip(peak + 2 * (peak - first) + 2 * half_width + 1, 0, limit)
-    most, opened = _ramp(value, at_most, first, plateau, longest)
-    # A record that begins part of the way up the ramp shows only its end.
-    is_gated = (shut >= 0) | ((most > first) & (peak > first))
+    is_gated = (shut >= 0) | _starts_on_ramp(value, at_most, first, step)
+    if not is_gated.any():
+        return np.zeros(is_gated.shape, int)
+    opened = _end_of_ramp(value, at_most, first, plateau, longest)
     if (is_gated & (opened > plateau)).any():  # that level was still on the ramp
-        opened = _ramp(value, at_most, first, np.clip(opened, plateau, limit), longest)[1]
+        opened = _end_of_ramp(value, at_most, first, np.clip(opened, plateau, limit), longest)
+    rest = np.minimum(first + round(_UNSEEN_REST / step), index[-1] - 1)
+    opened = np.where(shut < 0, np.maximum(opened, rest), opened)
     # A sharp gate may cut through one bin.
     here, noise = (np.take_along_axis(a, opened, axis=1) for a in (value, variance))
     cut = here + 2 * np.sqrt(noise) < 0.992 * np.take_along_axis(value, opened + 1, axis=1)
     return np.where(is_gated, start + opened + cut, 0)
 
 
-def _ramp(
-    value: Array, at_most: Array, first: Array, plateau: Array, longest: int
-) -> tuple[Array, Array]:
-    """The bins from which the gate passes 90 % of its best up to `plateau`, and all of it."""
-    index, level = np.arange(value.shape[1]), np.take_along_axis(value, plateau, axis=1)
-    on_ramp = (index >= first) & (index < plateau)
-    level = np.fmax(
-        level, np.fmax.reduce(2 * value - at_most, 1, where=on_ramp, initial=0)[:, None]
-    )
+def _starts_on_ramp(value: Array, at_most: Array, first: Array, step: float) -> Array:
+    """Whether the first kilometre rises as air does not, to a level that lasts."""
+    lag = max(round(1e3 / step), 1)
+    places = np.minimum(first + lag * np.array([0, 1, 3, 5]), value.shape[1] - 1)
+    start, higher = np.take_along_axis(at_most, places[:, :1], 1), places[:, 1:]
+    least = np.take_along_axis(2 * value - at_most, higher, 1)
+    rises = least[:, :1] > start * (1 + _STEEPEST * lag * step)
+    return rises & (least[:, 1:] > (start + least[:, :1]) / 2).all(axis=1, keepdims=True)
+
+
+def _end_of_ramp(value: Array, at_most: Array, first: Array, plateau: Array, longest: int) -> Array:
+    """The bin from which the gate is open, by how the echo rises to its best up to `plateau`."""
+    index = np.arange(value.shape[1])
+    at_least = np.where(index == plateau, value, 2 * value - at_most)
+    at_least = np.where((index >= first) & (index <= plateau) & (at_least > 0), at_least, 0.0)
+    best, level = at_least.argmax(axis=1, keepdims=True), at_least.max(axis=1, keepdims=True)
     half, most, nearly = (
-        np.maximum(last_true((index < plateau) & (at_most < share * level)) + 1, first)
+        np.maximum(last_true((index < best) & (at_most < share * level)) + 1, first)
         for share in (0.5, 0.8, 0.9)
     )
     width = np.where(most > half, most - half + 0.6, 0)  # each end is known only to a bin
     rest = np.minimum(width / _SHARE_OF_REST, longest).astype(int)
-    return nearly, np.minimum(np.maximum(most + rest, np.minimum(nearly, most + 1)), index[-1] - 1)
+    return np.minimum(np.maximum(most + rest, np.minimum(nearly, most + 1)), index[-1] - 1)
 
 
 def _is_shut(ratio: Profiles, at_most: Array, step: float) -> Array:

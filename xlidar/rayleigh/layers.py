@@ -8,6 +8,7 @@ import numpy as np
 
 from xlidar.model.axes import bin_height
 from xlidar.model.types import Array
+from xlidar.numerics.running import first_true
 from xlidar.uncertainty.profiles import Profiles
 
 #: Layers are sought from this far under the lowest altitude wanted, since they reach up into it.
@@ -22,13 +23,17 @@ _SCALE_HEIGHT = 6.2e3
 #: with the adiabatic lapse rate; higher up, waves that break pass that rate.
 _OF_WAVES = ((35e3, 45e3, 65e3), (2.7e-5, 4.5e-5, 6e-5))
 _SIGNIFICANT = 3.8
-#: A lone bump is at least this high, and this many times the rms of those in so deep a slab above.
-_LEAST_BUMP, _OVER_WAVES, _SLAB = 0.01, 5.0, 10e3
+#: At these altitudes a bump is at least this high, which a cold lamina of the air is not.
+_LEAST_BUMP = ((26e3, 32e3), (0.013, 0.028))
+#: A lone one is this many times the rms of those in so deep a slab above.
+_OVER_WAVES, _SLAB = 5.0, 10e3
 #: In a station's own density, smoothing makes the noise look less than it is. A bump in the
 #: mesosphere must there be this many times those around it.
 _OVER_NOISE = 4.0
 #: A layer's flanks reach about this far beyond the slab of its bump.
 _FLANK = 1.5e3
+#: Those of a thick one go on for as long as they make a dip of this depth.
+_FAINT = 0.012
 
 
 def in_layer(density: Profiles, z: Array, *, is_echo: bool) -> Array:
@@ -42,8 +47,8 @@ def in_layer(density: Profiles, z: Array, *, is_echo: bool) -> Array:
     cells = _Cells(level, z[:stop], factor)
     step = bin_height(cells.z)
     for count in sorted({max(round(depth / step), 1) for depth in _DEPTHS}):
-        for row, middle, reach in _bumps(cells, count, count * step, is_echo):
-            found[row] |= np.abs(z - middle) <= reach
+        for row, bottom, top in _bumps(cells, count, count * step, is_echo):
+            found[row] |= (z >= bottom) & (z <= top)
     return found
 
 
@@ -75,7 +80,7 @@ class _Cells:
 def _bumps(
     cells: _Cells, count: int, depth: float, is_echo: bool
 ) -> list[tuple[int, float, float]]:
-    """The profile, the altitude and the reach of each bump that air cannot have made."""
+    """The profile, the bottom and the top of each bump that air cannot have made."""
     stride = count // 4 if count % 4 == 0 else 1
     value, variance, z = cells.slabs(count, stride)
     lag = count // stride
@@ -85,10 +90,15 @@ def _bumps(
     np.divide(value[:, lag:-lag], np.abs(bump, out=bump), out=bump)
     bump *= 2
     bump -= 1
-    of_waves, is_low = np.interp(z, *_OF_WAVES) * depth, z < _STRATOSPHERE
+    lamina, is_low = np.interp(z, *_LEAST_BUMP), z < _STRATOSPHERE
+    of_waves = np.maximum(np.interp(z, *_OF_WAVES) * depth, lamina)
     # Of a layer at the start of the data, only the dip above it shows.
     deepest = np.where(is_low & (depth < 0.7 * _DEPTHS[-1]), 1 / (1 + of_waves) - 1, -np.inf)
-    least = np.where(is_low, _LEAST_BUMP, np.where(z < _HIGHEST, of_waves, np.inf))
+    least = np.where(
+        is_low,
+        lamina,
+        np.where(z < _HIGHEST, of_waves, np.inf),
+    )
     row, place = np.nonzero((bump > least) | (bump < deepest))
 
     height, beside = bump[row, place], abs(value[row, place] + value[row, place + 2 * lag]) / 2
@@ -103,9 +113,15 @@ def _bumps(
     if not is_echo:
         around = _rms(bump, row, place, np.r_[-clear - np.arange(slab // 2), clear : clear + slab])
         is_layer &= is_low[place] | ~(height < _OVER_NOISE * around)
-    middle = z[place] - np.where(height > 0, 0, depth / 2)
-    reach = np.where(height > 0, 0.7 * depth + _FLANK, depth)
-    return list(zip(row[is_layer], middle[is_layer], reach[is_layer], strict=True))
+    row, place, is_bump = row[is_layer], place[is_layer], height[is_layer] > 0
+    reach = 0.7 * depth + _FLANK
+    bottom, top = z[place] + np.where(is_bump, [[-reach], [reach]], [[-1.5 * depth], [depth / 2]])
+    if depth >= 0.7 * _DEPTHS[-1] and row.size:
+        in_dip = _beside(bump, row, place, np.arange(slab + lag)) < -_FAINT
+        end = first_true(~in_dip & np.logical_or.accumulate(in_dip, axis=1))[:, 0]
+        is_thick = is_low[place] & in_dip.any(axis=1)
+        top = np.maximum(top, is_thick * (z[place] + end * depth / lag))
+    return list(zip(row, bottom, top, strict=True))
 
 
 def _beside(bump: Array, row: Array, place: Array, offsets: Array) -> Array:

@@ -18,6 +18,7 @@ from xlidar.numerics.running import (
     last_true,
     longest_run,
     running_mean,
+    running_sum,
     weighted_sum,
     window_weights,
 )
@@ -35,8 +36,6 @@ _USUAL_SNR = 50.0
 #: The depth over which a bin's signal-to-noise ratio is judged.
 _SNR_DEPTH = 5e3
 _MAX_ITERATIONS = 30
-#: The default window is kept above the layers that lie under this.
-_MESOSPHERE = 50e3
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,10 @@ def retrieve(
     echo = signal.cropped(bins).scaled(
         np.where(sodium, np.nan, distance**2 * np.exp(2 * ozone_depth))
     )
-    if settings.from_gate and shut.any():
-        echo = echo.scaled(np.where(shut, np.nan, 1.0))
+    # A counter that saturates looks like a gate. Its bins have their own flag, and stay.
+    dropped = shut & (flag[:, bins] & Flag.HIGH_COUNT_RATE.value == 0) & settings.from_gate
+    if dropped.any():
+        echo = echo.scaled(np.where(dropped, np.nan, 1.0))
 
     half_width = round(_SNR_DEPTH / 2 / bin_height(settings.altitude))
     bin_snr = running_mean(echo.value, half_width) / np.sqrt(
@@ -102,7 +103,7 @@ def retrieve(
     flag[:, bins.stop :] |= Flag.OUTSIDE_RANGE.value
     weak = (bin_snr < settings.snr_threshold) & np.isfinite(density.value)
     flag[:, bins] |= flag_where(weak, Flag.WEAK_SIGNAL) | (
-        flag_where(sodium, Flag.OUTSIDE_RANGE)
+        flag_where(sodium | dropped, Flag.OUTSIDE_RANGE)
         | flag_where(no_signal, Flag.NO_SIGNAL)
         | flag_where(no_reference, Flag.NO_REFERENCE)
     )
@@ -137,8 +138,7 @@ def _spoilt(
 ) -> Array:
     """The flags of a shut gate and of layers. In the reference window they spoil the scale."""
     window = np.abs(z - middle) < settings.ref_window / 2
-    of_gate = Flag.INCOMPLETE_OVERLAP | (Flag.OUTSIDE_RANGE * settings.from_gate)
-    flag = flag_where(shut, of_gate) | flag_where(kept & cloud, Flag.CLOUD)
+    flag = flag_where(shut, Flag.INCOMPLETE_OVERLAP) | flag_where(kept & cloud, Flag.CLOUD)
     for bad, caution in ((shut, Flag.INCOMPLETE_OVERLAP), (cloud, Flag.POOR_FIT)):
         if (in_window := (bad & window).any(axis=1, keepdims=True)).any():
             flag = flag | flag_where(in_window, caution)
@@ -155,14 +155,15 @@ def _reference_altitude(
     low, high = max(z[0], settings.ref_covers[0]) + half, min(z[-1], settings.ref_covers[1]) - half
     if low > high:
         return np.full((1, 1), (low + high) / 2)
-    clear = last_true(shut | (cloud & (z < _MESOSPHERE))) + 1
-    low = np.minimum(np.maximum(low, z[np.minimum(clear, z.size - 1)] + half), high)
+    low = np.minimum(np.maximum(low, z[np.minimum(last_true(shut) + 1, z.size - 1)] + half), high)
     if settings.ref_altitude == "snr":
         _, stop = longest_run(bin_snr >= settings.snr_threshold)
         return np.clip(z[np.clip(stop - 1, 0, z.size - 1)], low, high)
     usual = np.clip(_USUAL_ALTITUDE, low, high)
     independent_bins = settings.ref_window / bin_height(z) / echo.correlated_bins
     snr = np.where((z >= low) & (z <= high) & np.isfinite(echo.value), bin_snr, np.nan)
+    if cloud.any():  # a window with a layer in it is the last choice
+        snr = snr * (running_sum(cloud, int(half / bin_height(z)) + 2) < 0.5)
     snr = np.nan_to_num(snr * np.sqrt(max(independent_bins, 1)), nan=-np.inf)
     # The nearest place with signal enough; failing that, the place with the most.
     enough = snr >= np.minimum(_USUAL_SNR, snr.max(axis=1, keepdims=True))

@@ -5,11 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure  # not pyplot, which would look for a display
 
 from xlidar.model.errors import LidarError
-from xlidar.plot.text import verbatim
 from xlidar.station.chain import VARIABLES, Outcome
 
 #: The signal is shown this far above the product, in m, for the cloud that may be there.
@@ -22,6 +19,11 @@ _Panel = tuple[str, Callable[[], xr.Dataset]]
 
 def draw_quicklook(outcome: Outcome, path: Path) -> None:
     """The signal, the main product and what follows from it; for each channel that is left."""
+    # Not through pyplot, which would look for a display.
+    from matplotlib.figure import Figure
+
+    from xlidar.plot.text import verbatim
+
     main = outcome.products[outcome.main]
     labels = main.channel.values.tolist() if "channel" in main.dims else [None]
     panels = [(label, panel) for label in labels for panel in _panels(outcome, label)]
@@ -40,7 +42,9 @@ def draw_quicklook(outcome: Outcome, path: Path) -> None:
                     ", ".join(filter(None, [_TITLES[name], ax.get_title()])), size="medium"
                 )
         except LidarError as error:
-            _excuse(ax, f"No {name}{f' of {label}' if label else ''}: {error}")
+            text = f"No {name}{f' of {label}' if label else ''}: {error}"
+            ax.set_axis_off()
+            verbatim(ax.text(0.5, 0.5, textwrap.fill(text[:400], 60), ha="center", va="center"))
     figure.savefig(path, dpi=100)
 
 
@@ -81,8 +85,3 @@ def _panels(outcome: Outcome, label: str | None) -> list[_Panel]:
         if name in products and name != outcome.main:
             panels.append((name, products[name].copy))
     return panels
-
-
-def _excuse(ax: Axes, text: str) -> None:
-    ax.set_axis_off()
-    verbatim(ax.text(0.5, 0.5, textwrap.fill(text[:400], 60), ha="center", va="center"))

@@ -18,7 +18,7 @@ _ONE_BAND = 1.2
 #: A record that spans fewer days is a campaign, whose mean nobody takes for a year's.
 _YEAR_ROUND = np.timedelta64(300, "D")
 #: The share of an annual and of a semi-annual amplitude that may stay in a mean.
-_LEFT_OF_CYCLES = (0.1, 0.25)
+_LEFT_OF_CYCLES = (0.08, 0.25)
 
 
 def scaled_to_reference(data: xr.Dataset, name: str, result: str) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from xlidar.model.types import Array, Physical
 from xlidar.model.variables import COORDINATES, LEVEL, VARIABLES, parent_of, spec_of
 from xlidar.numerics.running import median_of_present
 from xlidar.statistics.caveats import mixed_bands
-from xlidar.uncertainty.noise import bits_of, flag_beside, flag_of
+from xlidar.uncertainty.noise import bits_of, flag_beside
 from xlidar.uncertainty.windows import in_mean, overlap_of
 
 #: Outliers are judged within a calendar month, if it has so many nights.
@@ -159,7 +159,7 @@ def nightly(
 
 def _column_value(data: xr.Dataset, names: list[str]) -> str | None:
     """The first of the other variables, if any, that goes with the `column_flag`."""
-    if "column_flag" not in data or flag_of(data, names[0]) is data.variables["column_flag"]:
+    if "column_flag" not in data or flag_beside(data, names[0]) is data.variables["column_flag"]:
         return None
     return next((n for n in names if set(data[n].dims) == set(data["column_flag"].dims)), None)
 

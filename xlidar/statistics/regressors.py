@@ -18,6 +18,8 @@ _DAY = np.timedelta64(1, "D")
 _STEPS, _DAYS = 3.1, 32.0
 #: From this correlation with time on, a response and the trend are hard to tell apart.
 _STRONG = 0.6
+#: What the usual tables of indices write for a missing value.
+_FILLS = np.array([-99.9, -99.99, -999, -999.9, -999.99, -9999, 999.9, 999.99, 9999, 99999], "f4")
 
 
 def at_nights(regressors: Any, dates: Array) -> tuple[Array, list[str]]:
@@ -66,7 +68,12 @@ def _dated(name: str, series: Any) -> tuple[Array, Array, str]:
     if "time" not in held.indexes or held["time"].dtype.kind != "M":
         raise LidarError(advice)
     time, values = utc(held["time"].values, name), held["series"].values.astype(float)
-    known = np.flatnonzero(~np.isnat(time) & np.isfinite(values))
+    if (filled := np.isin(values.astype("f4"), _FILLS)).any():
+        warn(
+            f"The regressor {name!r} has the value {values[filled][0]:g}, which is taken to mark a "
+            "missing one. Set such values to NaN; if it is real, give the series in other units."
+        )
+    known = np.flatnonzero(~np.isnat(time) & np.isfinite(values) & ~filled)
     time, first = np.unique(time[known], return_index=True)
     if time.size < max(known.size, 2):
         raise LidarError(f"The regressor {name!r} needs two or more values, each at its own time.")

@@ -22,9 +22,11 @@ from xlidar.statistics.nightly import along_rows, cautions_of, chosen_variables
 from xlidar.uncertainty.noise import flag_beside
 
 _DAY = 86400.0
+#: These are always fitted, since they would leak into the others.
+_MAIN = (_DAY, _DAY / 2)
 #: A tide is unresolved if the hours observed raise its standard error this many times over that
 #: of a whole day's, or if there are fewer nights than this, in which other waves cannot cancel.
-_MOST_INFLATION, _LEAST_NIGHTS = 6.0, 5
+_MOST_INFLATION, _LEAST_NIGHTS = 7.0, 5
 _RESULTS = ("tide_amplitude", "tide_amplitude_uncertainty", "tide_phase", "tide_phase_uncertainty")
 
 
@@ -41,7 +43,7 @@ def tides(
     Parameters
     ----------
     periods
-        Whole fractions of a day, which are fitted together.
+        Whole fractions of a day. They are fitted together, and with 24 h and 12 h in any case.
     variable
         By default the product's main one.
 
@@ -60,6 +62,8 @@ def tides(
         raise LidarError(
             "periods must be different whole fractions of a day, as '24 h' and '12 h' are."
         )
+    asked = seconds.size
+    seconds = np.r_[seconds, [one for one in _MAIN if not np.isclose(seconds, one, 1e-3).any()]]
     name = chosen_variables(data, "tides", variable)[0]
     if "time" not in data[name].dims:
         raise LidarError(f"tides needs profiles along time, but {name!r} has none. Give it those.")
@@ -92,6 +96,8 @@ def tides(
         },
         "period",
     )
+    seconds = seconds[:asked]
+    fields = {key: field.isel(period=slice(asked)) for key, field in fields.items()}
     fields["number_of_nights"] = fields["number_of_nights"].isel(period=0)
     return product(
         data.drop_vars(["time", "night", *WITNESSES], errors="ignore"),
@@ -119,6 +125,8 @@ def _night_sums(periods: Array, value: Array, local: Array, flag: Array) -> dict
 
 
 def _fit(periods: Array, rows: int, sums: Array) -> dict[str, Array]:
+    import scipy.special
+
     size = 2 * periods.size
     sums = sums.reshape(-1, rows, sums.shape[1]).transpose(0, 2, 1)
     normals = sums[..., : size * size].reshape(*sums.shape[:2], size, size)
@@ -135,7 +143,9 @@ def _fit(periods: Array, rows: int, sums: Array) -> dict[str, Array]:
 
     # Each night's pull on the fit; with few nights, what white residuals would give.
     pulls = np.einsum("cij,ncj->nci", inverse, rights - np.einsum("ncij,cj->nci", normals, fitted))
-    between = np.einsum("nci,ncj->cij", pulls, pulls) * (nights / (nights - 2.0))[:, None, None]
+    # Widened by Student's factor, so that two uncertainties cover what they should.
+    widening = nights / (nights - 1.0) * (scipy.special.stdtrit(nights - 1, 0.97725) / 2) ** 2
+    between = np.einsum("nci,ncj->cij", pulls, pulls) * widening[:, None, None]
     residual = np.maximum(squares.sum(axis=0) - (fitted * right).sum(axis=1), 0) / freedom
     few = nights < _LEAST_NIGHTS
     covariance = np.where(few[:, None, None], inverse * residual[:, None, None], between)
@@ -149,18 +159,21 @@ def _fit(periods: Array, rows: int, sums: Array) -> dict[str, Array]:
     # Noise across the tide's own direction can only lengthen it.
     amplitude = np.sqrt(np.maximum(squared - across, 0))
     turn = periods / (2 * np.pi)
+    # Fieller's interval of two uncertainties, since the errors' ellipse is long and may be askew.
+    skew = cosine * sine * (covariance[:, j, j] - covariance[:, i, i])
+    skew = np.abs(skew + (cosine**2 - sine**2) * covariance[:, i, j]) / squared
+    room = squared - 4 * along
+    spread = np.arctan2(4 * skew + np.sqrt(16 * skew**2 + 4 * across * np.abs(room)), room) / 2
     inflation = np.sqrt((inverse[:, i, i] + inverse[:, j, j]) * profiles[:, None] / 4)
     flag = cautions_of(cautions, used)[:, None] | flag_where(
-        amplitude**2 < 4 * along, Flag.WEAK_SIGNAL
+        amplitude**2 < 9 * total, Flag.WEAK_SIGNAL
     )
     flag |= flag_where((inflation > _MOST_INFLATION) | few[:, None], Flag.UNRESOLVED)
     return {
         "tide_amplitude": amplitude.T,
         "tide_amplitude_uncertainty": np.sqrt(along + 0 * amplitude).T,
         "tide_phase": (np.arctan2(sine, cosine) * turn % periods).T,
-        "tide_phase_uncertainty": (
-            np.fmin(np.sqrt(across / squared), np.pi) * turn + 0 * amplitude
-        ).T,
+        "tide_phase_uncertainty": (spread * turn).T,
         "number_of_nights": nights,
         "quality_flag": np.where(solvable[:, None], flag, Flag.TOO_FEW_PROFILES.value).T,
     }

@@ -44,8 +44,11 @@ def noise_of(data: xr.Dataset, name: str) -> xr.Variable | None:
     return next((data.variables[one] for one in names if one in data.data_vars), None)
 
 
-def flag_of(data: xr.Dataset, name: str) -> xr.Variable | None:
-    """The flag that goes with a variable: the first of ours on its dimensions, or on fewer."""
+def flag_of(data: xr.Dataset, name: str, *, unlabelled: bool = False) -> xr.Variable | None:
+    """The flag that goes with a variable: the first of ours on its dimensions, or on fewer.
+
+    One that does not say what its bits mean counts only if it may be `unlabelled`.
+    """
     beside = (f"{other}_uncertainty" in data.data_vars for other in PROFILES)
     if name == "counts" and noise_of(data, name) is None and any(beside):
         return None  # it is that of a product which was merged with them
@@ -56,7 +59,7 @@ def flag_of(data: xr.Dataset, name: str) -> xr.Variable | None:
             flag = data.variables[key]
             meanings = flag.attrs.get("flag_meanings")
             # Some operations lose the attributes; the variables beside it then show it is ours.
-            if meanings is None and f"{name}_uncertainty_random" in data.data_vars:
+            if meanings is None and (unlabelled or f"{name}_uncertainty_random" in data.data_vars):
                 return flag
             if flag_attributes()["flag_meanings"].startswith(str(meanings)):
                 return flag
@@ -199,5 +202,5 @@ def scatter_variance(values: Array, correlation: Array) -> Array:
 
 def flag_beside(data: xr.Dataset, name: str) -> xr.Variable:
     """`flag_of`, with zeros for a variable that has none."""
-    flag = flag_of(data, name)
+    flag = flag_of(data, name, unlabelled=True)
     return xr.zeros_like(data.variables[name], FLAG_DTYPE) if flag is None else flag

@@ -104,7 +104,7 @@ def audit(
         return {"level": np.nan, "overlap": 1.0, "summed": 1 if whole else np.nan}
 
     overlap = sample.overlap(whole)
-    if overlap > 1:
+    if overlaps := overlap > 1:
         overlap = (
             1.0 if overlap < 1.4 * _declared_overlap(seconds, window) else max(round(overlap), 2)
         )
@@ -114,7 +114,7 @@ def audit(
         level = 1.0 if stale or unheard or altered else np.nan
     else:
         pristine = functools.partial(_is_pristine, None if touched else flag, value, rows)
-        level = sample.level(whole, touched, overlap > 1, pristine)
+        level = sample.level(whole, touched, overlaps, pristine)
         if not touched and np.isfinite(level) and flag is not None and _is_known(flag, rows):
             level = np.nan
         if np.isnan(level) and (unheard or altered or (touched and not (whole and noise is None))):

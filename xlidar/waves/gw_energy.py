@@ -26,7 +26,7 @@ from xlidar.uncertainty.profiles import Profiles, profile_outputs
 from xlidar.uncertainty.windows import Windows, windows_of
 from xlidar.waves.origin import Origin
 from xlidar.waves.perturbation import Region, perturbed
-from xlidar.waves.sampling import record_length, sampling_step
+from xlidar.waves.sampling import FULL_ENOUGH, has_long_gaps, record_length, sampling_step
 
 _HEAT_CAPACITY = 3.5 * SPECIFIC_GAS_CONSTANT
 #: Air less stable than this is taken as unstable: the energy would be all uncertainty.
@@ -179,14 +179,14 @@ def _energy(
     variance = variance / count
     energy = factor * (waves if settings.remove_noise else total)
 
-    shortest, longest, brief = _band(settings, windows.of_rows(alive))
+    shortest, longest, of_sampling = _band(settings, windows.of_rows(alive))
     flags = np.broadcast_to(perturbation.flag | windows.flag, present.shape)
     flag = np.bitwise_or.reduce(flags, axis=0)
     flag = np.where(count > 0, flag & ~EXPLAINS_NAN, flag)
     known = np.isfinite(stability + total)
     flag |= flag_where((count > 0) & ~known, Flag.TOO_FEW_PROFILES)
     flag |= flag_where(known & np.isnan(factor), Flag.UNSTABLE)
-    flag |= flag_where(known & brief, Flag.UNRESOLVED)
+    flag |= known * of_sampling
     used = np.isfinite(energy[bins])
     inflation = 2 * np.sum(perturbation.correlation**2) - 1
     column = with_coverage(flag[bins], used, settings.region.asked)
@@ -232,18 +232,19 @@ def _within_segments(value: Array, noise: Array, windows: Windows, length: float
     return np.where(full, found, 0.0).sum(axis=1) / full.sum(axis=0)
 
 
-def _band(settings: _Settings, windows: Windows) -> tuple[float, float, bool]:
-    """The shortest and the longest period, and whether a brief night has set the longest."""
+def _band(settings: _Settings, windows: Windows) -> tuple[float, float, Array]:
+    """The shortest and the longest period, and the flag of a night that is too brief for them."""
     if len(windows.time) == 0:
-        return np.nan, np.nan, False
-    origin, record = settings.origin, record_length(windows.seconds)
-    window = 0.0 if windows.lengths is None else np.median(windows.lengths)
-    shortest = 2 * max(sampling_step(windows.seconds), window)
+        return np.nan, np.nan, np.array(0)
+    origin, step = settings.origin, sampling_step(windows.seconds)
+    shortest = 2 * max(step, 0.0 if windows.lengths is None else np.median(windows.lengths))
     if not origin.mean_removed:
-        return shortest, np.inf, False
+        return shortest, np.inf, np.array(0)
     if settings.segment is not None:
-        return shortest, settings.segment, False
-    longest = (
-        min(origin.background_cutoff, record) if origin.background == "butterworth" else record
-    )
-    return shortest, longest, record < _SHORT_NIGHT
+        return shortest, step * np.ceil(settings.segment / step - 0.5), np.array(0)
+    # A few profiles after a long pause do not make a long night.
+    length = np.fmin(record_length(windows.seconds), len(windows.time) * step / FULL_ENOUGH)
+    flag = flag_where(length < _SHORT_NIGHT, Flag.UNRESOLVED)
+    flag = flag | flag_where(has_long_gaps(windows.seconds), Flag.LONG_GAPS)
+    is_filtered = origin.background == "butterworth"
+    return shortest, min(origin.background_cutoff, length) if is_filtered else length, flag

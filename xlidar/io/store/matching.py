@@ -78,7 +78,8 @@ def _of_one_release(stored: xr.Dataset, new: xr.Dataset) -> tuple[xr.Dataset, xr
         stored[name] = like.dims, missing, like.attrs
         for key in stored.data_vars.keys() & new.data_vars.keys():
             if name in str(listed := new[key].attrs.get("ancillary_variables")).split():
-                stored.variables[key].attrs["ancillary_variables"] = listed
+                attrs = new.variables[key].attrs | stored.variables[key].attrs
+                stored.variables[key].attrs = attrs | {"ancillary_variables": listed}
     now = flag_attributes()
     for flag in (one.variables[name] for one in (stored, new) for name in FLAGS if name in one):
         if now["flag_meanings"].startswith(str(flag.attrs.get("flag_meanings"))):

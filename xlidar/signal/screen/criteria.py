@@ -72,7 +72,7 @@ def recent(limits: Limits, count: int, days: Array, nightly: Array) -> dict[str,
     """For each night, the median of the last good nights before it; its own if there are none.
 
     A night whose shape has changed as that of air can, and not for this night alone, keeps its own
-    shape and is marked as `changed`.
+    shape, and has its relative slope as `changed`. It stays out of the reference all the same.
     """
     nightly = nightly.reshape(len(nightly), -1, PARTS + 1)
     result, changed = nightly.copy(), np.zeros(nightly.shape)
@@ -94,13 +94,12 @@ def recent(limits: Limits, count: int, days: Array, nightly: Array) -> dict[str,
                 passes = followed and not _unlike(limits, nights[i + 1], reference)["reasons"].any()
                 is_over = before is not None and not _unlike(limits, night, before)["reasons"].any()
                 if is_over or (is_air and (not passes or (i and marks[i - 1, 0]))):
-                    before = reference.copy() if before is None else before
                     reference[:-1] = night[:-1] / figures["relative_level"].item()
-                    bad, marks[i] = 0, 1
+                    marks[i] = slope
             rejected = rejected + 1 if bad else 0
             # What goes on for so long is a change of the instrument, and no spell of weather.
             if rejected > 2 * count:
-                good, rejected, before = [], 0, None
+                good, rejected, before = [], 0, np.median(good[-count:], axis=0)
             if not rejected:
                 good.append(night)
     return {"recent": result.reshape(len(result), -1), "changed": changed.reshape(len(result), -1)}
@@ -122,6 +121,7 @@ def judge(
     figures = _reasons(limits, measures["mean"], measures["noise"], good)
     unjudged = (out_of_reach | np.isnan(good[:, :1])) & measures["has_echo"]
     reasons = figures.pop("reasons") * ~unjudged
+    figures["relative_slope"] = figures["relative_slope"] * np.where(changed > 0, changed, 1)
     valid = reasons == 0
     dimmed = valid & ~unjudged & (figures["relative_level"] < limits.dimmed_level)
     flag = (

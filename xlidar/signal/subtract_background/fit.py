@@ -27,6 +27,8 @@ _DRIFT_FROM = 100e3
 _LEAST_PADDING = 10
 #: The signal between these tells what echo to expect in a window far above, within this factor.
 _STRATOPAUSE, _MOST_ECHO = (45e3, 55e3), 8.0
+#: That between these tells it where a gate is still shut there.
+_OVER_GATE = (60e3, 66e3)
 #: How signal-induced noise usually decays, where the data do not tell.
 _USUAL_DECAY = 40e3
 #: The scale height with which air is continued above the standard atmosphere.
@@ -216,13 +218,18 @@ def _implied_echo(
     counts: Profiles, sky: Array, z: Array, distance: Array, wavelength: Array
 ) -> Array:
     """The signal at the stratopause over `_molecular_shape` there, with its noise on top."""
-    bins = slice(*np.searchsorted(z, _STRATOPAUSE))
-    part = counts.cropped(bins)
-    present = np.isfinite(part.value)
-    signal = mean_where(part.value, present) - sky
-    noise = np.sqrt(mean_where(part.variance, present) / present.sum(axis=1, keepdims=True))
-    shape = mean_where(_molecular_shape(z[bins], distance[:, bins], wavelength), present)
-    return (np.maximum(signal, 0) + noise) / shape
+
+    def between(low: float, high: float) -> tuple[Array, Array]:
+        bins = slice(*np.searchsorted(z, [low, high]))
+        part = replace(counts, errors={}).cropped(bins)
+        present = np.isfinite(part.value)
+        signal = np.maximum(mean_where(part.value, present) - sky, 0)
+        noise = np.sqrt(mean_where(part.variance, present) / present.sum(axis=1, keepdims=True))
+        shape = mean_where(_molecular_shape(z[bins], distance[:, bins], wavelength), present)
+        return signal / shape, noise / shape
+
+    (signal, noise), (higher, its_noise) = between(*_STRATOPAUSE), between(*_OVER_GATE)
+    return np.where(higher - 5 * its_noise > 2 * (signal + noise), higher, signal + noise)
 
 
 @dataclass(frozen=True)
