@@ -13,23 +13,13 @@ import xarray as xr
 
 import xlidar
 from tests import test_conformance as conformance
+from tests.clusters import local_cluster
 from tests.io.writers import START, write_licel, write_mcs
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    with (
-        dask.config.set({"temporary-directory": str(tmp_path_factory.mktemp("workers"))}),
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=2,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address=None,
-            # Without a dashboard the scheduler still serves its status, by default on port 8787.
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-    ):
+    with local_cluster(tmp_path_factory.mktemp("workers")) as cluster:
         yield cluster
 
 

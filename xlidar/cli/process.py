@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -9,33 +10,37 @@ import click
 
 from xlidar import station
 from xlidar.cli.printing import listing, say
+from xlidar.io.files.urls import without_credentials
 from xlidar.model.errors import LidarError
 from xlidar.station.output import EVENTS
 
+_NAMED = 10
 _HEADINGS = {
     "kept": "Kept",
     "done": "Already done, and not done again",
     "skipped": "Skipped",
     "skipped before": "Skipped before, and not tried again with the same files and settings",
     "outdated": "Out of date, and left as they are (--update or --overwrite replaces them)",
+    "superseded": "Set aside, since other nights have taken their place",
     "failed": "Failed, and to be tried again by the next run",
 }
 
 
 @click.command()
-@click.argument("station_file", metavar="STATION.toml", type=click.Path(path_type=Path))
+@click.argument("station_file", metavar="STATION.toml", type=click.Path())
 @click.argument("files", nargs=-1, required=True)
 @click.option(
-    "-o", "--output", required=True, type=click.Path(path_type=Path), help="Folder for products."
+    "-o", "--output", required=True, type=click.Path(), help="Folder or URL for products."
 )
 @click.option("--update", is_flag=True, help="Redo nights with new files or changed settings.")
 @click.option("--overwrite", is_flag=True, help="Redo every night in FILES.")
 @click.option("--scheduler", metavar="ADDRESS", help="Of a dask cluster that sees the same files.")
-def process(station_file: Path, files: tuple[str, ...], output: Path, **options: Any) -> None:
+def process(station_file: str, files: tuple[str, ...], output: str, **options: Any) -> None:
     """Turn raw files into products, night by night.
 
-    FILES are files, folders or patterns; 'xlidar init' writes a station file for them. Nights that
-    are done are not done again. The status is 1 if a night failed, or none has products.
+    FILES are files, folders, patterns or URLs; 'xlidar init' writes a station file for them.
+    Nights that are done are not done again. The status is 1 if a night failed, or none has
+    products.
     """
     run, bar, stack = station.Run(), None, contextlib.ExitStack()
 
@@ -53,6 +58,7 @@ def process(station_file: Path, files: tuple[str, ...], output: Path, **options:
         with stack:
             station.process(station_file, files, output, progress=advance, **options)
     finally:
+        output = without_credentials(output).rstrip("/")
         _show(run, output)
     if failed := run.dates("failed"):
         raise LidarError(
@@ -64,7 +70,7 @@ def process(station_file: Path, files: tuple[str, ...], output: Path, **options:
     say(done if run.due else "Nothing to do.")
 
 
-def _show(run: station.Run, output: Path) -> None:
+def _show(run: station.Run, output: str) -> None:
     for state, heading in _HEADINGS.items():
         if nights := run.dates(state):
             say(f"{heading}: {len(nights)} night{'s' * (len(nights) > 1)}")
@@ -73,7 +79,19 @@ def _show(run: station.Run, output: Path) -> None:
             if not remark and len(dates) > 5:
                 dates = [f"{len(dates)} from {dates[0]} to {dates[-1]}"]
             say(f"  {', '.join(dates)}{': ' * bool(remark)}{remark}")
-    say(*listing("Bad files", run.bad_files))
+    say(*listing("Bad files", run.bad_files), *_unused(run.unused_files))
     say(*(f"Warning: {note}" for note in dict.fromkeys(run.warnings)))
     if run.events is not None:
-        say(f"Wave events of all nights: {run.events}, in {output / EVENTS}")
+        say(f"Wave events of all nights: {run.events}, in {output}/{EVENTS}")
+
+
+def _unused(reasons: dict[str, str]) -> list[str]:
+    """A line for each folder and reason."""
+    groups = defaultdict(list)
+    for path, reason in reasons.items():
+        groups[path.removesuffix(Path(path).name), reason].append(Path(path).name)
+    lines = [f"Other files, not used: {len(reasons)}"] if reasons else []
+    for (folder, reason), names in groups.items():
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        lines.append(f"  {folder}{', '.join(names[:_NAMED])}{more}: {reason}")
+    return lines

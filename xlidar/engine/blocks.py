@@ -21,6 +21,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xlidar.model.errors import LidarError
 from xlidar.model.nights import Nights
 from xlidar.model.packed import Cropped, Output, Packed
 from xlidar.model.types import Array
@@ -137,7 +138,17 @@ class _Call:
                 name: next(feed) if build is None else build(**{part: next(feed) for part in parts})
                 for name, build, parts in self.arguments
             }
-            return self.kernel(**arguments)
+            results = self.kernel(**arguments)
+        # Ours may return more than they are asked for; another's has forgotten to declare it.
+        module = getattr(self.kernel, "func", self.kernel).__module__
+        lost = sorted(name for name in results.keys() - self.outputs.keys() if "_error_" in name)
+        if lost and not module.startswith("xlidar."):
+            raise LidarError(f"The kernel returns {lost[0]!r}. Name its source in profile_outputs.")
+        if missing := sorted(self.outputs.keys() - results.keys()):
+            raise LidarError(
+                f"The kernel returns no {missing[0]!r}. Return it, or do not declare it."
+            )
+        return results
 
     def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in dims)

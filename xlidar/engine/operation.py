@@ -22,6 +22,7 @@ from xlidar.model.variables import FINDINGS, FLAGS, LEVEL, attributes, parent_of
 from xlidar.model.witness import (
     OF_ALTITUDE,
     OF_TIME,
+    WITNESSES,
     Testimony,
     passed_on,
     recorded,
@@ -65,16 +66,21 @@ def operation(
 
     The data are examined for what xarray has made stale, and the result gets fresh witnesses.
     """
+    # Another's function may use xarray between the steps that it calls, so those examine too.
+    is_ours = function.__module__.startswith("xlidar.")
 
     @functools.wraps(function)
     def examining(data: xr.Dataset, /, *args: P.args, **kwargs: P.kwargs) -> xr.Dataset:
         if _WITHIN.get():
             return function(data, *args, **kwargs)
-        token = _WITHIN.set(True)
+        token = _WITHIN.set(is_ours)
         try:
-            result = function(examined(data), *args, **kwargs)
+            given = examined(data.drop_vars(FINDINGS, errors="ignore"))
+            result = function(given if is_ours else passed_on(data, given), *args, **kwargs)
         finally:
             _WITHIN.reset(token)
+        if not is_ours:
+            result = result.drop_vars(WITNESSES, errors="ignore")
         return passed_on(data, result.drop_vars(FINDINGS, errors="ignore"))
 
     return trusting_operation(examining)

@@ -1,1 +1,1 @@
-"""The data model: variables, flags, units, axes, nights and block-wise evaluation."""
+"""The data model: variables, flags, units, axes, nights and arguments."""

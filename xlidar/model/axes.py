@@ -19,9 +19,24 @@ _EARTH_RADIUS = 6371e3
 #: An attribute of `range`: it was worked out from the altitudes, which therefore stay fixed.
 _DERIVED = "derived_from"
 
+#: How far a sum or mean reaches from its time, and the bounds that `save` makes of that.
+OFFSETS, BOUNDS = ("start_offset", "end_offset"), "time_bounds"
+
+
+def without_bounds(data: xr.Dataset) -> xr.Dataset:
+    """The data without the bounds of a saved file, which a shifted clock would leave behind."""
+    if "time" not in data.variables or not set(OFFSETS) <= set(data.coords):
+        return data
+    if BOUNDS not in data.variables and data.variables["time"].attrs.get("bounds") != BOUNDS:
+        return data
+    data = data.drop_vars(BOUNDS, errors="ignore").copy()
+    data.variables["time"].attrs.pop("bounds", None)
+    return data
+
 
 def with_time_axis(data: xr.Dataset) -> xr.Dataset:
     """Name the time coordinate `time`, in UTC, and make it the dimension that it lies along."""
+    data = without_bounds(data)
     if "time" in data.variables:
         name: str | None = "time"
     else:

@@ -8,7 +8,7 @@ import xarray as xr
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.lookup import only
 from xlidar.model.units import conversion, convert, pint_spelling
-from xlidar.model.variables import FLAGS, VARIABLES, attributes, parent_of, spec_of
+from xlidar.model.variables import FLAGS, REGISTERED, VARIABLES, attributes, parent_of, spec_of
 
 _USUAL_NAMES = {
     "counts": r"(photon_?|raw_)?counts?",
@@ -75,6 +75,14 @@ def _is_voltage(variable: xr.Variable, name: str) -> bool:
 def _our_names(data: xr.Dataset) -> dict[Hashable, str]:
     """New names for the variables that have none of ours, or that say density and are relative."""
     variables = {str(name): data.variables[name] for name in data.data_vars}
+    for name, variable in variables.items():
+        if REGISTERED in variable.attrs and spec_of(name) is None:
+            described = (variable.attrs.get(key) for key in ("long_name", "units", "standard_name"))
+            call = ", ".join(map(repr, (name, *filter(None, described))))
+            raise LidarError(
+                f"{name!r} was made by an extension that is not loaded. Import that, or call "
+                f"xlidar.extend.register_variable({call})."
+            )
     companions = {name: companions_of(name, variables) for name in variables}
     ancillary = {companion for found in companions.values() for companion in found}
     profiles = [

@@ -5,6 +5,7 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xlidar.model.errors import LidarError
@@ -53,6 +54,15 @@ def conversion(units: str, target: str) -> tuple[float, float] | None:
     except Exception:  # pint's parser raises a dozen unrelated types on text it cannot read
         return None
     return float(one - zero) if zero == 0 else round(float(one - zero), 12), float(zero)
+
+
+def is_si(units: str) -> bool:
+    """Whether units are known, and have neither a prefix nor an offset."""
+    try:
+        one = _registry().Quantity(1.0, pint_spelling(units))
+        return bool(np.isclose(one.to_base_units().magnitude, 1, rtol=1e-12, atol=0))
+    except Exception:  # as in `conversion`
+        return False
 
 
 def convert(

@@ -21,6 +21,8 @@ class Spec:
     borrows_units: bool = False
     #: What follows those units, as for a rate.
     per: str = ""
+    #: True for a variable from outside the package.
+    registered: bool = False
 
 
 COORDINATES = {
@@ -35,6 +37,9 @@ COORDINATES = {
     "duration": Spec("length of the accumulation", "s"),
     "estimated_shots": Spec("laser shots in a profile that was combined outside xlidar", "1"),
     "window_length": Spec("length of the sliding window that a profile was made from", "s"),
+    "start_offset": Spec("start of the summed or averaged profiles, from their time", "s"),
+    "end_offset": Spec("end of the summed or averaged profiles, from their time", "s"),
+    "time_bounds": Spec("start and end of the summed or averaged profiles"),
     "witness": Spec("sign that the data have had witnesses", "1"),
     "time_witness": Spec("codes that a sum or interpolation of profiles spoils", "1"),
     "altitude_witness": Spec("codes that a sum or interpolation of bins spoils", "1"),
@@ -215,6 +220,9 @@ VARIABLES = {
     "true_overlap": Spec("simulated true overlap", "1"),
 }
 
+#: An attribute that keeps a registered variable from being taken for one of ours when reopened.
+REGISTERED = "defined_with"
+
 #: The flag of a product, and that of the column values beside its profiles.
 FLAGS = ("quality_flag", "column_flag")
 
@@ -294,6 +302,8 @@ def attributes(name: str, borrowed_units: str | None = None) -> dict[str, Any]:
         )
     if name in ("time", "night", "start_time", "end_time"):
         attrs["units_metadata"] = "leap_seconds: none"
+    if spec.registered:
+        attrs[REGISTERED] = "xlidar.extend"
     if name == "altitude":
         attrs |= {"positive": "up", "axis": "Z"}
     return {key: value for key, value in attrs.items() if value is not None}

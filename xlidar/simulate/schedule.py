@@ -17,6 +17,9 @@ from xlidar.simulate.wave import Wave
 Waves: TypeAlias = Wave | Iterable[Wave] | Callable[[int, datetime.date], Iterable[Wave]]
 
 _HOUR, _DAY = 3600.0, 86400.0
+_MOST_NIGHTS, _MOST_BINS = 50_000, 10**6
+#: The counts of a night are made at once, and the times of all profiles.
+_MOST_IN_A_NIGHT, _MOST_PROFILES = 5 * 10**8, 10**8
 
 
 @dataclass(frozen=True)
@@ -51,16 +54,26 @@ def schedule(
             f"night_length is {night_length:g} s, but must lie between the interval of the "
             f"profiles, {interval:g} s, and a day. Give a duration such as '8 h'."
         )
-    offsets = _milliseconds(
-        np.arange(int(night_length / interval + 1e-9)) * interval + duration / 2
-    )
+    profiles = int(night_length / interval + 1e-9)
+    if lidar.bins > _MOST_BINS or max(lidar.bins, 100) * profiles > _MOST_IN_A_NIGHT:
+        raise LidarError(
+            f"A night would have {profiles} profiles of {lidar.bins} bins, and the limits are "
+            f"{_MOST_BINS:g} bins and {_MOST_IN_A_NIGHT:g} values. Give fewer bins, a longer "
+            "interval or a shorter night_length."
+        )
+    offsets = _milliseconds(np.arange(profiles) * interval + duration / 2)
     first_date, after_midnight = _first_evening(start, night_length, longitude)
     if isinstance(nights, numbers.Real):
-        dates = first_date + np.arange(whole_number(nights, "nights"))
+        dates = first_date + np.arange(whole_number(nights, "nights", most=_MOST_NIGHTS))
     else:
         dates = np.unique(utc(nights, "nights").astype("datetime64[D]"))
         if dates.size == 0 or np.isnat(dates).any() or dates.size < np.size(nights):
             raise LidarError("nights is empty, repeats a date or has NaT. Give each date once.")
+    if dates.size * profiles > _MOST_PROFILES:
+        raise LidarError(
+            f"{dates.size} nights of {profiles} profiles are more than the limit of "
+            f"{_MOST_PROFILES:g} profiles. Give fewer nights or a longer interval."
+        )
     fixed = None if callable(waves) else _checked(waves)
     return [
         Night(

@@ -66,7 +66,7 @@ def draft(files: Paths, chain: str | None = None, **options: Any) -> Draft:
     given = {name: value for name, value in options.items() if value is not None}
     notes: list[str] = []
     with noting(notes):
-        nights, bad = find_nights(files, given)
+        nights, bad, _ = find_nights(files, given)
         night = max(nights, key=lambda one: len(one.files))
         samples = [_sample(night, grid) for grid in night.grids(given)]
         blanks = [name for name in _NEEDED if not all(knows(one, name) for one in samples)]

@@ -1,10 +1,15 @@
 """Divide raw files into nights by their headers, so that each night can be opened by itself."""
 
+import contextlib
 import dataclasses
+import datetime
+import operator
+from bisect import bisect
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,17 +17,27 @@ import xarray as xr
 from xlidar.io.archive.arrange import choose_files
 from xlidar.io.archive.datasets import DATASET_FORMATS, dataset_files
 from xlidar.io.archive.open_raw import open_raw
-from xlidar.io.archive.scan import Record, scan
+from xlidar.io.archive.scan import Record, scan, sparingly
 from xlidar.io.files.clock import time_zone
-from xlidar.io.files.errors import Problems
-from xlidar.io.files.paths import Paths, find_files
+from xlidar.io.files.errors import Problems, what_it_is
+from xlidar.io.files.paths import Paths, as_path, find_files
+from xlidar.io.files.urls import Url, together
 from xlidar.io.recorders import FORMATS
+from xlidar.io.recorders.request import as_names
 from xlidar.model.arguments import LONGITUDE, in_si, one_of
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import in_nights
 
-#: A file, the UTC time of one of its profiles, and the longitude that it gives.
-_Profile = tuple[str, np.datetime64, float]
+_DARK = "is in a folder of dark files. Give that folder itself to process it, or name it in dark="
+_EPOCH = datetime.datetime(1970, 1, 1)
+
+
+class _Profile(NamedTuple):
+    path: str
+    time: np.datetime64
+    longitude: float
+    #: In seconds, by the recorder's own clock if it has one, so that no station file changes it.
+    clock: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,10 +49,20 @@ class Night:
     files: tuple[str, ...]
     #: Its first and last time, for formats in which a file may hold several nights.
     span: tuple[np.datetime64, np.datetime64] | None = None
+    #: The clock time of each of its profiles, which tells them apart where names do not.
+    profiles: tuple[int, ...] = ()
+    #: The bad files that lie among its own, each with a line that gives the cause.
+    bad: tuple[tuple[str, str], ...] = ()
 
     def open(self, options: Mapping[str, Any]) -> xr.Dataset:
         """The lazy counts, given the arguments of `open_raw`."""
         data = open_raw(self.files, **{"on_error": "skip", **options})
+        if self.bad:
+            lines = [
+                *(line for _, line in self.bad),
+                *data.attrs.get("skipped_files", "").splitlines(),
+            ]
+            data = data.assign_attrs(skipped_files="\n".join(lines))
         if self.span is None or "time" not in data.dims:
             return data
         return data.isel(time=((data.time >= self.span[0]) & (data.time <= self.span[1])).values)
@@ -47,7 +72,7 @@ class Night:
         if self.span is not None or options.get("channels"):
             return [dict(options)]
         by_width: dict[float, dict[str, None]] = defaultdict(dict)
-        for record in _records(dict.fromkeys(self.files, False), options, Problems(skip=True)):
+        for record in _records(dict.fromkeys(self.files, False), options, Problems(skip=True), {}):
             for channel in record.header.channels:
                 if channel.is_signal:
                     by_width[channel.bin_width][channel.label] = None
@@ -57,37 +82,45 @@ class Night:
 
     def stamps(self) -> list[list[Any]]:
         """The name, size and time of change of each file, which hold if the archive moves."""
-        statuses = ((path.name, path.stat()) for path in map(Path, self.files))
-        return sorted([name, status.st_size, int(status.st_mtime)] for name, status in statuses)
+        statuses = ((path.name, path.stat()) for path in map(as_path, self.files))
+        return sorted(
+            [name, status.st_size, status.st_mtime_ns // 10**9] for name, status in statuses
+        )
 
 
 def find_nights(
-    paths: Paths, options: Mapping[str, Any], output: Path | None = None
-) -> tuple[list[Night], list[str]]:
-    """The nights in order, and the bad files with causes. Products in `output` are ignored."""
+    paths: Paths, options: Mapping[str, Any], output: Path | Url | None = None
+) -> tuple[list[Night], list[str], dict[str, str]]:
+    """The nights in order; the bad files with causes; and why each other file is not used.
+
+    Products in `output` are ignored.
+    """
     problems = Problems(skip=options.get("on_error", "skip") == "skip")
-    files = find_files(paths, problems.dark)
+    files = find_files(paths, problems.dark, options.get("storage_options"))
+    covered = {}
     if options.get("dark") is not None:
-        covered = find_files(options["dark"])
-        files = {path: named for path, named in files.items() if path not in covered}
-    if output is not None:
-        files = {path: named for path, named in files.items() if not _is_product(path, output)}
+        covered = find_files(options["dark"], None, options.get("storage_options"))
+    ours = _products(files, output)
+    files = {
+        path: named for path, named in files.items() if path not in covered and path not in ours
+    }
+    unused = dict.fromkeys((path for path in problems.dark if path not in covered), _DARK)
     form = options.get("format")
     if form is not None:
         one_of(form, [*FORMATS, *DATASET_FORMATS], "format")
     kinds = dataset_files(files, form)
     if kinds is None:
-        profiles: list[_Profile] = [
-            (one.header.path, np.datetime64(round(1e3 * one.time), "ms"), one.header.longitude)
-            for one in _records(files, options, problems)
-        ]
+        profiles = [_profile(one) for one in _records(files, options, problems, unused)]
     else:
+        problems.stray += [path for path in kinds if not kinds[path] and not files.get(path)]
         profiles = _of_datasets([p for p in kinds if kinds[p] or files.get(p)], options, problems)
+    unused |= dict(zip(problems.stray, together(_why_stray, problems.stray), strict=True))
     if not profiles:
-        first = f": {problems.bad[0].rstrip('.')}" if problems.bad else ""
+        causes = [*problems.bad, *(f"{path} {why}" for path, why in unused.items())]
+        first = f": {causes[0].rstrip('.')}" if causes else ""
         raise LidarError(f"None of the {len(files)} files holds usable counts{first}. Check them.")
-    profiles.sort(key=lambda profile: profile[1])
-    names, times, longitudes = zip(*profiles, strict=True)
+    profiles.sort(key=lambda profile: profile.time)
+    names, times, longitudes, clocks = zip(*profiles, strict=True)
     axis = xr.Dataset(coords={"time": np.array(times, "datetime64[ns]")})
     if options.get("longitude") is not None:
         axis.coords["longitude"] = in_si(options["longitude"], LONGITUDE, "longitude")
@@ -97,29 +130,90 @@ def find_nights(
     members = defaultdict(list)
     for index, date in enumerate(np.datetime_as_string(nights.dates[nights.of_profiles], "D")):
         members[str(date)].append(index)
-    return [
-        Night(
-            date,
-            tuple(dict.fromkeys(names[index] for index in own)),
-            None if kinds is None else (times[own[0]], times[own[-1]]),
+    dates = {names[index]: date for date, own in members.items() for index in own}
+    bad = _among(problems.causes, dates)
+    return (
+        [
+            Night(
+                date,
+                tuple(dict.fromkeys(names[index] for index in own)),
+                None if kinds is None else (times[own[0]], times[own[-1]]),
+                tuple(clocks[index] for index in own),
+                tuple(bad[date]),
+            )
+            for date, own in members.items()
+        ],
+        problems.bad,
+        unused,
+    )
+
+
+def _among(bad: Mapping[str, str], dates: Mapping[str, str]) -> dict[str, list[tuple[str, str]]]:
+    """A bad file tells no time, so it goes with the file that is named most like it."""
+    good, found = sorted(dates), defaultdict(list)
+    for path, line in bad.items():
+        place = bisect(good, path)
+        nearest = max(
+            good[max(place - 1, 0) : place + 1],
+            key=lambda one: _alike(one, path),
         )
-        for date, own in members.items()
-    ], problems.bad
+        if Path(nearest).parent == Path(path).parent:
+            found[dates[nearest]].append((str(path), line))
+    return found
 
 
-def _is_product(path: str, output: Path) -> bool:
-    file, output = Path(path), output.absolute()
-    if not file.is_relative_to(output):
-        return False
-    return file == output / "gw_events.csv" or (file.parent / "night.json").exists()
+def _alike(one: str, other: str) -> int:
+    """The number of letters with which two paths both start."""
+    return sum(1 for _ in takewhile(bool, map(operator.eq, one, other)))
+
+
+def _products(files: Collection[str], output: Path | Url | None) -> set[str]:
+    """Those of the files that an earlier run wrote."""
+    if output is None:
+        return set()
+    root = Path(output) if isinstance(output, Url) else output.absolute()
+    inside = {path: Path(path) for path in files if Path(path).is_relative_to(root)}
+    nights = {
+        folder
+        for folder, path in {one.parent: path for path, one in inside.items()}.items()
+        if (as_path(path).parent / "night.json").is_file()
+    }
+    return {p for p, one in inside.items() if one.parent in nights or one == root / "gw_events.csv"}
+
+
+def _why_stray(path: str) -> str:
+    with contextlib.suppress(OSError), sparingly(path) as file:
+        if known := what_it_is(file.read(512)):
+            return known
+    return "is not in the format of the raw files"
+
+
+def _profile(record: Record) -> _Profile:
+    time, header = np.datetime64(round(1e3 * record.time), "ms"), record.header
+    return _Profile(
+        header.path, time, header.longitude, int((header.start - _EPOCH).total_seconds())
+    )
 
 
 def _records(
-    files: Mapping[str, bool], options: Mapping[str, Any], problems: Problems
+    files: Mapping[str, bool],
+    options: Mapping[str, Any],
+    problems: Problems,
+    unused: dict[str, str],
 ) -> list[Record]:
     formats = [one for name, one in FORMATS.items() if options.get("format") in (None, name)]
     records = scan(files, formats, time_zone(options.get("timezone", "UTC")), problems)
-    return records and choose_files(records, options.get("period"), options.get("pointing"))
+    chosen = records and choose_files(records, options.get("period"), options.get("pointing"))
+    paths, wanted = (
+        {one.header.path for one in chosen},
+        set(as_names(options.get("channels")) or ()),
+    )
+    for header in (one.header for one in records):
+        if header.path not in paths:
+            unused[header.path] = "lies outside the period or pointing of the station file"
+        elif wanted and wanted.isdisjoint(channel.label for channel in header.channels):
+            unused[header.path] = "holds none of the channels of the station file"
+    return chosen
 
 
 def _of_datasets(
@@ -133,8 +227,11 @@ def _of_datasets(
             if not problems.skip:
                 raise
             text = str(error).replace(" To leave out such files, pass on_error='skip'.", "")
-            problems.bad.append(text if path in text else f"{path}: {text}")
+            problems.causes[path] = text if path in text else f"{path}: {text}"
             continue
         east = float(data.longitude.mean()) if "longitude" in data.coords else np.nan
-        profiles += [(path, time, east) for time in data.time.values]
+        seconds = data.time.values.astype("M8[s]").astype(int).tolist()
+        profiles += [
+            _Profile(path, t, east, s) for t, s in zip(data.time.values, seconds, strict=True)
+        ]
     return profiles

@@ -1,116 +1,100 @@
 """The output folder: a subfolder for each night, which appears whole or not at all."""
 
-import contextlib
 import csv
 import io
-import json
+import itertools
 import shutil
-from collections.abc import Mapping
-from dataclasses import dataclass
+import tempfile
 from pathlib import Path
 from typing import Any
 
-from xlidar._version import __version__
+from xlidar.io.files.urls import Url
 from xlidar.io.store.replacing import replace, workspace
 from xlidar.station.chain import Outcome
 from xlidar.station.quicklook import draw_quicklook
+from xlidar.station.record import (
+    MOVED,
+    RECORD,
+    SKIPPED,
+    Inputs,
+    read_record,
+    record_text,
+    records_in,
+)
 
-RECORD, EVENTS = "night.json", "gw_events.csv"
-_SKIPPED = ".skipped"
-
-#: A night's `settings` and the stamps of its raw `files`.
-Inputs = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Standing:
-    """What earlier runs did with a night: "new", "done", "skipped" or "outdated", and why."""
-
-    state: str
-    reason: str = ""
-    #: Whether doing it again loses nothing: it is ours, and all its raw files are still there.
-    renewable: bool = False
+EVENTS, SUPERSEDED = "gw_events.csv", ".superseded"
 
 
-def standing(output: Path, date: str, inputs: Inputs) -> Standing:
-    """Compare a night with the record of it."""
-    folder = output / date
-    if not folder.exists():
-        record = _read(output / _SKIPPED / f"{date}.json")
-        same = record and record.get("version") == __version__ and not _changes(record, inputs)
-        return Standing("skipped", record.get("reason", "")) if same else Standing("new")
-    record = _read(folder / RECORD)
-    if not record:
-        return Standing("outdated", f"{folder} exists, without a readable {RECORD}")
-    changes = _changes(record, inputs)
-    if missing := [name for name in record["written"] if not (folder / name).is_file()]:
-        changes.append(f"it lacks {', '.join(missing)}")
-    whole = {one[0] for one in record["files"]} <= {one[0] for one in inputs["files"]}
-    return Standing("outdated", "; ".join(changes), whole) if changes else Standing("done")
-
-
-def _read(path: Path) -> dict[str, Any]:
-    """A record, or nothing if it is absent or damaged."""
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        record = json.loads(path.read_text("utf-8"))
-        return record | {
-            "settings": dict(record["settings"]),
-            "files": [[str(name), int(size), int(time)] for name, size, time in record["files"]],
-            "written": list(map(str, record["written"])),
-            "events": [dict(row) for row in record["events"]],
-        }
-    return {}
-
-
-def _changes(record: Inputs, inputs: Inputs) -> list[str]:
-    changes = []
-    before, now = len(record["files"]), len(inputs["files"])
-    if before != now:
-        changes.append(f"it has {now} raw files, and was made from {before}")
-    elif record["files"] != inputs["files"]:
-        changes.append("its raw files have changed")
-    old, new = record["settings"], inputs["settings"]
-    if keys := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
-        changes.append(f"the settings have changed: {', '.join(keys)}")
-    return changes
-
-
-def _record(inputs: Inputs, **more: Any) -> str:
-    empty: dict[str, Any] = {"written": [], "events": []}
-    return json.dumps({"version": __version__, **empty, **more, **inputs}, indent=1)
-
-
-def write_night(output: Path, outcome: Outcome, inputs: Inputs) -> None:
+def write_night(output: Path | Url, outcome: Outcome, inputs: Inputs) -> None:
     """Write a night's products. Files that the user has put in its folder stay."""
     target = output / outcome.night.date
-    with workspace(target) as scratch:
-        folder = scratch / "night"
-        folder.mkdir()
-        for name, product in outcome.products.items():
-            product.lidar.save(folder / f"{name}.nc")
-        draw_quicklook(outcome, folder / "quicklook.png")
-        written = sorted(path.name for path in folder.iterdir())
-        notes = {"warnings": outcome.warnings, "cautions": outcome.cautions}
-        text = _record(inputs, **notes, written=written, events=_events(outcome))
-        (folder / RECORD).write_text(text, "utf-8")
-        if target.exists():
-            ours = {RECORD, *written, *_read(target / RECORD).get("written", ())}
-            shutil.copytree(
-                target,
-                folder,
-                symlinks=True,
-                ignore=lambda parent, _: ours if Path(parent) == target else (),
-                dirs_exist_ok=True,
-            )
-        replace(folder, target)
-    (output / _SKIPPED / f"{target.name}.json").unlink(missing_ok=True)
+    if isinstance(target, Url):
+        with tempfile.TemporaryDirectory() as folder:
+            _upload(Path(folder), _fill(Path(folder), outcome, inputs), target, inputs)
+    else:
+        with workspace(target) as scratch:
+            (scratch / "night").mkdir()
+            written = _fill(scratch / "night", outcome, inputs)
+            if target.exists():
+                ours = {RECORD, MOVED, *written, *read_record(target / RECORD).get("written", ())}
+                shutil.copytree(
+                    target,
+                    scratch / "night",
+                    symlinks=True,
+                    ignore=lambda parent, _: ours if Path(parent) == target else (),
+                    dirs_exist_ok=True,
+                )
+            replace(scratch / "night", target)
+    (output / SKIPPED / f"{target.name}.json").unlink(missing_ok=True)
 
 
-def remember_skip(output: Path, outcome: Outcome, inputs: Inputs) -> None:
+def _fill(folder: Path, outcome: Outcome, inputs: Inputs) -> list[str]:
+    """Write the products and their record in an empty folder. Gives the names of the products."""
+    for name, product in outcome.products.items():
+        product.lidar.save(folder / f"{name}.nc")
+    draw_quicklook(outcome, folder / "quicklook.png")
+    sizes = {path.name: path.stat().st_size for path in sorted(folder.iterdir())}
+    notes = {"warnings": outcome.warnings, "cautions": outcome.cautions}
+    notes |= {"bad_files": outcome.bad_files, "written": list(sizes)}
+    text = record_text(inputs, **notes, sizes=sizes, events=_events(outcome))
+    (folder / RECORD).write_text(text, "utf-8")
+    return list(sizes)
+
+
+def _upload(folder: Path, written: list[str], target: Url, inputs: Inputs) -> None:
+    """The record goes last. Until then one stands there that has the next run do the night."""
+    former = {MOVED, *read_record(target / RECORD).get("written", ())}
+    write_text(target / RECORD, record_text(inputs, unfinished=True, written=[*former, *written]))
+    for name in former - set(written):
+        if "/" not in name:
+            (target / name).unlink()
+    for name in (*written, RECORD):
+        (target / name).upload(folder / name)
+
+
+def set_aside(output: Path | Url, date: str) -> Path | Url:
+    """Move a night's folder out of the way, with all that is in it. Gives its new place."""
+    places = (output / SUPERSEDED / f"{date}{f'-{n}' * bool(n)}" for n in itertools.count())
+    place: Any = next(one for one in places if not one.is_dir())
+    folder = output / date
+    if isinstance(folder, Url):
+        files = folder.files()
+        for key, file in files.items():
+            file.copy_to(place / key)
+        for key in sorted(files, key=lambda key: (key == MOVED, key == RECORD)):
+            files[key].unlink()
+    else:
+        place.parent.mkdir(exist_ok=True)
+        folder.rename(place)
+    return output / SUPERSEDED / str(place.name)
+
+
+def remember_skip(output: Path | Url, outcome: Outcome, inputs: Inputs) -> None:
     """Note a night that gave nothing, so that it waits for other files or settings."""
-    (output / _SKIPPED).mkdir(exist_ok=True)
-    path = output / _SKIPPED / f"{outcome.night.date}.json"
-    write_text(path, _record(inputs, reason=outcome.reason))
+    if isinstance(output, Path):
+        (output / SKIPPED).mkdir(exist_ok=True)
+    path = output / SKIPPED / f"{outcome.night.date}.json"
+    write_text(path, record_text(inputs, reason=outcome.reason, bad_files=outcome.bad_files))
 
 
 def _events(outcome: Outcome) -> list[dict[str, Any]]:
@@ -124,9 +108,15 @@ def _events(outcome: Outcome) -> list[dict[str, Any]]:
     return table.astype(object).where(table.notna(), "").to_dict("records")
 
 
-def gather_events(output: Path) -> int:
+def gather_events(output: Path | Url) -> int:
     """Put the waves of every night in the folder in one table, and count them."""
-    rows = [row for path in sorted(output.glob(f"[0-9]*/{RECORD}")) for row in _events_in(path)]
+    rows = [
+        row
+        for date, record in records_in(output).items()
+        if record["events"] and not (output / date / MOVED).is_file()
+        for row in record["events"]
+        if row.get("night") == date
+    ]
     text = io.StringIO()
     columns = dict.fromkeys(("site", "night", *(name for row in rows for name in row)))
     writer = csv.DictWriter(text, list(columns), lineterminator="\n")
@@ -138,11 +128,6 @@ def gather_events(output: Path) -> int:
     return len(rows)
 
 
-def _events_in(path: Path) -> list[dict[str, Any]]:
-    # A copy of a night's folder under another name is not another night.
-    return [row for row in _read(path).get("events", ()) if row.get("night") == path.parent.name]
-
-
 def _inert(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula, behind an apostrophe."""
     if not isinstance(value, str):
@@ -151,8 +136,11 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path | Url, text: str) -> None:
     """Write a file whole or not at all."""
+    if isinstance(path, Url):
+        path.write_bytes(text.encode("utf-8", "replace"))
+        return
     with workspace(path) as scratch:
         (scratch / "text").write_bytes(text.encode("utf-8", "replace"))
         replace(scratch / "text", path)

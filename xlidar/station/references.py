@@ -13,15 +13,19 @@ import xarray as xr
 
 from xlidar.atmosphere.model import MODELS
 from xlidar.io import open_aeronet, open_cosmic, open_saber, open_sonde
-from xlidar.io.files.paths import Paths, find_files
+from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.netcdf import as_dataset
+from xlidar.io.files.paths import Paths, as_path, find_files
+from xlidar.io.files.urls import Url
 from xlidar.model.errors import LidarError
 
 
 def _open_product(path: str) -> xr.Dataset:
     try:
-        return xr.load_dataset(path)
-    except (OSError, ValueError) as error:
-        raise LidarError(f"{path} is no netCDF file. Give one that `save` wrote.") from error
+        with as_dataset(path, decode_times=True) as product:
+            return product.load()
+    except BadFileError as error:
+        raise LidarError(f"{path} {error}. Give a netCDF file that `save` wrote.") from error
 
 
 def _open_satellite(path: str) -> xr.Dataset:
@@ -53,7 +57,7 @@ _NIGHT = re.compile(r"\{night(?::([^{}]*))?\}")
 _QUANTITY = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?( .*|[A-Za-z%]{0,2})")
 
 
-def is_path(key: str, text: str, folder: Path) -> bool:
+def is_path(key: str, text: str, folder: Path | Url) -> bool:
     """Whether an argument's text names a file, and not a model or a value such as "250 K"."""
     if key in ("sonde", "calibration") or (folder / text).is_file():
         return True
@@ -79,6 +83,8 @@ class Reference:
         def dated(match: re.Match[str]) -> str:
             return datetime.date.fromisoformat(night).strftime(match[1] or "%Y-%m-%d")
 
+        if isinstance(url := self.path, Url):
+            return Url(_NIGHT.sub(dated, url), url.fs, _NIGHT.sub(dated, url.key), url.secrets)
         return _NIGHT.sub(dated, self.path)
 
     def open(self, night: str = "") -> xr.Dataset:
@@ -103,7 +109,7 @@ def digest_of_files(paths: Paths) -> str:
     total = hashlib.sha256()
     try:
         for path in find_files(paths):
-            with Path(path).open("rb") as file:
+            with as_path(path).open("rb") as file:
                 total.update(hashlib.file_digest(file, "sha256").digest())
     except (LidarError, OSError):
         return ""

@@ -3,6 +3,8 @@
 import difflib
 import inspect
 import json
+import os
+import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -11,7 +13,9 @@ from typing import Any
 
 from xlidar.accessor import LidarAccessor
 from xlidar.io.archive.open_raw import open_raw
-from xlidar.io.files.paths import expanded
+from xlidar.io.files.paths import Options, as_name, located
+from xlidar.io.files.text import opening_text
+from xlidar.io.files.urls import Url, is_url, without_credentials
 from xlidar.model.arguments import DURATION, in_si
 from xlidar.model.axes import has_dates
 from xlidar.model.errors import LidarError
@@ -73,6 +77,11 @@ _PASSED_ON = {
 #: Series of which a profile takes only a record within its step's `max_time`.
 _PAIRED = ("aod", "agree_with")
 
+_WINDOWS = (
+    "Between double quotes a backslash starts an escape. Write a Windows path between single "
+    "quotes, as in 'C:\\data\\sonde.txt', or with forward slashes."
+)
+
 Tables = dict[str, dict[str, Any]]
 
 
@@ -99,8 +108,9 @@ class Station:
         flat = {}
         for table, given in self.tables.items():
             flat[f"[{table}]"] = ""
-            for key, value in given.items():
-                text = json.dumps(self.written[table][key], sort_keys=True, default=str)
+            for key in self.written[table]:
+                value = given[key]
+                text = json.dumps(_shown(self.written[table][key]), sort_keys=True, default=str)
                 if isinstance(value, Reference) and value.is_nightly:
                     text += " " + value.digest(night)
                 elif (table, key) in self.opened:
@@ -118,24 +128,43 @@ class Station:
         return digest_of_records(data, night, in_si(reach, DURATION, f"max_time in [{table}]"))
 
 
-def read_station(path: Path) -> Station:
+def _shown(value: Any) -> Any:
+    """A setting as a record may hold it: without credentials."""
+    if isinstance(value, Mapping):
+        return {key: _shown(one) for key, one in value.items() if key != "storage_options"}
+    if isinstance(value, list):
+        return list(map(_shown, value))
+    return without_credentials(value) if isinstance(value, str) else value
+
+
+def read_station(file: Any, storage_options: Options = None) -> Station:
     """Read and check a station file, and open the files that it names."""
+    if not isinstance(file, str | os.PathLike) or "\n" in str(file):
+        raise LidarError("station_file must be a path. Write the station's text to a file first.")
+    path = located(file, storage_options)
     try:
-        return parse_station(path.read_text("utf-8-sig"), path.absolute().parent)
+        text = opening_text(path.read_bytes())
+        folder = path.parent if isinstance(path, Url) else path.absolute().parent
+        return parse_station(text, folder, storage_options)
     except OSError as error:
         raise LidarError(
             f"Cannot read {path}: {error.strerror}. 'xlidar init FILES' writes a station file."
         ) from error
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except tomllib.TOMLDecodeError as error:
+        usual = (
+            "The station file comes before the raw files, and values with units need quotes, as "
+            'in "15 min".'
+        )
+        line = re.search(r"line (\d+)", str(error))
+        in_path = line and "\\" in text.split("\n")[int(line[1]) - 1] and "\0" not in text
         raise LidarError(
-            f"{path} is not TOML in UTF-8: {error}. The station file comes before the raw files, "
-            'and values with units need quotes, as in "15 min".'
+            f"{path} is not TOML: {error}. {_WINDOWS if in_path else usual}"
         ) from error
     except LidarError as error:
         raise LidarError(f"{path}: {error}") from error
 
 
-def parse_station(text: str, folder: Path) -> Station:
+def parse_station(text: str, folder: Path | Url, storage_options: Options = None) -> Station:
     """The station that a text describes, with paths counted from `folder`."""
     written = tomllib.loads(text)
     for name, given in written.items():
@@ -150,17 +179,25 @@ def parse_station(text: str, folder: Path) -> Station:
         raise LidarError(f'Give a value in place of "{BLANK}" for {", ".join(blanks)}.')
     _check_chain(written)
     written = {"open_raw": {}} | written
+    storage_options = (
+        written["open_raw"].pop("storage_options", None)
+        if storage_options is None
+        else storage_options
+    )
+    written["open_raw"].pop("storage_options", None)
     station = Station(written, {name: {} for name in _TABLES if name in written})
     for name, arguments in station.tables.items():
         for key, value in written[name].items():
             try:
-                arguments[key] = one = _argument(key, value, folder)
+                arguments[key] = one = _argument(key, value, folder, storage_options)
                 if isinstance(one, Reference) and not one.is_nightly:
                     station.opened[name, key] = one.open(), one.digest()
                 elif key == "dark" and one is not None:  # which open_raw reads itself
                     station.opened[name, key] = one, digest_of_files(one)
             except LidarError as error:
                 raise LidarError(f"{key} in [{name}]: {error}") from error
+    if storage_options is not None:
+        station.tables["open_raw"]["storage_options"] = storage_options
     return station
 
 
@@ -229,18 +266,24 @@ def _check_chain(tables: Tables) -> None:
         raise LidarError("[estimate_dead_time] only estimates. Add a line [correct_dead_time].")
 
 
-def _argument(key: str, value: Any, folder: Path) -> Any:
-    def located(path: Any) -> str:
+def _argument(key: str, value: Any, folder: Path | Url, storage_options: Options) -> Any:
+    def found(path: Any, given: Options = storage_options) -> str:
         if not isinstance(path, str):
             raise LidarError(f"{path!r} is no path. Give one in quotes.")
-        return str(folder / expanded(path))
+        if re.search(r"[\b\t\n\f\r]", path):
+            raise LidarError(f"{path!r} holds a control character. {_WINDOWS}")
+        if re.match(r"[A-Za-z]:[/\\]|\\\\", path) and os.name != "nt":
+            raise LidarError(f"{path} is a path of Windows. Give the file's path on this machine.")
+        place = located(path if is_url(path) else path.replace("\\", os.sep), given)
+        is_whole = isinstance(place, Url) or place.is_absolute()
+        return as_name(place if is_whole else folder / place.as_posix())  # type: ignore[union-attr]
 
     if value == "none":  # TOML has no None
         return None
     if key == "dark":
-        return [located(one) for one in (value if isinstance(value, list) else [value])]
+        return [found(one) for one in (value if isinstance(value, list) else [value])]
     if key in USUAL_READERS and isinstance(value, str) and is_path(key, value, folder):
-        return Reference(USUAL_READERS[key], located(value), {})
+        return Reference(USUAL_READERS[key], found(value), {})
     if key in USUAL_READERS and isinstance(value, Mapping):
         reader = next((name for name in value if name in READERS), None)
         if reader is None:
@@ -253,5 +296,6 @@ def _argument(key: str, value: Any, folder: Path) -> Any:
                 raise LidarError(f"{reader} has no key {name!r}. {fix}")
             if options[name] is not None:
                 _check_switch(options[name], known[name], name)
-        return Reference(READERS[reader], located(value[reader]), options)
+        path = found(value[reader], options.pop("storage_options", storage_options))
+        return Reference(READERS[reader], path, options)
     return value

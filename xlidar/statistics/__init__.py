@@ -1,1 +1,1 @@
-"""Comparisons with other instruments and models."""
+"""Climatologies, anomalies, trends and tides, and comparisons with other instruments."""

@@ -69,6 +69,15 @@ def averaged_in_time(profiles: Profiles, edges: Array) -> tuple[Profiles, Array]
     return replace(summed, flag=flag).scaled(np.where(few | (count == 0), np.nan, 1 / count)), used
 
 
+def mean_in_time(profiles: Profiles, windows: Windows) -> Profiles:
+    """The mean of all profiles as one row, as `integrate` takes it, given their `windows_of`.
+
+    Photon noise averages down, as far as the profiles do not share it. Other errors do not.
+    """
+    members, edges = np.arange(len(profiles.value)), np.array([0, len(profiles.value)])
+    return averaged_in_time(gathered(profiles, windows, members, edges), edges)[0]
+
+
 def _sums_of_present(profiles: Profiles, missing: Array, edges: Array) -> Profiles:
     """Noise adds in quadrature, and the errors that all profiles share add as they are."""
     complete = not missing.any()

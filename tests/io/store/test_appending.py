@@ -8,6 +8,7 @@ import xarray as xr
 from tests import test_conformance as conformance
 from xlidar import LidarError, simulate
 from xlidar.io.store import chunking
+from xlidar.model.axes import without_bounds
 
 pytestmark = pytest.mark.usefixtures("no_waiting_for_the_disk")
 
@@ -69,7 +70,7 @@ def test_products_night_by_night_equal_the_whole(path, case):
     first = conformance.run(case, data.isel(time=slice(18)))
     second = conformance.run(case, data.isel(time=slice(18, None)).chunk())
     back = appended(path, first, second, conformance.eager(case))
-    conformance.assert_same(back, conformance.eager(case))
+    conformance.assert_same(without_bounds(back), conformance.eager(case))
     assert list(back.data_vars) == list(first.data_vars)
 
 

@@ -122,7 +122,7 @@ def stores(tmp_path_factory):
             save(data, folder / f"{id(data)}.zarr")
             back = xr.open_zarr(folder / f"{id(data)}.zarr")
             opened[id(data)] = back, data  # held, so that no other gets its id
-            xr.testing.assert_equal(back.compute(), data)
+            xr.testing.assert_equal(back.compute().drop_vars("time_bounds", errors="ignore"), data)
             assert back.history == data.history
             assert list(back.data_vars) == list(data.data_vars)
             for name, variable in data.variables.items():

@@ -1,7 +1,6 @@
 """Decide which profile of which file goes where in (time, channel)."""
 
 import datetime
-import filecmp
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -11,6 +10,7 @@ import numpy as np
 
 from xlidar.io.archive.scan import Record
 from xlidar.io.files.errors import Problems
+from xlidar.io.files.paths import as_path
 from xlidar.io.recorders.request import as_names, chosen_labels
 from xlidar.model.arguments import ZENITH_ANGLE, in_si, is_window, utc
 from xlidar.model.errors import LidarError, warn
@@ -142,7 +142,7 @@ def rows_of(
             if rival is None:
                 row.append(record)
                 held |= dict.fromkeys(own, record)
-            elif not filecmp.cmp(rival, record.header.path, shallow=False):
+            elif as_path(rival).read_bytes() != as_path(record.header.path).read_bytes():
                 cause = f"has the same time and channel as {rival}, but other content"
                 problems.report(record.header.path, cause)
         if rows and time - rows[-1][0].time <= _PAIRING_SECONDS and last.keys().isdisjoint(held):

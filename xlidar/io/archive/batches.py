@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from xlidar.io.archive.scan import Record
+from xlidar.io.archive.scan import Record, sparingly
 from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.urls import together
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 
@@ -30,13 +31,14 @@ class _Batch:
         if self.dtype.kind == "f":
             block.fill(np.nan)
         column = {label: index for index, label in enumerate(self.labels)}
+        contents = together(_content, [record.header.path for row in self.rows for record in row])
         for profiles, row in zip(block, self.rows, strict=True):
             for record in row:
                 header = record.header
                 channels = [one for one in header.channels if one.label in column]
                 try:
-                    with open(header.path, "rb", buffering=0) as file:  # noqa: PTH123, for speed
-                        content = file.read()
+                    if isinstance(content := next(contents), OSError):
+                        raise content
                     if len(content) != header.file_bytes:
                         raise BadFileError("has changed since it was opened")
                     counts = record.format.read_counts(content, header, channels)
@@ -48,6 +50,14 @@ class _Batch:
                 for one, values in zip(channels, counts, strict=True):
                     profiles[column[one.label], : one.bins] = values
         return block
+
+
+def _content(path: str) -> bytes | OSError:
+    try:
+        with sparingly(path) as file:
+            return file.read()
+    except OSError as error:
+        return error
 
 
 def lazy_counts(

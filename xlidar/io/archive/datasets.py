@@ -8,11 +8,11 @@ import xarray as xr
 
 from xlidar.engine.assign_instrument import assign_instrument
 from xlidar.engine.operation import standardize, with_history, with_witnesses
-from xlidar.io.archive.scan import is_packed_raw
+from xlidar.io.archive.scan import is_packed_raw, sparingly
 from xlidar.io.archive.settings import on_one_scale
 from xlidar.io.files.errors import BadFileError, OtherFormatError, Problems
 from xlidar.io.files.netcdf import NETCDF_HEADS
-from xlidar.io.files.paths import ZARR_GROUPS
+from xlidar.io.files.paths import ZARR_GROUPS, as_name, as_path
 from xlidar.io.files.text import opening_text
 from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.cf import open_lazily, stored_counts
@@ -37,14 +37,17 @@ def dataset_files(files: Mapping[str, bool], format: str | None) -> dict[str, st
     """
     if format is not None and format not in DATASET_FORMATS:
         return None
-    groups = {Path(path).parent for path in files if path.endswith(ZARR_GROUPS)}
-    stores = {group for group in groups if groups.isdisjoint(group.parents)}
-    kinds = dict.fromkeys(map(str, sorted(stores)), "zarr")
+    marks = (as_path(path) for path in files if path.split("::")[0].endswith(ZARR_GROUPS))
+    groups = {
+        Path(mark.split("::")[0] if isinstance(mark, str) else mark).parent: mark for mark in marks
+    }
+    stores = {group for group in groups if groups.keys().isdisjoint(group.parents)}
+    kinds = {as_name(groups[store].parent): "zarr" for store in sorted(stores)}
     for path in files:
         if stores and not stores.isdisjoint(Path(path).parents):
             continue
         try:
-            with Path(path).open("rb") as file:
+            with sparingly(path) as file:
                 head = file.read(HEAD_BYTES)
         except OSError:
             head = b""
@@ -59,7 +62,7 @@ def _is_recorded(path: str, head: bytes) -> bool:
     """Whether a file is a recorder's, whole or ruined."""
     if any(form.recognises(head) for form in FORMATS.values()) or is_packed_raw(path, head):
         return True
-    named = [form for form in FORMATS.values() if form.usual_name.fullmatch(Path(path).name)]
+    named = [form for form in FORMATS.values() if form.usual_name.fullmatch(as_path(path).name)]
     # Tables too get names such as "night1.001", and no part of an MCS file is lines of text.
     if named == [MCS]:
         text = opening_text(head)

@@ -30,7 +30,7 @@ from xlidar.io.archive.scan import scan
 from xlidar.io.archive.settings import on_one_scale, require_steady_nights
 from xlidar.io.files.clock import time_zone
 from xlidar.io.files.errors import Problems
-from xlidar.io.files.paths import Paths, find_files
+from xlidar.io.files.paths import Options, Paths, find_files
 from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.request import Request
 from xlidar.model.arguments import one_of
@@ -60,6 +60,7 @@ def open_raw(
     columns: Iterable[str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    storage_options: Options = None,
     **instrument: Any,
 ) -> xr.Dataset:
     """Open Licel, Ortec MCS, SCC, CF netCDF or Zarr files, or text tables, as lazy counts.
@@ -67,9 +68,10 @@ def open_raw(
     Parameters
     ----------
     paths
-        A file, a folder, a pattern such as ``"[RU]453.*"``, or a list of these. Files of other
-        kinds in a folder or among a pattern's matches are passed over. Subfolders are searched,
-        except those with "dark" in their name.
+        A file, a folder, a pattern such as ``"[RU]453.*"``, or a list of these, on the disk or
+        at an fsspec URL; or a Zarr store object. Files of other kinds
+        in a folder or among a pattern's matches are passed over. Subfolders are searched,
+        except those of dark files.
     format
         ``"licel"``, ``"licel_ascii"``, ``"mcs"``, ``"scc"``, ``"netcdf"``, ``"zarr"`` or
         ``"table"``. By default it is told from the content.
@@ -102,6 +104,8 @@ def open_raw(
     columns, decimal, encoding
         For tables: a heading for each column, such as ``["range (km)", "counts"]``; the decimal
         mark, where the numbers leave it open; the encoding, where it cannot be told.
+    storage_options
+        For the driver of a URL, such as its endpoint and keys.
     **instrument
         Arguments of `assign_instrument`, which add to or override the headers.
 
@@ -118,9 +122,9 @@ def open_raw(
     known = [*FORMATS, *DATASET_FORMATS]
     names = list(FORMATS) if format is None else [one_of(format, known, "format")]
     problems = Problems(skip=one_of(on_error, ("raise", "skip"), "on_error") == "skip")
-    zone, files = time_zone(timezone), find_files(paths, problems.dark)
+    zone, files = time_zone(timezone), find_files(paths, problems.dark, storage_options)
     if dark is not None:
-        covered = find_files(dark)
+        covered = find_files(dark, None, storage_options)
         dark = dark if isinstance(dark, str | os.PathLike | Collection) else list(covered)
         files = {path: named for path, named in files.items() if path not in covered}
         problems.dark = [path for path in problems.dark if path not in covered]
@@ -174,7 +178,10 @@ def open_raw(
     if sites := sorted({record.header.site for row in rows for record in row} - {""}):
         data = data.assign_attrs(site=", ".join(sites))
     if dark is not None:  # which refuses a change of input range, rescaled or not
-        data = subtract_dark(data, _open_dark(dark, records[0].format.name, labels, zone, problems))
+        given = {"format": records[0].format.name, "channels": labels, "timezone": zone}
+        data = subtract_dark(
+            data, _open_dark(dark, problems, storage_options=storage_options, **given)
+        )
     elif rescale_analog:
         data = on_one_scale(data)
     require_steady_nights(data)
@@ -190,9 +197,7 @@ def _refuse(arguments: dict[str, Any], meant_for: str) -> None:
             raise LidarError(f"{name}= is for {meant_for}, which these are not. Leave it out.")
 
 
-def _open_dark(
-    paths: Paths, format: str, labels: list[str], zone: datetime.tzinfo, problems: Problems
-) -> xr.Dataset:
+def _open_dark(paths: Paths, problems: Problems, **options: Any) -> xr.Dataset:
     # Where a covered telescope stands and points does not matter.
     anywhere: dict[str, Any] = dict.fromkeys(
         ("latitude", "longitude", "station_altitude", "zenith_angle"), 0
@@ -201,14 +206,14 @@ def _open_dark(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Left out")  # they are warned of with the others
             on_error = "skip" if problems.skip else "raise"
-            dark = open_raw(paths, format, labels, zone, on_error, **anywhere)
+            dark = open_raw(paths, on_error=on_error, **options, **anywhere)
     except LidarError as error:
         text = f"In the files of dark=: {error}"
         if re.search(r"\b(period|rescale_analog)=", text):
             text += " But only channels= reaches the dark files: give one group of them as dark=."
         raise LidarError(text) from None
     if skipped := dark.attrs.get("skipped_files"):
-        problems.bad += skipped.splitlines()
+        problems.causes |= {line: line for line in skipped.splitlines()}
     return dark
 
 

@@ -16,15 +16,41 @@ class OtherFormatError(BadFileError):
     """A file is of another kind than the one asked for."""
 
 
+_OTHER_KINDS = {
+    b"PK\3\4": "is a zip archive or a spreadsheet. Unpack it, or save the table as CSV",
+    b"\x1f\x8b": "is packed with gzip. Unpack it",
+    b"BZh": "is packed with bzip2. Unpack it",
+    b"\xfd7zXZ": "is packed with xz. Unpack it",
+    b"7z\xbc\xaf": "is a 7-Zip archive. Unpack it",
+    b"Rar!": "is a RAR archive. Unpack it",
+    b"MATLAB ": "is a MATLAB file. Read it with scipy.io.loadmat, and make a DataArray of it",
+    b"\xd0\xcf\x11\xe0": "is an Excel file or a document. Save the table as CSV",
+}
+
+
+def what_it_is(head: bytes) -> str | None:
+    """Why a file that starts with these bytes is not read, if it is of a well-known kind."""
+    if head[257:262] == b"ustar":
+        return "is a tar archive. Unpack it"
+    known = (text for start, text in _OTHER_KINDS.items() if head.startswith(start))
+    return next(known, None if head else "is empty")
+
+
 @dataclass
 class Problems:
     """The files that are left out. Unless `skip` is set, the first bad one is an error."""
 
     skip: bool
-    bad: list[str] = field(default_factory=list)
+    #: For each bad file, a line with its path and the cause.
+    causes: dict[str, str] = field(default_factory=dict)
     stray: list[str] = field(default_factory=list)
     #: Files in dark folders, which are no measurements of the sky.
     dark: list[str] = field(default_factory=list)
+
+    @property
+    def bad(self) -> list[str]:
+        """The lines of the bad files."""
+        return list(self.causes.values())
 
     def report(self, path: str, cause: str) -> None:
         """Note or refuse a bad file."""
@@ -32,7 +58,7 @@ class Problems:
             raise LidarError(
                 f"{path} {cause}. To leave out such files, pass on_error='skip'."
             ) from None
-        self.bad.append(f"{path} {cause}")
+        self.causes.setdefault(path, f"{path} {cause}")
 
     def listed_in(self, data: xr.Dataset, profiles: Sequence[str] = ()) -> xr.Dataset:
         """The data with all that was left out in their attributes. Warns of what was bad."""

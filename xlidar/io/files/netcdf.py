@@ -1,7 +1,10 @@
 """Open other people's netCDF files, which may be gzipped, cut short or damaged; and Zarr stores."""
 
 import contextlib
+import functools
 import gzip
+import io
+import mmap
 import threading
 import zlib
 from collections.abc import Iterator
@@ -12,19 +15,31 @@ import numpy as np
 import xarray as xr
 
 from xlidar.io.files.errors import BadFileError, OtherFormatError
-from xlidar.io.files.paths import CONSOLIDATED
+from xlidar.io.files.paths import CONSOLIDATED, as_path, for_zarr
 from xlidar.io.files.text import read_bytes
+from xlidar.io.files.urls import Status, Url
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 
-#: The netCDF library is not thread-safe. Hold this for every call of it, from opening a file to
-#: closing it, and never while dask computes, since a task may need it.
-NETCDF_LOCK = threading.RLock()
 NETCDF_HEADS = (b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")
 
 _CLASSIC, _GZIP = b"CDF", b"\x1f\x8b"
 # The library reads a classic header in blocks, and in memory refuses to run past the end.
 _PADDING = bytes(1 << 16)
+_OURS = threading.Lock()
+
+
+@contextlib.contextmanager
+def netcdf_lock() -> Iterator[None]:
+    """The lock under which xarray calls the netCDF library, which is not thread-safe.
+
+    Hold it for every call of that library, and never while dask computes, since a task may need it.
+    """
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    # xarray's lock is made of two; the threads that share ours queue up before them.
+    with _OURS, NETCDF4_PYTHON_LOCK:
+        yield
 
 
 class NetcdfInput:
@@ -75,15 +90,22 @@ def number(attribute: Any) -> float:
 @contextlib.contextmanager
 def opened(path: str) -> Iterator[NetcdfInput]:
     """Hold a file open under the lock. Whatever is wrong with it is a `BadFileError`."""
+    with _netcdf(path) as dataset:
+        yield NetcdfInput(dataset)
+
+
+@contextlib.contextmanager
+def _netcdf(path: str) -> Iterator[Any]:
     import netCDF4
 
-    with _blaming_the_file():
-        size, memory = _content(Path(path))
-        with NETCDF_LOCK, netCDF4.Dataset(path, memory=memory) as dataset:
-            # The library would read zeros beyond the end.
+    with _blaming_the_file(), _content(as_path(path)) as (size, memory):
+        # The library would take a URL for the address of a server.
+        name = path if memory is None else "in memory"
+        with netcdf_lock(), netCDF4.Dataset(name, memory=memory) as dataset:
+            # It would read zeros beyond the end.
             if dataset.data_model.startswith("NETCDF3") and size < _least_size(dataset):
                 raise BadFileError("is cut short")
-            yield NetcdfInput(dataset)
+            yield dataset
 
 
 @contextlib.contextmanager
@@ -98,20 +120,38 @@ def _blaming_the_file() -> Iterator[None]:
         raise BadFileError(f"is damaged: {str(error)[:200] or type(error).__name__}") from None
 
 
-def _content(path: Path) -> tuple[int, bytes | None]:
-    """The size of the netCDF file, and the file itself if it had to be unpacked."""
-    with path.open("rb") as file:
+@contextlib.contextmanager
+def _content(path: Path | Url) -> Iterator[tuple[int, Any]]:
+    """The size of the netCDF file, and unless it is a classic one on the disk, its bytes.
+
+    HDF5 crashes on a file with strings that it has open already, and does not know it in memory.
+    """
+    with _fetched(path, path.stat()) if isinstance(path, Url) else path.open("rb") as file:
         head = file.read(4)
-    packed = head.startswith(_GZIP)
-    if packed:
-        with gzip.open(path) as unpacked:
-            head = unpacked.read(4)
-    if not head.startswith(NETCDF_HEADS):
-        raise OtherFormatError("is not a netCDF file" if head else "is empty")
-    if not packed:
-        return path.stat().st_size, None
-    content = read_bytes(path)
-    return len(content), content + _PADDING if head.startswith(_CLASSIC) else content
+        file.seek(0)
+        packed = head.startswith(_GZIP)
+        if packed:
+            with gzip.open(file) as unpacked:
+                head = unpacked.read(4)
+        if not head.startswith(NETCDF_HEADS):
+            raise OtherFormatError("is not a netCDF file" if head else "is empty")
+        if packed or isinstance(path, Url):
+            content = read_bytes(path) if packed else file.read()
+            yield len(content), content + _PADDING if head.startswith(_CLASSIC) else content
+        elif head.startswith(_CLASSIC):
+            yield path.stat().st_size, None
+        else:  # closed as it is collected, since the library may hold on to it after an error
+            yield path.stat().st_size, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
+
+def _fetched(url: Url, status: Status) -> io.BytesIO:
+    return io.BytesIO(_latest(url, id(url.fs), status))
+
+
+@functools.lru_cache(maxsize=1)
+def _latest(url: Url, *version: object) -> bytes:
+    """Kept, since the chunks of one file are read one after the other."""
+    return url.read_bytes()
 
 
 def _least_size(dataset: Any) -> int:
@@ -135,16 +175,19 @@ def _least_size(dataset: Any) -> int:
 
 
 @contextlib.contextmanager
-def as_dataset(path: str) -> Iterator[xr.Dataset]:
+def as_dataset(path: str, *, decode_times: bool = False) -> Iterator[xr.Dataset]:
     """The decoded file or store, of which nothing has been read but the description."""
-    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
-    is_store = Path(path).is_dir()
-    # After an append that was cut short, only the consolidated description is whole.
-    of_store = {"engine": "zarr", "consolidated": (Path(path) / CONSOLIDATED).is_file()}
-    options |= of_store if is_store else {"engine": "netcdf4"}
-    with (
-        _blaming_the_file(),
-        contextlib.nullcontext() if is_store else NETCDF_LOCK,
-        xr.open_dataset(path, create_default_indexes=False, **options) as data,
-    ):
-        yield data
+    options: dict[str, Any] = {"decode_timedelta": False, "cache": False}
+    options |= {"decode_times": decode_times, "create_default_indexes": decode_times}
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_blaming_the_file())
+        place = as_path(path)
+        if place.is_dir():
+            if isinstance(place, Url):
+                stack.enter_context(place.asking())
+            # After an append that was cut short, only the consolidated description is whole.
+            whole = (place / CONSOLIDATED).is_file()
+            yield xr.open_dataset(for_zarr(place), engine="zarr", consolidated=whole, **options)
+        else:
+            store = xr.backends.NetCDF4DataStore(stack.enter_context(_netcdf(path)), lock=False)
+            yield xr.open_dataset(store, **options)

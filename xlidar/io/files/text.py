@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.urls import Url
 
 #: Packed files that unpack to more than this are refused.
 MOST_BYTES = 2**30
@@ -28,14 +29,14 @@ _MARKS = {
 _LOOKALIKES = {0xBA: "°", 0x2DA: "°", 0x2212: "-", 0x2013: "-", 0xFEFF: "", 0x1A: ""}
 
 
-def read_bytes(path: Path, member: str | None = None, *, can_choose: bool = True) -> bytes:
+def read_bytes(path: Path | Url, member: str | None = None, *, can_choose: bool = True) -> bytes:
     """The content of a plain or gzipped file, or of a zip archive's only or named `member`.
 
     `can_choose` says whether the user's call has an argument that names one.
     """
     try:
         with path.open("rb") as file:
-            head, size = file.read(4), path.stat().st_size
+            head, size = file.read(4), file.seek(0, 2)
             file.seek(0)
             if head.startswith(b"\x1f\x8b"):
                 with gzip.open(file) as unpacked:

@@ -2,14 +2,15 @@
 
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlidar.io.files.errors import BadFileError, OtherFormatError
-from xlidar.io.files.netcdf import as_dataset, opened
+from xlidar.io.files.netcdf import as_dataset
+from xlidar.io.files.paths import as_path, files_in, write_id
+from xlidar.io.files.urls import Url
 from xlidar.io.recorders.request import Request
 from xlidar.model.axes import vertical_axis
 from xlidar.model.channels import with_channels
@@ -38,21 +39,24 @@ class _OnDisk:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     ndim: int
-    stamp: tuple[int, int] | None
+    stamp: object
 
     def __getitem__(self, key: Any) -> Array:
         try:
             with as_dataset(self.path) as data:
-                if _stamp(self.path) != self.stamp:
+                if _stamp(self.path, self.name) != self.stamp:
                     raise BadFileError("has changed since it was opened")
                 return _read(data.variables[self.name][key])
         except BadFileError as error:
             raise LidarError(f"{self.path} {error}. Call open_raw again.") from None
 
 
-def _stamp(path: str) -> tuple[int, int] | None:
-    status = Path(path).stat()
-    return None if Path(path).is_dir() else (status.st_size, status.st_mtime_ns)
+def _stamp(path: str, name: str) -> object:
+    place = as_path(path)
+    if place.is_dir():
+        return write_id(place, name)
+    fresh = Url(place, place.fs, place.key, place.secrets) if isinstance(place, Url) else place
+    return (status := fresh.stat()).st_size, status.st_mtime_ns
 
 
 def open_lazily(path: str) -> xr.Dataset:
@@ -66,12 +70,10 @@ def open_lazily(path: str) -> xr.Dataset:
 def _described(path: str) -> xr.Dataset:
     import dask.array
 
-    if Path(path).is_dir():
-        size = sum(one.stat().st_size for one in Path(path).rglob("*") if one.is_file())
-    else:
-        size = Path(path).stat().st_size
-        with opened(path):  # refuses a cut file, in which the library would read zeros
-            pass
+    place = as_path(path)
+    size = sum(
+        one.stat().st_size for one in (files_in(place).values() if place.is_dir() else [place])
+    )
     variables = {}
     with as_dataset(path) as data:
         if data.nbytes > max(_ALWAYS_ALLOWED, _MOST_PACKING * size):
@@ -81,7 +83,7 @@ def _described(path: str) -> xr.Dataset:
                 values = _read(variable)
             else:
                 shape, dtype = variable.shape, variable.dtype
-                source = _OnDisk(path, str(name), shape, dtype, len(shape), _stamp(path))
+                source = _OnDisk(path, str(name), shape, dtype, len(shape), _stamp(path, str(name)))
                 timed = ["time" in str(dim).lower() for dim in variable.dims]
                 along = timed.index(True) if any(timed) else 0
                 step = max(_CHUNK_BYTES * shape[along] // max(variable.nbytes, 1), 1)

@@ -1,10 +1,13 @@
 """What the module of a raw format provides, whatever its files look like."""
 
 import datetime
+import functools
 import math
 import re
 from collections.abc import Callable, Sequence
 from typing import BinaryIO, NamedTuple
+
+import numpy as np
 
 from xlidar.io.files.errors import BadFileError
 from xlidar.model.errors import warn
@@ -15,10 +18,23 @@ HEAD_BYTES = 4096
 
 
 class Channel(NamedTuple):
-    """One profile in a file, in SI units. What the file does not say is NaN or empty."""
+    """One profile in a file. What the file does not say is NaN or empty.
+
+    Attributes
+    ----------
+    offset
+        Where the values start, in bytes from the end of the header.
+    bin_width, wavelength
+        In metres.
+    detection
+        "photon" or "analog".
+    is_signal
+        False for a record that is no lidar signal, which is read only when asked for by label.
+    bin_shift
+        How late the signal is, in the recorder's primary bins, which may be finer than these.
+    """
 
     label: str
-    #: Where the values start, in bytes from the end of the header.
     offset: int
     bins: int
     bin_width: float
@@ -27,14 +43,22 @@ class Channel(NamedTuple):
     wavelength: float = math.nan
     polarization: str = ""
     millivolts_per_count: float = math.nan
-    #: False for a record that is no lidar signal, which is read only when asked for by label.
     is_signal: bool = True
-    #: How late the signal is, in the recorder's primary bins, which may be finer than these.
     bin_shift: float = 0.0
 
 
 class Header(NamedTuple):
-    """What a file says about itself. Times are as the recorder's clock showed them."""
+    """What a file says about itself.
+
+    Attributes
+    ----------
+    start, stop
+        As the recorder's clock showed them, without a time zone.
+    latitude, longitude, zenith_angle
+        In degrees.
+    station_altitude
+        In metres.
+    """
 
     path: str
     file_bytes: int
@@ -50,21 +74,73 @@ class Header(NamedTuple):
 
 
 class Format(NamedTuple):
-    """A raw format. Its functions are module-level ones, so that dask can pickle them."""
+    """A raw format. Its functions are module-level ones, so that dask can pickle them.
+
+    Attributes
+    ----------
+    dtype
+        A type that holds every value that a file can.
+    usual_name
+        How recorders name such files, which tells a ruined file from a stray one.
+    recognises
+        Takes the first 4096 bytes of a file, and says whether it is of this format.
+    read_header
+        Takes the path, those bytes and the size of the file.
+    read_counts
+        Takes the bytes of a whole file, and gives the values of the channels asked for. It runs
+        when the data are computed, which is too late for ``on_error="skip"``.
+    check_body
+        Takes an open file and its header, and raises `BadFileError` for damage at its end; or, if
+        its last argument is true, anywhere. Such a file can still be skipped.
+    """
 
     name: str
-    #: A type that holds every value that a file can.
     dtype: str
-    #: How recorders name such files, which tells a ruined file from a stray one.
     usual_name: re.Pattern[str]
-    #: Whether a file that starts with these bytes is of this format.
     recognises: Callable[[bytes], bool]
-    #: Takes the path, the first bytes and the size of a file.
     read_header: Callable[[str, bytes, int], Header]
-    #: Takes the bytes of a whole file, and gives the values of the channels asked for.
     read_counts: Callable[[bytes, Header, Sequence[Channel]], list[Array]]
-    #: Looks for damage behind the header of an open file: at its end, or if told so throughout.
     check_body: Callable[[BinaryIO, Header, bool], None] | None = None
+
+
+def supervised(form: Format) -> Format:
+    """A format from outside the package, with what its functions return checked."""
+    return form._replace(
+        read_header=functools.partial(_checked_header, form),
+        read_counts=functools.partial(_checked_counts, form),
+    )
+
+
+def _checked_header(form: Format, path: str, head: bytes, size: int) -> Header:
+    header = form.read_header(path, head, size)
+    channels = header.channels
+    faults = {
+        "two channels with one label": len({one.label for one in channels}) < len(channels),
+        "a detection other than 'photon' or 'analog'": any(
+            one.detection not in ("photon", "analog") for one in channels
+        ),
+        "a wavelength that is not in metres": any(one.wavelength > 1e-3 for one in channels),
+        "a time with a zone, which is for timezone= to give": any(
+            time is not None and time.tzinfo is not None for time in (header.start, header.stop)
+        ),
+    }
+    if fault := next((text for text, found in faults.items() if found), None):
+        raise BadFileError(f"has, as the format {form.name!r} reads it, {fault}")
+    return header
+
+
+def _checked_counts(
+    form: Format, content: bytes, header: Header, channels: Sequence[Channel]
+) -> list[Array]:
+    counts = [np.asarray(values) for values in form.read_counts(content, header, channels)]
+    shapes, due = [values.shape for values in counts], [(one.bins,) for one in channels]
+    if shapes != due:
+        raise BadFileError(f"gives counts of the shapes {shapes}, where its header says {due}")
+    with np.errstate(invalid="ignore"):
+        is_whole = np.dtype(form.dtype).kind in "iu"
+        if is_whole and any((values.astype(form.dtype) != values).any() for values in counts):
+            raise BadFileError(f"has counts that the format's dtype, {form.dtype}, cannot hold")
+    return counts
 
 
 def check_size(found: int, promised: int) -> None:

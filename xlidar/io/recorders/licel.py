@@ -5,12 +5,12 @@ import functools
 import math
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.paths import as_path
 from xlidar.io.recorders.format import Channel, Format, Header, check_size
 from xlidar.model.types import Array
 
@@ -35,7 +35,7 @@ def _recognises(head: bytes) -> bool:
 def _read_header(path: str, head: bytes, size: int) -> Header:
     end = _EMPTY_LINE.search(head)
     if end is None and size > len(head):
-        with Path(path).open("rb") as file:
+        with as_path(path).open("rb") as file:
             head = file.read(_MAX_HEADER_BYTES)
         end = _EMPTY_LINE.search(head)
     first = _FIRST_LINES.match(head)

@@ -3,11 +3,11 @@
 import math
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.paths import as_path
 from xlidar.io.files.text import lines_of, opening_text, read_bytes
 from xlidar.io.recorders.format import Channel, Format, Header
 from xlidar.io.recorders.licel import LICEL
@@ -122,7 +122,7 @@ def _evidence_for_older(sums: Array, full_scale: float) -> float:
 
 def _read_header(path: str, head: bytes, size: int) -> Header:
     # Only the rows tell whether text is whole, so they are read here too, but not kept.
-    return _parse(path, read_bytes(Path(path)))[0]
+    return _parse(path, read_bytes(as_path(path)))[0]
 
 
 def _read_counts(content: bytes, header: Header, channels: Sequence[Channel]) -> list[Array]:

@@ -4,11 +4,11 @@ import datetime
 import re
 import struct
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.paths import as_path
 from xlidar.io.recorders.format import Channel, Format, Header, check_size
 from xlidar.model.types import Array
 from xlidar.physics.constants import SPEED_OF_LIGHT
@@ -43,7 +43,7 @@ def _read_header(path: str, head: bytes, size: int) -> Header:
     dwell = float(f"{dwell * _DWELL_UNITS[unit]:.6g}")
     if not _DWELL_LIMITS[0] <= dwell <= _DWELL_LIMITS[1]:
         raise BadFileError(f"has a dwell time of {dwell:g} s, which is not that of a lidar")
-    letters = _LABEL.match(Path(path).name)
+    letters = _LABEL.match(as_path(path).name)
     label = letters[1] if letters else "MCS"
     channel = Channel(label, 0, bins, SPEED_OF_LIGHT * dwell / 2, shots, "photon")
     return Header(path, size, _HEADER_BYTES, (channel,), _start(time + date))

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import xarray as xr
 
 from xlidar.io.files.cells import ABOVE_GROUND, Heading, decimal_marks, heading, known_units
 from xlidar.io.files.errors import BadFileError, OtherFormatError
+from xlidar.io.files.paths import as_path
 from xlidar.io.files.table import HEADER_LINES, Table, find_table, headless_table
 from xlidar.io.files.table_times import moment, times_of, title_time, zone_of
 from xlidar.io.files.text import lines_of, read_bytes
@@ -52,7 +52,7 @@ _NAME_THEM = (
 
 def table_counts(path: str, request: Request) -> xr.Dataset:
     """The counts in a table, on its own vertical axis, and on `time` if it gives any."""
-    lines = lines_of(read_bytes(Path(path), can_choose=False), request.encoding)
+    lines = lines_of(read_bytes(as_path(path), can_choose=False), request.encoding)
     table = _table(lines, request)
     if len(table.rows) > 1 and _SUMMARY.fullmatch(table.rows[-1][0]):
         table = replace(table, rows=table.rows[:-1], lines=table.lines[:-1])

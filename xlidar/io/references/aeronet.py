@@ -15,9 +15,10 @@ import xarray as xr
 from xlidar.engine.operation import with_history
 from xlidar.io.files.cells import Heading
 from xlidar.io.files.errors import BadFileError
-from xlidar.io.files.paths import expanded
+from xlidar.io.files.paths import Options, located
 from xlidar.io.files.table import HEADER_LINES, Table, find_table
 from xlidar.io.files.text import lines_of, read_bytes
+from xlidar.io.files.urls import Url
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, one_of
 from xlidar.model.errors import LidarError
@@ -47,6 +48,7 @@ def open_aeronet(
     decimal: str | None = None,
     encoding: str | None = None,
     member: str | None = None,
+    storage_options: Options = None,
 ) -> xr.Dataset:
     """Read an AERONET direct-sun file: all points or daily means, of any level, zipped or not.
 
@@ -58,6 +60,8 @@ def open_aeronet(
         The one to take from a file of several. By default all are kept.
     decimal, encoding, member
         The decimal mark, the text's encoding, and the file to take from a zip archive.
+    storage_options
+        For the driver of a URL.
 
     Returns
     -------
@@ -68,7 +72,7 @@ def open_aeronet(
     """
     wanted = None if wavelength is None else in_si(wavelength, kinds.WAVELENGTH, "wavelength")
     mark = None if decimal is None else one_of(decimal, (".", ","), "decimal")
-    file = expanded(path)
+    file = located(path, storage_options)
     try:
         lines = lines_of(read_bytes(file, member or _aerosol_member(file)), encoding)
         data = _in_order(_of_site(_records(lines, mark), site))
@@ -78,19 +82,20 @@ def open_aeronet(
         if wanted is not None:
             data = _interpolated(data, wanted)
     except BadFileError as error:
-        raise LidarError(f"{path} {error}.") from None
+        raise LidarError(f"{file} {error}.") from None
     parameters = {"file": file.name, "member": member, "site": site, "wavelength": wanted}
     return with_history(
         _labelled(data), "open_aeronet", {k: v for k, v in parameters.items() if v is not None}
     )
 
 
-def _aerosol_member(file: Path) -> str | None:
+def _aerosol_member(file: Path | Url) -> str | None:
     """A download's one optical depth file, beside which may lie that of the total depth."""
     # Whatever is wrong with the file is told when it is read.
     with (
         contextlib.suppress(OSError, ValueError, RuntimeError, zipfile.BadZipFile),
-        zipfile.ZipFile(file) as archive,
+        file.open("rb") as content,
+        zipfile.ZipFile(content) as archive,
     ):
         names = [n for n in archive.namelist() if re.fullmatch(r"(?!__MACOSX/).*\.lev\d\d", n)]
         return names[0] if len(names) == 1 else None

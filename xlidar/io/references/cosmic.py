@@ -8,7 +8,7 @@ import xarray as xr
 
 from xlidar.io.files.errors import BadFileError, OtherFormatError
 from xlidar.io.files.netcdf import NetcdfInput, number
-from xlidar.io.files.paths import Paths
+from xlidar.io.files.paths import Options, Paths, find_files
 from xlidar.io.references.limb import (
     BadProfileError,
     LimbProfile,
@@ -29,6 +29,7 @@ def open_cosmic(
     altitude_step: Physical = None,
     max_gap: Physical = "2 km",
     on_error: str = "raise",
+    storage_options: Options = None,
 ) -> xr.Dataset:
     """Read CDAAC's wetPrf, wetPf2 or atmPrf files, one occultation each, into memory.
 
@@ -42,6 +43,8 @@ def open_cosmic(
     position_altitude, altitude_step, max_gap, on_error
         As in `open_saber`, but the step is 100 m by default. Profiles that CDAAC marked bad are
         always left out. It is an error if no profile remains.
+    storage_options
+        For the driver of a URL.
 
     Returns
     -------
@@ -49,7 +52,8 @@ def open_cosmic(
         `air_temperature` and `air_pressure` on ``(time, altitude)``, with ``latitude(time)`` and
         ``longitude(time)``.
     """
-    return open_profiles(_COSMIC, paths, position_altitude, altitude_step, max_gap, on_error)
+    files = find_files(paths, None, storage_options)
+    return open_profiles(_COSMIC, files, position_altitude, altitude_step, max_gap, on_error)
 
 
 def _read(file: NetcdfInput, at: float) -> Contents:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xlidar.io.files.errors import BadFileError, OtherFormatError
 from xlidar.io.files.netcdf import NetcdfInput
-from xlidar.io.files.paths import Paths
+from xlidar.io.files.paths import Options, Paths, find_files
 from xlidar.io.references.limb import (
     BadProfileError,
     LimbProfile,
@@ -35,6 +35,7 @@ def open_saber(
     altitude_step: Physical = None,
     max_gap: Physical = "2 km",
     on_error: str = "raise",
+    storage_options: Options = None,
 ) -> xr.Dataset:
     """Read TIMED/SABER Level 2A netCDF files, gzipped or not, into memory.
 
@@ -55,6 +56,8 @@ def open_saber(
         With ``"skip"``, bad files are left out, warned of once and listed in the attribute
         ``skipped_files``. Events without temperature, time or position are always left out in
         that way, and listed in ``skipped_profiles``.
+    storage_options
+        For the driver of a URL.
 
     Returns
     -------
@@ -62,7 +65,8 @@ def open_saber(
         `air_temperature`, `air_pressure` and `number_density` on ``(time, altitude)``, with
         ``latitude(time)`` and ``longitude(time)``.
     """
-    return open_profiles(_SABER, paths, position_altitude, altitude_step, max_gap, on_error)
+    files = find_files(paths, None, storage_options)
+    return open_profiles(_SABER, files, position_altitude, altitude_step, max_gap, on_error)
 
 
 def _read(file: NetcdfInput, at: float) -> Contents:

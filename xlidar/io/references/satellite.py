@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import xarray as xr
 from xlidar.engine.operation import with_history
 from xlidar.io.files.errors import BadFileError, OtherFormatError, Problems
 from xlidar.io.files.netcdf import NetcdfInput, opened
-from xlidar.io.files.paths import Paths, find_files
+from xlidar.io.files.paths import as_path
 from xlidar.io.references.limb import (
     BadProfileError,
     LimbProfile,
@@ -49,7 +48,7 @@ class Mission:
 
 def open_profiles(
     mission: Mission,
-    paths: Paths,
+    files: dict[str, bool],
     position_altitude: Physical,
     altitude_step: Physical,
     max_gap: Physical,
@@ -60,7 +59,7 @@ def open_profiles(
     gap = in_si(max_gap, DEPTH, "max_gap")
     step = None if altitude_step is None else in_si(altitude_step, LENGTH, "altitude_step")
     problems = Problems(skip=one_of(on_error, ("raise", "skip"), "on_error") == "skip")
-    contents, rejected = _read(mission, find_files(paths), at, problems)
+    contents, rejected = _read(mission, files, at, problems)
     titles = {one.title: path for path, one in contents.items()}
     if len(titles) > 1:
         kinds = " and ".join(f"{title} ({path})" for title, path in titles.items())
@@ -100,7 +99,7 @@ def _read(
         except BadProfileError as error:
             rejected.append(f"{path} {error}")
         except BadFileError as error:
-            expected = named or mission.usual_name.fullmatch(Path(path).name)
+            expected = named or mission.usual_name.fullmatch(as_path(path).name)
             if expected or not isinstance(error, OtherFormatError):
                 problems.report(path, str(error))
             else:

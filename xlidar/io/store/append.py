@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.io.files.paths import CONSOLIDATED
+from xlidar.io.files.paths import CONSOLIDATED, for_zarr
+from xlidar.io.files.urls import Url
+from xlidar.io.store.cells import with_cells
 from xlidar.io.store.chunking import RECORDS
 from xlidar.io.store.conventions import FORMAT_VERSION, storable
 from xlidar.io.store.matching import matched, same_attribute, same_values
-from xlidar.io.store.replacing import replace
-from xlidar.io.store.zarr import lengthen, write_zarr
+from xlidar.io.store.zarr import lengthen, rewrite
+from xlidar.model.axes import without_bounds
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import in_nights, twice
 from xlidar.model.recognition import steps_of
@@ -57,25 +59,32 @@ def as_records(data: xr.Dataset) -> xr.Dataset:
     return _sorted(data)
 
 
-def append_to(target: Path, data: xr.Dataset, scratch: Path) -> None:
+def append_to(target: Path | Url, data: xr.Dataset, scratch: Path | Url) -> None:
     """Add storable records to an existing store."""
-    opened = xr.open_zarr(target, consolidated=True) if (target / CONSOLIDATED).exists() else None
+    whole_view = (target / CONSOLIDATED).is_file()
+    opened = xr.open_zarr(for_zarr(target), consolidated=True) if whole_view else None
     if opened is None or opened.attrs.get("xlidar_format_version") != FORMAT_VERSION:
         raise LidarError(
             f"it is not a store of xlidar's format {FORMAT_VERSION}. Open it with "
             "xarray.open_zarr and save it once without append."
         )
-    stored, data = matched(opened, data)
+    stored, data = matched(without_bounds(opened), without_bounds(data))
     new = data.isel({dim: _positions(~old) for dim, old in _already_stored(stored, data).items()})
     dims = [dim for dim in _records(new) if new.sizes[dim]]
     if not dims:
         return
-    whole = _joined(stored, new, dims)
+    whole = with_cells(_joined(stored, new, dims))
     in_order = all(whole.indexes[dim].is_monotonic_increasing for dim in dims)
-    same_grids = all(whole.sizes[d] == opened.sizes[d] for d in whole.dims if d not in dims)
-    if not (in_order and same_grids and lengthen(target, opened, whole, scratch)):
-        write_zarr(storable(_sorted(whole)), scratch / "whole")
-        replace(scratch / "whole", target)
+    same_grids = all(whole.sizes[d] == opened.sizes[d] for d in opened.dims if d not in dims)
+    if in_order and same_grids and lengthen(target, opened, whole, scratch):
+        return
+    if isinstance(target, Url):
+        cause = "need other grids or types than it has" if in_order else "come before stored ones"
+        raise LidarError(
+            f"the new nights {cause}, so it would have to be written again, which at a URL cannot "
+            "be done in one step. Save the store to a folder, append there, and save that back."
+        )
+    rewrite(target, storable(_sorted(whole)), scratch)
 
 
 def _records(data: xr.Dataset) -> list[Hashable]:

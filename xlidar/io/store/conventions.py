@@ -8,12 +8,17 @@ import numpy as np
 import xarray as xr
 
 from xlidar._version import __version__
+from xlidar.model.axes import BOUNDS
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Data
 from xlidar.model.units import conversion, dequantify
 from xlidar.model.variables import attributes, spec_of
 
 FORMAT_VERSION = 1
+#: From coarse to fine. netCDF4's `num2date` knows all but the last.
+TIME_UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+#: Times that are whole milliseconds, which cannot be seen while they are lazy.
+_OF_WAVES = ("start_time", "end_time")
 
 
 def storable(data: Data) -> xr.Dataset:
@@ -33,7 +38,10 @@ def storable(data: Data) -> xr.Dataset:
             attrs["units"] = _cf_units(str(key), str(attrs["units"]))
         if variable.dtype.kind == "M":
             attrs = {k: v for k, v in attrs.items() if k not in ("units", "calendar")}
-            attrs.setdefault("units_metadata", "leap_seconds: none")
+            if key != BOUNDS:
+                attrs.setdefault("units_metadata", "leap_seconds: none")
+            if key in _OF_WAVES and variable.chunks is not None:
+                variable.data = variable.data.astype("M8[ms]").astype(variable.dtype)
             if key in ("time", "night"):
                 attrs = attributes(str(key)) | attrs
         for flags in {"flag_masks", "flag_values"} & attrs.keys():
@@ -90,19 +98,21 @@ def _is_number(value: Any) -> bool:
 def cf_encoding(data: xr.Dataset, name: str) -> dict[str, Any]:
     """How a variable is stored in any container. Nothing lazy is computed to decide it.
 
-    Times are whole milliseconds since 1970, or nanoseconds if they are or may be finer than that.
+    Times are counted from 1970 in the coarsest unit that holds them, or may be needed to.
     """
     variable = data.variables[name]
     if variable.dtype.kind == "f" and name in data.coords and "_FillValue" not in variable.attrs:
         return {"_FillValue": None}
     if variable.dtype.kind != "M":
         return {}
-    unit = "nanoseconds"
-    if name in data.coords and variable.chunks is None:
+    unit, may_lack = "ms" if name in _OF_WAVES else "ns", name not in data.coords
+    if variable.chunks is None:
         times = variable.values[~np.isnat(variable.values)]
-        unit = "milliseconds" if (times.astype("datetime64[ms]") == times).all() else unit
+        may_lack |= times.size < variable.size
+        unit = next(u for u in TIME_UNITS if u == "ns" or (times.astype(f"M8[{u}]") == times).all())
     return {
-        "units": f"{unit} since 1970-01-01",
+        "units": f"{TIME_UNITS[unit]} since 1970-01-01",
         "calendar": "proleptic_gregorian",
         "dtype": "int64",
+        **({"_FillValue": np.iinfo(np.int64).min} if may_lack or variable.chunks else {}),
     }

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xlidar.engine.operation import with_witnesses
 from xlidar.io.store.chunking import RECORDS
+from xlidar.model.axes import OFFSETS
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import flag_attributes
 from xlidar.model.variables import FLAGS
@@ -17,7 +18,15 @@ from xlidar.uncertainty.filtering import filtering_of
 #: These belong to a profile, even where one value stands for all.
 _OF_A_PROFILE = ("shots", "duration", "pulse_energy")
 #: Attributes that describe, and change no result.
-_DESCRIPTIVE = ("long_name", "comment", "standard_name", "axis", "history")
+_DESCRIPTIVE = (
+    "long_name",
+    "comment",
+    "standard_name",
+    "axis",
+    "history",
+    "cell_methods",
+    "ancillary_variables",
+)
 #: The variables that products have gained since the first release.
 _LATER = (
     "difference_noise",
@@ -70,7 +79,14 @@ def _of_one_release(stored: xr.Dataset, new: xr.Dataset) -> tuple[xr.Dataset, xr
 
     if (MARK in stored.coords) != (MARK in new.coords):
         stored, new = with_witnesses(stored), with_witnesses(new)
-    stored, new = stored.copy(), new.copy()
+    stored, new = (
+        stored.copy(),
+        new.drop_vars(set(OFFSETS) - set(stored.coords), errors="ignore").copy(),
+    )
+    for name in (name for name in OFFSETS if name in stored.coords and name not in new.coords):
+        unknown = stored.variables[name]
+        shape = [new.sizes.get(dim, size) for dim, size in unknown.sizes.items()]
+        new.coords[name] = unknown.dims, np.full(shape, np.nan), unknown.attrs
     for name in (name for name in _LATER if name in new.data_vars and name not in stored):
         like = new.variables[name]
         shape = [stored.sizes.get(dim, size) for dim, size in like.sizes.items()]

@@ -1,8 +1,6 @@
 """Write netCDF files, from one process and one thread at a time."""
 
-import contextlib
 import uuid
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.io.files.netcdf import NETCDF_LOCK
+from xlidar.io.files.netcdf import netcdf_lock
 from xlidar.io.store.chunking import RECORDS, chunk_lengths, in_chunks
 from xlidar.io.store.conventions import cf_encoding
 from xlidar.model.types import Array
@@ -22,6 +20,16 @@ _CACHE_BYTES = 2**16
 
 def write_netcdf(data: xr.Dataset, path: Path) -> None:
     """Write a storable Dataset, block by block if it is lazy. The folder serves as scratch."""
+    try:
+        _write(data, path)
+    except (OSError, RuntimeError):
+        # The library calls a full disk an "HDF error", or denied permission. The system says more.
+        with path.open("ab") as ruined:
+            ruined.write(bytes(_CHUNK_VALUES * 8))
+        raise
+
+
+def _write(data: xr.Dataset, path: Path) -> None:
     import netCDF4
 
     lengths = chunk_lengths(data, _CHUNK_VALUES, grows=False)
@@ -40,25 +48,16 @@ def write_netcdf(data: xr.Dataset, path: Path) -> None:
     records = [dim for dim in RECORDS if dim in data.dims]
     if any("altitude" in variable.dims[:-1] for variable in data.variables.values()):
         records.append("altitude")  # CF would have it last, and checkers excuse a record dimension
-    with _exclusively():
+    with netcdf_lock():
         file = netCDF4.Dataset(path, "w", format="NETCDF4")
     try:
-        with _exclusively():
+        with netcdf_lock():
             store = xr.backends.NetCDF4DataStore(file, mode="w", lock=False)
             data.dump_to_store(store, writer=pending, encoding=encoding, unlimited_dims=records)
         _stream(pending.arrays, file, path.parent)
     finally:
-        with _exclusively():
+        with netcdf_lock():
             file.close()
-
-
-@contextlib.contextmanager
-def _exclusively() -> Iterator[None]:
-    """Our lock, and the one under which xarray reads the files that it opened."""
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    with NETCDF_LOCK, NETCDF4_PYTHON_LOCK:
-        yield
 
 
 @dataclass
@@ -85,7 +84,7 @@ class _InFile:
         return uuid.uuid4().hex
 
     def __setitem__(self, region: tuple[slice, ...], block: Array) -> None:
-        with _exclusively():
+        with netcdf_lock():
             # After one task has failed, others may finish when the file is already closed.
             if self.file.isopen():
                 self.file[self.name][region] = block
@@ -119,7 +118,7 @@ def _stream(arrays: dict[str, Any], file: Any, scratch: Path) -> None:
     import dask.array as da
     from dask import base, local, threaded
 
-    with _exclusively():
+    with netcdf_lock():
         for name in arrays:
             file[name].set_auto_maskandscale(False)
             file[name].set_var_chunk_cache(_CACHE_BYTES)
@@ -142,7 +141,8 @@ def _encoding(data: xr.Dataset, name: str, chunks: tuple[int, ...]) -> dict[str,
     variable, encoding = data.variables[name], cf_encoding(data, name)
     if variable.dtype.kind in "biufmM" and variable.ndim and variable.size:
         encoding |= {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunks}
-    if name in data.dims and variable.size and all(isinstance(v, str) for v in variable.values):
-        # CF allows only numbers in a coordinate variable. As characters, these are labels.
+    is_text = variable.dtype.kind in "OU" and variable.size > 0
+    if is_text and all(isinstance(one, str) for one in variable.values.flat):
+        # As characters: a file with strings of any length crashes HDF5 when it is opened twice.
         encoding["dtype"] = "S1"
     return encoding

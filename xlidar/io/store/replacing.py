@@ -83,9 +83,10 @@ def _restore(home: Path, target: Path) -> None:
     shutil.rmtree(previous, ignore_errors=True)
 
 
-def replace(finished: Path, target: Path) -> None:
+def replace(finished: Path, target: Path, *, flushed: bool = False) -> None:
     """Move a file or folder from the target's `workspace` to the target."""
-    flush(finished)
+    if not flushed:
+        flush(finished)
     if target.exists():
         finished.chmod(target.stat().st_mode)
     if target.is_dir():

@@ -12,7 +12,7 @@ from xlidar.engine.blocks import map_nights, map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import as_variable, in_si
-from xlidar.model.axes import altitudes, even_bin_height
+from xlidar.model.axes import OFFSETS, altitudes, even_bin_height
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.nights import Nights, in_nights
 from xlidar.model.packed import Output, Packed
@@ -69,7 +69,8 @@ def integrate(
     -------
     xarray.Dataset
         `counts`, or the product's variables, with uncertainties and flags; and the summed
-        `shots` and `duration`.
+        `shots` and `duration`. `start_offset` and `end_offset` say how far each bin's profiles
+        reach from its time, and become the time bounds of a saved file.
     """
     if time is None and altitude is None:
         raise LidarError("integrate needs time, altitude or both, as in time='15 min'.")
@@ -267,8 +268,9 @@ def _coarse_times(
     coords = {
         name: bins.coordinate(name, data.variables[name])
         for name in data.coords
-        if "time" in data[name].dims and name not in (*_SUMMED, *FINDINGS)
+        if "time" in data[name].dims and name not in (*_SUMMED, *FINDINGS, *OFFSETS)
     }
+    coords |= bins.offsets(data, coords["time"].values)
     if clock.length is None and "night" not in data.dims:
         coords["night"] = xr.Variable("time", nights.dates, attributes("night"))
     before = data.variables.get("window_length")

@@ -7,10 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xlidar.model.axes import OFFSETS
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import Nights
 from xlidar.model.types import Array
+from xlidar.model.variables import attributes
 from xlidar.numerics.running import median
+
+_LONGEST = 366 * 86400.0
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,21 @@ class TimeBins:
         values = shift.values.astype("timedelta64[ms]") if name == "time" else shift.values
         return first.copy(data=first.values + values)
 
+    def offsets(self, data: xr.Dataset, middle: Array) -> dict[Hashable, xr.Variable]:
+        """The seconds from each bin's `middle` to the start and the end of its profiles."""
+        half = data.variables.get("duration", xr.Variable((), 0.0)).to_base_variable() / 2
+        half = half.max("channel") if "channel" in half.dims else half
+        ends = self.members[self.edges[:-1]], self.members[self.edges[1:] - 1]
+        found: dict[Hashable, xr.Variable] = {}
+        for name, end, sign in zip(OFFSETS, ends, (-1, 1), strict=True):
+            own = data.variables[name].to_base_variable() if name in data.coords else sign * half
+            seconds = (data.variables["time"].values[end] - middle) / np.timedelta64(1, "s")
+            total = xr.Variable("time", seconds) + own.isel(time=end, missing_dims="ignore").fillna(
+                0
+            )
+            found[name] = xr.Variable(total.dims, total.data, attributes(name))
+        return found
+
     def window_length(self, time: Array, nights: Nights, before: xr.Variable | None) -> xr.Variable:
         """The seconds that each bin covers; more, if its profiles were windows themselves."""
         seconds = (time - time[0]) / np.timedelta64(1, "s")
@@ -101,6 +120,11 @@ def checked_clock(time: Array, nights: Nights, seconds: float, step: float | Non
                 f"{name} is {value:g} s, but the profiles are {spacing:g} s apart or more. "
                 f"Give a longer duration, with its units, as in {name}='15 min'."
             )
+    if seconds > _LONGEST:
+        raise LidarError(
+            f"time is {seconds:g} s, more than the limit of a year, and a bin never spans two "
+            "nights. Give time='night'; for means of many nights use .lidar.climatology()."
+        )
     if step is not None and step > seconds:
         raise LidarError(
             f"step is {step:g} s and time {seconds:g} s, so profiles would be left out between "

@@ -65,7 +65,7 @@ def gw_events(
     altitude
         The altitudes to analyse: by default 30 to 60 km, or all if the data lie elsewhere.
     max_waves
-        The slots of each night. Tides fill slots too.
+        The slots of each night, 100 at most. Tides fill slots too.
     false_alarm
         The chance that a night of noise alone gives a wave.
     max_wavelength
@@ -105,7 +105,7 @@ def gw_events(
     )
     if numbers["max_period"] < 2 * numbers["min_period"] or numbers["max_period"] == 0:
         raise LidarError("max_period must be at least twice min_period. Widen the search.")
-    slots = whole_number(max_waves, "max_waves")
+    slots = whole_number(max_waves, "max_waves", most=100)
     settings = measuring.Settings(
         altitude=z, asked=region.asked, max_waves=slots, **numbers, origin=Origin.of(data)
     )

@@ -85,7 +85,7 @@ def events(settings: Settings, perturbation: Profiles, windows: Windows) -> dict
     for slot, wave in enumerate(_waves(settings, field)):
         start, end, seen = wave.pop("start"), wave.pop("end"), wave.pop("seen")
         for name, offset in (("start_time", start), ("end_time", end)):
-            wave[name] = windows.time[0, 0] + np.timedelta64(round(offset), "s")
+            wave[name] = windows.time[0, 0].astype("M8[ms]") + np.timedelta64(round(offset), "s")
         wave["period_resolved"] = wave["period"] <= end - start
         if wave["period"] > 1.001 * settings.max_period:  # stationary, as far as can be told
             wave["period"] = wave["period_uncertainty"] = np.inf

@@ -42,6 +42,9 @@ _OUTPUTS = {
     "quality_flag": Output(("night",), FLAG_DTYPE),
 }
 
+#: In seconds. It gives 86,400 frequencies, at each altitude of each night.
+_FINEST_STEP = 1.0
+
 
 @operation
 def gw_spectrum(
@@ -144,6 +147,11 @@ def _frequencies(time: Array, nights: Nights) -> Array:
     seconds = Windows(time[:, None]).seconds
     steps = [sampling_step(seconds[a:b]) for a, b in itertools.pairwise(nights.edges)]
     finest = np.fmin.reduce([*steps, 6 * 3600])
+    if finest < _FINEST_STEP:
+        raise LidarError(
+            f"The data have profiles {finest:g} s apart in time, and the limit for a spectrum is "
+            f"{_FINEST_STEP:g} s. Check the times, or sum with .lidar.integrate(time='1 min')."
+        )
     return (
         np.arange(int(0.5 / finest / fourier.FREQUENCY_STEP * (1 + 1e-9)) + 1)
         * fourier.FREQUENCY_STEP

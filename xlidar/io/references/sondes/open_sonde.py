@@ -12,8 +12,9 @@ from xlidar.engine.operation import with_history
 from xlidar.io.files.cells import known_units
 from xlidar.io.files.errors import BadFileError
 from xlidar.io.files.netcdf import NETCDF_HEADS
-from xlidar.io.files.paths import expanded
+from xlidar.io.files.paths import Options, as_name, located
 from xlidar.io.files.text import lines_of, read_bytes
+from xlidar.io.files.urls import Url
 from xlidar.io.references.limb import LimbProfile, even_levels, table
 from xlidar.io.references.sondes import arm_gruan, igra, tabular, wyoming
 from xlidar.io.references.sondes.columns import NAMES, UNITS
@@ -52,6 +53,7 @@ def open_sonde(
     decimal: str | None = None,
     encoding: str | None = None,
     member: str | None = None,
+    storage_options: Options = None,
 ) -> xr.Dataset:
     """Read radiosonde temperature and pressure on rising geometric altitudes.
 
@@ -80,6 +82,8 @@ def open_sonde(
         ``columns={"temperature": "T2"}`` and ``units={"altitude": "km", "pressure": "hPa"}``.
     decimal, encoding, member
         A table's decimal mark, the text's encoding, and the file to take from a zip archive.
+    storage_options
+        For the driver of a URL.
 
     Returns
     -------
@@ -107,7 +111,7 @@ def open_sonde(
         None if above is None else one_of(above, ("sea", "ground"), "above"),
         None if ground is None else in_si(ground, kinds.ELEVATION, "station_altitude"),
     )
-    file = expanded(path)
+    file = located(path, storage_options)
     try:
         launches = _launches(file, hints, encoding, member)
         several = wanted is None and len(launches) > 1
@@ -115,13 +119,13 @@ def open_sonde(
             launches = _near(launches, wanted, tolerance)
         read, skipped = _read(launches, place, several=several)
     except BadFileError as error:
-        raise LidarError(f"{path} {error}.") from None
+        raise LidarError(f"{file} {error}.") from None
     data = _stacked(read, step) if several else _single(read[0])
     if not several:
-        _warn_of_gap(read[0].altitude, path)
+        _warn_of_gap(read[0].altitude, file)
     if skipped:
         warn(
-            f"Left out {len(skipped)} sounding(s) of {path}, listed in "
+            f"Left out {len(skipped)} sounding(s) of {file}, listed in "
             f"attrs['skipped_profiles']. The first: {skipped[0]}."
         )
         data.attrs["skipped_profiles"] = "\n".join(skipped)
@@ -158,11 +162,11 @@ def _by_quantity(given: Any, quantities: Mapping[str, Any], name: str) -> dict[s
 
 
 def _launches(
-    file: Path, hints: tabular.Hints, encoding: str | None, member: str | None
+    file: Path | Url, hints: tabular.Hints, encoding: str | None, member: str | None
 ) -> list[Launch]:
     content = read_bytes(file, member)
     if content.startswith(NETCDF_HEADS):
-        found = arm_gruan.launches(str(file))
+        found = arm_gruan.launches(as_name(file))
     else:
         lines = lines_of(content, encoding)
         found = igra.launches(lines) or wyoming.launches(lines)
