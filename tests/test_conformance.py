@@ -93,6 +93,12 @@ def years():
     return raw[["counts"]].lidar.temperature()
 
 
+@functools.cache
+def long_nights():
+    raw = simulate.rayleigh(nights=2, night_length="18 h", interval="1 h", bin_width="500 m")
+    return raw[["counts"]].lidar.temperature()
+
+
 _MONTHS = np.arange("2011-01", "2014-06", dtype="M8[M]")
 SOLAR = xr.DataArray(
     120 + 40 * np.sin(np.arange(_MONTHS.size) / 3), {"time": _MONTHS.astype("M8[ns]")}
@@ -181,7 +187,7 @@ CASES = {
         "all",
     ),
     "trend-regressors": (years, {"regressors": {"solar": SOLAR}}, "all"),
-    "tides": (temperature, {"periods": ["8 h"]}, "all"),
+    "tides": (long_nights, {"periods": ["12 h"]}, "all"),
     "gw_energy-segment": (temperature, {"segment": "2 h"}, "night"),
     "subtract_background-auto": (counts, {"model": "auto"}, "profile"),
     "gw_statistics": (events, {}, "all"),

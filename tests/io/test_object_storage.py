@@ -6,6 +6,7 @@ import threading
 import traceback
 import uuid
 from collections import Counter
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from unittest import mock
 
@@ -24,6 +25,7 @@ from tests.clusters import local_cluster
 from tests.io.store.killing import profiles
 from xlidar import LidarError
 from xlidar.io import save
+from xlidar.io.files.urls import without_credentials
 
 SECRET = "not-a-real-secret"
 
@@ -204,3 +206,27 @@ def test_a_password_in_a_url_is_never_shown():
     with pytest.raises(LidarError, match="No files were found") as caught:
         xlidar.open_raw(f"memory://user:{SECRET}@host/raw")
     assert SECRET not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "private", ["me:x@SECRET@host/a.nc", "me:x/SECRET@host/a.nc", "host/a.nc?st=08:00Z&sig=SECRET"]
+)
+def test_a_url_is_shown_without_password_or_signature(private):
+    assert without_credentials(f"https://{private}") == "https://host/a.nc"
+    assert without_credentials("https://host:80/me@home/a.nc") == "https://host:80/me@home/a.nc"
+
+
+def test_a_folder_and_a_store_on_a_web_server(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("raw").mkdir()
+    record(1, 0), record(1, 5)
+    local = xlidar.open_raw("raw", station_altitude=0).compute()
+    local.lidar.save("counts.zarr")
+    with ThreadingHTTPServer(("127.0.0.1", 0), SimpleHTTPRequestHandler) as served:
+        threading.Thread(target=served.serve_forever, daemon=True).start()
+        for name in ("raw/", "counts.zarr"):
+            raw = xlidar.open_raw(
+                f"http://127.0.0.1:{served.server_port}/{name}", station_altitude=0
+            )
+            xr.testing.assert_equal(raw.counts.variable, local.counts.variable)
+        served.shutdown()

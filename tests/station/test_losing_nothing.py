@@ -143,3 +143,24 @@ def test_keys_in_the_station_file_enter_no_record():
 def test_an_unknown_state_is_refused():
     with pytest.raises(LidarError, match="'outdated'"):
         station.Run().dates("out of date")
+
+
+def test_a_night_whose_only_file_goes_bad_fails():
+    record(2, 0)
+    run()
+    Path("raw/R1.000").write_bytes(Path("raw/R1.000").read_bytes()[:300])
+    assert states(update=True) == {"01": "failed", "02": "done"}
+
+
+def test_a_copy_of_a_file_may_go():
+    shutil.copytree("raw", "raw/backup")
+    run()
+    shutil.rmtree("raw/backup")
+    assert states(update=True) == {"01": "kept"}
+
+
+def test_a_broken_link_and_folders_beside_matched_files_are_told_of():
+    in_run(1, 5)
+    Path("raw/R1.010").symlink_to("nowhere")
+    assert "R1.010 cannot be read" in run().bad_files[0]
+    assert "not searched" in station.process("station.toml", "raw/*", "other").warnings[0]

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import datetime
 import operator
+import zlib
 from bisect import bisect
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -36,7 +37,7 @@ class _Profile(NamedTuple):
     path: str
     time: np.datetime64
     longitude: float
-    #: In seconds, by the recorder's own clock if it has one, so that no station file changes it.
+    #: Made of its channels and the recorder's own clock, so that no station file changes it.
     clock: int
 
 
@@ -49,7 +50,7 @@ class Night:
     files: tuple[str, ...]
     #: Its first and last time, for formats in which a file may hold several nights.
     span: tuple[np.datetime64, np.datetime64] | None = None
-    #: The clock time of each of its profiles, which tells them apart where names do not.
+    #: A number for each of its profiles, which tells them apart where names do not.
     profiles: tuple[int, ...] = ()
     #: The bad files that lie among its own, each with a line that gives the cause.
     bad: tuple[tuple[str, str], ...] = ()
@@ -190,8 +191,10 @@ def _why_stray(path: str) -> str:
 
 def _profile(record: Record) -> _Profile:
     time, header = np.datetime64(round(1e3 * record.time), "ms"), record.header
+    clock = int((header.start - _EPOCH).total_seconds())
+    labels = " ".join(channel.label for channel in header.channels)
     return _Profile(
-        header.path, time, header.longitude, int((header.start - _EPOCH).total_seconds())
+        header.path, time, header.longitude, clock << 16 | zlib.crc32(labels.encode()) >> 16
     )
 
 

@@ -118,6 +118,14 @@ def process(
         else:
             run.nights[night.date] = _left_alone(night, was, update=update)
 
+    for date in records.keys() - inputs.keys() - run.nights.keys() if update else ():
+        names = [f"/{stamp[0]} " for stamp in records[date]["files"]]
+        lines = [
+            line for line in run.bad_files if any(n in line.replace(os.sep, "/") for n in names)
+        ]
+        if names and len(lines) >= len(names):  # so that no file tells of the night any more
+            run.nights[date] = "failed", f"{lines[0].rstrip('.')}. Restore it."
+
     due = [night for night in nights if night.date not in run.nights]
     try:
         progress(run)

@@ -18,7 +18,7 @@ RECORD, SKIPPED = "night.json", ".skipped"
 #: In the folder of a night whose profiles now belong to another, so that they count once.
 MOVED = "moved.txt"
 
-#: A night's `settings`, the stamps of its raw `files`, and the clock times of its `profiles`.
+#: A night's `settings`, the stamps of its raw `files`, and numbers for its `profiles`.
 Inputs = Mapping[str, Any]
 
 
@@ -68,7 +68,7 @@ def is_held(record: Inputs, nights: list[Inputs]) -> bool:
     files = [stamp for night in nights for stamp in night["files"]]
     if "profiles" not in record:  # as the first release wrote it
         return Counter(one[0] for one in record["files"]) <= Counter(one[0] for one in files)
-    if Counter(record["profiles"]) <= Counter(t for night in nights for t in night["profiles"]):
+    if set(record["profiles"]) <= {time for night in nights for time in night["profiles"]}:
         return True
     # The times in tables depend on how they are read.
     reread = _of_reading(record) != _of_reading(nights[0])
@@ -76,7 +76,7 @@ def is_held(record: Inputs, nights: list[Inputs]) -> bool:
 
 
 def heirs_of(record: Inputs, date: str, nights: Mapping[str, Inputs], *, spans: bool) -> list[str]:
-    """The other nights to which a changed station file has moved profiles of a recorded one.
+    """The other nights to which a new longitude or time zone has moved a record's profiles.
 
     With `spans`, a file may hold several nights, and its times depend on the station file.
     """
@@ -89,7 +89,7 @@ def heirs_of(record: Inputs, date: str, nights: Mapping[str, Inputs], *, spans: 
             continue
         reread = _of_reading(record) != _of_reading(night)
         by_file = reread and not strayed.isdisjoint(map(tuple, night["files"]))
-        if by_file or (reread and not profiles.isdisjoint(night["profiles"])):
+        if by_file or not profiles.isdisjoint(night["profiles"]):
             heirs.append(other)
     return heirs
 

@@ -217,3 +217,27 @@ def test_saves_appends_kills_and_foreign_content_in_any_order(monkeypatch):
     stateful.run_state_machine_as_test(
         Store, settings=settings(max_examples=16, stateful_step_count=7)
     )
+
+
+def test_a_store_that_a_group_of_zarr_3_hides_is_not_saved_over(path):
+    save(profiles([1]), path)
+    THEIRS.to_zarr(path, group="theirs", zarr_format=3, consolidated=False)
+    before = contents(path)
+    for data, append in ((profiles([2]), True), (xr.Dataset(), False)):
+        with pytest.raises(LidarError, match="Delete that one file"):
+            save(data, path, append=append)
+    assert contents(path) == before
+
+
+def test_an_added_array_with_one_of_our_names_is_not_ours(path):
+    save(profiles([1]), path)
+    THEIRS.rename(wind="aod").assign_attrs(xr.open_zarr(path).attrs).to_zarr(path, mode="a")
+    with pytest.raises(LidarError, match="aod, which"):
+        save(profiles([1]), path)
+
+
+def test_a_store_object_of_fsspec_takes_nights(path):
+    store = zarr.storage.FsspecStore.from_url(path if "://" in path else f"file://{path}")
+    for days in ([0], [1, 2]):
+        save(profiles(days).chunk(), store, append=True)
+    xr.testing.assert_equal(xr.open_zarr(path), profiles(range(3)))

@@ -35,11 +35,22 @@ def netcdf_lock() -> Iterator[None]:
 
     Hold it for every call of that library, and never while dask computes, since a task may need it.
     """
+    # xarray's lock is made of two; the threads that share ours queue up before them.
+    with _OURS, travelling_lock():
+        yield
+
+
+def travelling_lock() -> Any:
+    """The lock that xarray sends along with the tasks of this process, for ours to take too."""
     from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-    # xarray's lock is made of two; the threads that share ours queue up before them.
-    with _OURS, NETCDF4_PYTHON_LOCK:
-        yield
+    return NETCDF4_PYTHON_LOCK
+
+
+def if_foreign(lock: Any) -> Any:
+    """On a worker, a `travelling_lock` is another than the worker's own. At home it is that."""
+    theirs, own = ({part.token for part in one.locks} for one in (lock, travelling_lock()))
+    return contextlib.nullcontext() if theirs == own else lock
 
 
 class NetcdfInput:
@@ -182,12 +193,13 @@ def as_dataset(path: str, *, decode_times: bool = False) -> Iterator[xr.Dataset]
     with contextlib.ExitStack() as stack:
         stack.enter_context(_blaming_the_file())
         place = as_path(path)
-        if place.is_dir():
+        if place.is_dir() or (place.name.endswith(".zarr") and (place / CONSOLIDATED).is_file()):
             if isinstance(place, Url):
                 stack.enter_context(place.asking())
             # After an append that was cut short, only the consolidated description is whole.
             whole = (place / CONSOLIDATED).is_file()
-            yield xr.open_dataset(for_zarr(place), engine="zarr", consolidated=whole, **options)
+            options |= {"consolidated": whole, "zarr_format": 2 if whole else None}
+            yield xr.open_dataset(for_zarr(place), engine="zarr", **options)
         else:
             store = xr.backends.NetCDF4DataStore(stack.enter_context(_netcdf(path)), lock=False)
             yield xr.open_dataset(store, **options)

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from xlidar.io.files.urls import Url, as_url, is_url
-from xlidar.model.errors import LidarError
+from xlidar.model.errors import LidarError, warn
 
 #: Files, folders, patterns or URLs; one of them or several; or a Zarr store object.
 Paths: TypeAlias = Any
@@ -115,6 +115,8 @@ def _at_url(url: Url) -> tuple[str, str, Sequence[str]]:
     if magic := re.search(r"[*?[]", url):
         root = url[: url.rfind("/", 0, magic.start())]
         found = url.matches()
+    elif url.key.startswith("http") and url.name.endswith(".zarr"):  # which need not be listed
+        root, found = url, [url / ".zgroup"]
     elif url.key.startswith("http") and url.is_file() and "." in url.name:  # a page lists links
         root, found = url, [Url(url, url.fs, url.key, url.secrets, url.stat())]
     else:
@@ -136,11 +138,16 @@ def _in_folder(folder: Path, seen: set[Path]) -> list[str]:
     seen.add(real)
     with os.scandir(folder) as listing:
         entries = sorted(listing, key=lambda entry: entry.name)
-    files = [entry.path for entry in entries if entry.is_file()]
+    files = [entry.path for entry in entries if entry.is_file() or _is_broken(entry)]
     for entry in entries:
         if entry.is_dir() and not _is_housekeeping(entry.name):
             files += _in_folder(Path(entry.path), seen)
     return files
+
+
+def _is_broken(entry: os.DirEntry[str]) -> bool:
+    """A link to nothing, such as to a disk that is not mounted, is a file that cannot be read."""
+    return entry.is_symlink() and not entry.is_dir()
 
 
 def _matching(root: Path, pattern: str) -> list[str]:
@@ -149,6 +156,11 @@ def _matching(root: Path, pattern: str) -> list[str]:
     matches = [root / name for name in sorted(names)]
     files = [str(match) for match in matches if match.is_file()]
     seen: set[Path] = set()
+    if files and "**" not in pattern and (folders := [one for one in matches if one.is_dir()]):
+        warn(
+            f"{root / pattern} matches files, so the {len(folders)} folder(s) that it matches are "
+            f"not searched, such as {folders[0]}. To use them too, give the folder above them."
+        )
     return files or [name for one in matches if one.is_dir() for name in _in_folder(one, seen)]
 
 

@@ -16,8 +16,8 @@ S = TypeVar("S", bound=str)
 
 _PROTOCOL = re.compile(r"(?:\w+::)*[A-Za-z][\w+.-]+://")
 #: A URL's user and password, and its query, which holds the signature of a signed one.
-_PRIVATE = re.compile(r"(?<=://)[^/@]*@|(?<=://)[^/:]*:[^@]*@")
-_QUERY = re.compile(r"https?://[^?]*\?([^:]*)")
+_PRIVATE = re.compile(r"(?<=://)[^/?]*@|(?<=://)[^/:]*:(?!\d+/)[^@?]*@")
+_QUERY = re.compile(r"https?://[^?]*\?((?:(?!::).)*)")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|auth|cred|sas|sig|connection|cookie", re.I)
 _CHANGED = ("mtime", "LastModified", "last_modified", "updated", "created")
 _AT_ONCE = 16
@@ -65,9 +65,9 @@ class Url(str):
             head = without_credentials(key)
         else:
             head = head.removesuffix(self.key.lstrip("/")) + key.lstrip("/")
-        return Url(
-            head + chained + rest, self.fs, key, self.secrets, _status(info) if info else None
-        )
+        # The listing of a web server gives no sizes.
+        known = _status(info) if info and info.get("size") is not None else None
+        return Url(head + chained + rest, self.fs, key, self.secrets, known)
 
     @property
     def name(self) -> str:
@@ -180,7 +180,8 @@ class Url(str):
             self.fs.invalidate_cache()
             found = sorted(self.fs.glob(self.key, detail=True).items())
             files = [self._at(key, info) for key, info in found if info["type"] == "file"]
-            return files or [one for key, _ in found for one in self._at(key).files().values()]
+            folders = (self._at(key) for key, info in found if info["type"] != "file")
+            return files or [one for folder in folders for one in folder.files().values()]
         return []
 
 
@@ -214,11 +215,15 @@ def as_url(path: Any, storage_options: Mapping[str, Any] | None) -> Url:
         return path
     if not isinstance(storage_options, Mapping | None):
         raise LidarError("storage_options must be a mapping, such as {'anon': True}.")
+    if type(path).__name__ == "FsspecStore":
+        fs = getattr(path.fs, "sync_fs", None) or type(path.fs)(
+            **path.fs.storage_options | {"asynchronous": False}
+        )
+        path = fs.get_mapper(path.path)
     if hasattr(path, "supports_listing"):
         from xlidar.io.files.zarr_keys import StoreFileSystem
 
-        secrets = _secrets(getattr(getattr(path, "fs", None), "storage_options", {}))
-        return Url(f"{type(path).__name__}://", StoreFileSystem(path), "", tuple(secrets))
+        return Url(f"{type(path).__name__}://", StoreFileSystem(path), "", ())
     if not isinstance(path, str):
         shown = without_credentials(path.fs.unstrip_protocol(path.root))
         return Url(shown, path.fs, path.root, tuple(_secrets(path.fs.storage_options)))

@@ -1,14 +1,14 @@
 """Counts in netCDF files and Zarr stores: those that we saved, and CF ones from elsewhere."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlidar.io.files.errors import BadFileError, OtherFormatError
-from xlidar.io.files.netcdf import as_dataset
+from xlidar.io.files.netcdf import as_dataset, if_foreign, travelling_lock
 from xlidar.io.files.paths import as_path, files_in, write_id
 from xlidar.io.files.urls import Url
 from xlidar.io.recorders.request import Request
@@ -40,10 +40,11 @@ class _OnDisk:
     dtype: np.dtype[Any]
     ndim: int
     stamp: object
+    lock: Any = field(default_factory=travelling_lock)
 
     def __getitem__(self, key: Any) -> Array:
         try:
-            with as_dataset(self.path) as data:
+            with if_foreign(self.lock), as_dataset(self.path) as data:
                 if _stamp(self.path, self.name) != self.stamp:
                     raise BadFileError("has changed since it was opened")
                 return _read(data.variables[self.name][key])

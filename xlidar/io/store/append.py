@@ -62,7 +62,9 @@ def as_records(data: xr.Dataset) -> xr.Dataset:
 def append_to(target: Path | Url, data: xr.Dataset, scratch: Path | Url) -> None:
     """Add storable records to an existing store."""
     whole_view = (target / CONSOLIDATED).is_file()
-    opened = xr.open_zarr(for_zarr(target), consolidated=True) if whole_view else None
+    opened = (
+        xr.open_zarr(for_zarr(target), consolidated=True, zarr_format=2) if whole_view else None
+    )
     if opened is None or opened.attrs.get("xlidar_format_version") != FORMAT_VERSION:
         raise LidarError(
             f"it is not a store of xlidar's format {FORMAT_VERSION}. Open it with "
@@ -143,7 +145,7 @@ def _already_stored(stored: xr.Dataset, data: xr.Dataset) -> dict[Hashable, Arra
             when = np.datetime_as_string(again[dim][row], "D" if dim == "night" else "s")
             raise LidarError(
                 f"it holds other values of {name!r} for the {dim} {when}, made from another part "
-                f"of the night or with other settings. {_EITHER}"
+                f"of the night, with other settings or by another release. {_EITHER}"
             )
     return known
 

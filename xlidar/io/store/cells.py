@@ -25,6 +25,8 @@ def with_cells(data: xr.Dataset) -> xr.Dataset:
             present = [n for n in str(variable.attrs.pop(key, "")).split() if n in data.variables]
             variable.attrs |= {key: " ".join(present)} if present else {}
         if name in data.data_vars and (steps := steps_of(data, str(name))):
+            if variable.attrs.get("cell_methods") in ("time: sum", "time: mean"):
+                del variable.attrs["cell_methods"]  # of an earlier file, and perhaps no longer true
             in_bins = time is not None and has_cells and set(time.dims) <= set(variable.dims)
             if in_bins or "climatology" in steps:
                 method = "time: sum" if name == "counts" and in_bins else "time: mean"

@@ -27,12 +27,15 @@ def foreign_files(files: Mapping[str, Any], data: xr.Dataset) -> dict[str, Any]:
     arrays = {name: _attributes(files, f"{name}/") for name in folders if _is_array(files, name)}
     is_ours = "xlidar_format_version" in root
     # The first release did not sign its arrays, so they are known by their names.
+    is_old = is_ours and not any(
+        WRITTEN in arrays.get(str(dim), {}) for dim in ("time", *data.dims)
+    )
     lost = [
         name
         for name, attrs in sorted(arrays.items())
         if name not in data.variables
         and WRITTEN not in attrs
-        and not (is_ours and (name in FLAGS or spec_of(name)))
+        and not (is_old and (name in FLAGS or spec_of(name)))
     ]
     if not is_ours:
         lost += sorted(root.keys() - data.attrs.keys() - {"coordinates"})

@@ -81,6 +81,11 @@ def _to_file(data: xr.Dataset, target: Path | Url) -> None:
 
 def _to_store(data: xr.Dataset, target: Any, *, append: bool) -> None:
     with remote.workspace(target) if isinstance(target, Url) else workspace(target) as scratch:
+        if all((target / name).is_file() for name in ZARR_GROUPS):
+            raise LidarError(
+                "its zarr.json hides its data from xarray, as after to_zarr(group=) without "
+                "zarr_format=2. Delete that one file, and write your groups with zarr_format=2."
+            )
         refuse_stale_sources(data)  # again, since another writer may have come first
         if append and any((target / name).is_file() for name in ZARR_GROUPS):
             append_to(target, data, scratch)
@@ -106,6 +111,8 @@ def _checked(path: Any, append: bool, storage_options: Options) -> tuple[Path | 
         raise LidarError(f"Cannot append to {target}: only Zarr grows safely. Use a '.zarr' name.")
     if as_zarr:
         require_zarr()
+    if is_object and getattr(path, "read_only", False):
+        raise LidarError(f"Cannot save to {target}: the store is read-only. Open it for writing.")
     if isinstance(target, Url):
         return target, as_zarr
     target = target.resolve()
