@@ -15,6 +15,7 @@ import xlidar
 from tests import test_conformance as conformance
 from tests.clusters import local_cluster
 from tests.io.writers import START, write_licel, write_mcs
+from xlidar.model.axes import without_bounds
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +72,7 @@ def test_from_raw_files_to_stores_and_on(client, tmp_path, recorder):
             part.lidar.save(tmp_path / "a.zarr", append=True)
         xr.open_zarr(tmp_path / "a.zarr").lidar.gw_events().lidar.save(tmp_path / "events.nc")
     for name in ("a.nc", "a.zarr"):
-        conformance.assert_same(xr.load_dataset(tmp_path / name), expected)
+        conformance.assert_same(without_bounds(xr.load_dataset(tmp_path / name)), expected)
     conformance.assert_same(xr.load_dataset(tmp_path / "events.nc"), expected.lidar.gw_events())
 
 
