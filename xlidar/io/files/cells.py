@@ -2,10 +2,14 @@
 
 import math
 import re
+import unicodedata
 from typing import NamedTuple
 
 _BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}](.*)")
-_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|[\s_/,]+|(?=°))((?:°|deg(?:rees?)?)?[ _]?[^\s_/,]+)")
+_SUFFIXED = re.compile(
+    r"(.+?)(?:\s+in\s+|[\s_/,]+|(?=°)|(?<=[一-鿿])(?=[a-z]))"
+    r"((?:°|deg(?:rees?)?)?[ _]?[^\s_/,]+)"
+)
 _UNITS = {
     "degC": r"(°|o|deg(rees?)?)?[ _.]?(c|celsius)|摄氏度",
     "degF": r"(°|o|deg(rees?)?)?[ _.]?(f|fahrenheit)",
@@ -13,13 +17,13 @@ _UNITS = {
     "hPa": r"h ?pa|mb|mbar|millibars?|百帕",
     "kPa": r"k ?pa",
     "Pa": r"pa|pascals?",
-    "m": r"m|gpm|meters?|metres?|米",
+    "m": r"m|gpm|meters?|metres?|米|公尺",
     "km": r"km|gpkm|kilometers?|kilometres?|千米|公里",
     "ft": r"ft|feet",
 }
 _DATUM = re.compile(r"[ _,]*(a\.?m?\.?s\.?l\.?|msl|a\.?g\.?l\.?|above .*)$")
 #: What a heading says of heights that do not count from the sea.
-ABOVE_GROUND = re.compile(r"a\.?g\.?l|ground|station|lidar", re.IGNORECASE)
+ABOVE_GROUND = re.compile(r"a\.?g\.?l|ground|station|lidar|[离距離]地", re.IGNORECASE)
 _MISSING = re.compile(r"|-?nan|n/?a|n\.a\.|null|none|missing|m|[-/*?.—]+|#[a-z/0]+[!?]?", re.I)
 _FILLS = frozenset((-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -8888, -32768))
 _NUMBER = {
@@ -29,12 +33,19 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+#: Traditional and Japanese characters that occur in headings, and Chinese brackets.
+_SIMPLIFIED = str.maketrans(
+    "時間號編數誤脈衝沖積計發離測觀標準確質記識誌備註釋說經緯長頂溫氣壓濕溼風點強達勢擬類訊雜聲"
+    "個總徑幾門庫鐘當國臺灣東區協調爾採錄開結續係訂矯茲單砲【】\u3014\u3015",
+    "时间号编数误脉冲冲积计发离测观标准确质记识志备注释说经纬长顶温气压湿湿风点强达势拟类讯杂声"
+    "个总径几门库钟当国台湾东区协调尔采录开结续系订矫兹单炮[][]",
+)
 
 
 class Heading(NamedTuple):
     """What stands above a column."""
 
-    #: In lower case, its words separated by single blanks, without the units.
+    #: `plain` and in lower case, its words separated by single blanks, without the units.
     name: str
     #: One of the usual spellings if the units are known, else as written; empty if there are none.
     units: str
@@ -42,15 +53,20 @@ class Heading(NamedTuple):
     text: str
 
 
+def plain(text: str) -> str:
+    """Text to compare: with plain signs for full-width ones, and in simplified Chinese."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_SIMPLIFIED)
+
+
 def known_units(text: str) -> str | None:
     """The usual spelling of units of temperature, pressure or length, given in any letter case."""
-    text = _DATUM.sub("", text.strip("()[]{} ").lower())
+    text = _DATUM.sub("", re.sub("^单位:? ?", "", plain(text).strip("()[]{} ")).lower())
     return next((units for units, rule in _UNITS.items() if re.fullmatch(rule, text)), None)
 
 
 def heading(text: str) -> Heading:
     """Take apart a heading such as ``T (degC)``, ``T [K]``, ``T_C`` or ``T/°C``."""
-    name, units = text[:200], ""
+    name, units = plain(text[:200]), ""
     if match := _BRACKETED.fullmatch(name):
         name, units = f"{match[1]} {match[3]}", known_units(match[2]) or match[2].strip()
         if not known_units(units) and (after := known_units(match[3])):

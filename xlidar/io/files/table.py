@@ -37,6 +37,12 @@ class Table:
         """A column as it is written."""
         return [row[column] for row in self.rows]
 
+    def transposed(self) -> "Table":
+        """With a column for each row, which its heading tells by its line."""
+        headings = [heading(f"line {line}") for line in self.lines]
+        rows = list(zip(*self.rows, strict=True))
+        return Table(headings, rows, [self.lines[0]] * len(rows), self.separator)
+
     def numbers(self, column: int, decimal: str | None = None) -> Array:
         """A column as floats, with NaN where a value is missing."""
         cells = [self._bare(cell, column) for cell in self.cells(column)]

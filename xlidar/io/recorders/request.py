@@ -13,7 +13,8 @@ from xlidar.model.errors import LidarError
 class Request:
     """The arguments of `open_raw`, which describes each."""
 
-    zone: datetime.tzinfo
+    #: None unless the user has given one.
+    timezone: datetime.tzinfo | None
     instrument: Mapping[str, Any]
     channels: Sequence[str] | None = None
     bin_width: float | None = None
@@ -24,7 +25,11 @@ class Request:
 
     @classmethod
     def checked(
-        cls, zone: datetime.tzinfo, instrument: Mapping[str, Any], channels: Any, **options: Any
+        cls,
+        zone: datetime.tzinfo | None,
+        instrument: Mapping[str, Any],
+        channels: Any,
+        **options: Any,
     ) -> "Request":
         """From the arguments as the user gave them."""
         if options["bin_width"] is not None:
@@ -37,6 +42,11 @@ class Request:
             raise LidarError("encoding is not text. Give a name such as 'cp1252'.")
         options["columns"] = as_names(options["columns"])
         return cls(zone, instrument, as_names(channels), **options)
+
+    @property
+    def zone(self) -> datetime.tzinfo:
+        """That of times of which the file says nothing."""
+        return self.timezone or datetime.UTC
 
     def chosen(self, available: Sequence[str], usual: Sequence[str] | None = None) -> list[int]:
         """The places of the channels to read: those asked for, or else the `usual` ones or all."""

@@ -8,42 +8,33 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.io.files.cells import ABOVE_GROUND, Heading, decimal_marks, heading, known_units
+from xlidar.io.files.cells import Heading, decimal_marks, heading, number, plain
 from xlidar.io.files.errors import BadFileError, OtherFormatError
 from xlidar.io.files.paths import as_path
 from xlidar.io.files.table import HEADER_LINES, Table, find_table, headless_table
-from xlidar.io.files.table_times import moment, times_of, title_time, zone_of
+from xlidar.io.files.table_times import is_clock, moment, times_of, title_time
 from xlidar.io.files.text import lines_of, read_bytes
 from xlidar.io.recorders.request import Request
+from xlidar.io.recorders.roles import (
+    COUNTS,
+    METRES,
+    TIMED,
+    VERTICAL,
+    detection_of,
+    label_of,
+    role_of,
+    roles_of,
+)
 from xlidar.model.arguments import ELEVATION, in_si
-from xlidar.model.errors import LidarError
+from xlidar.model.errors import LidarError, warn
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
 
-_DATUM = r"( (a ?m? ?s ?l|msl|a ?g ?l|above .*))?"
-#: What a column's name may say that it holds. Any other column holds counts.
-_ROLES = {
-    "altitude": rf"(geometric )?(altitude|alt|z|海拔|海拔高度){_DATUM}",
-    "height": rf"(height|h|höhe|hoehe|altura|高度){_DATUM}",
-    "range": r"range|distance|距离",
-    "time": r"(date|time|date ?time|time ?stamp|utc|日期|时间)( (utc?|gmt|local)( \d+)*)?",
-    "shots": r"(laser |n ?)?shots",
-    "ignored": r"|unnamed.*|(range )?bins?( .*)?|index|no|nr|id|row|notes?|remarks?|comments?"
-    r"|year|month|day|hour|minute|second"
-    r"|(.* )?(err|error|sigma|std|uncertainty|snr|flag|background|bg|duration|energy|station|site"
-    r"|lat|lon|latitude|longitude|wavelength|zenith)( .*)?",
-    "product": r"t|p|rh|lr|(.* )?(temp|pres|dew|humid|wind|dens|rho|ratio|depol|extinc|backsc|beta"
-    r"|alpha|geopot|rcs|range ?corr).*|.*(温度|气温|气压|湿度).*",
-}
-_COUNTS = re.compile(r"count|signal|photon|计数|光子|信号")
-_RATE = re.compile(
-    r"(?<![a-z])([kmg]?hz|[km]?cps|rate|per s(ec|econd|hot)?)(?![a-z])|/ ?(s|shot)\b"
-)
-_ANALOG = re.compile(r"(?<![a-z])(mv(?![a-z])|analog|bt\d)|[(\[]v[)\]]|模拟", re.IGNORECASE)
-#: In "counts_C" or "channel M" the letter is a label, not degrees or metres.
-_LETTERED = re.compile(rf"(.*({_COUNTS.pattern}).*|ch|channel|通道|\d+(nm)?)[ _][cfkm]", re.I)
-_SUMMARY = re.compile(r"(total|sum|mean|average|合计|总计|平均):?", re.IGNORECASE)
-_METRES = {"m": 1.0, "km": 1e3, "ft": 0.3048}
+_SUMMARY = re.compile(r"(total|sum|mean|average|[合总總][计計和]|平均值?):?", re.IGNORECASE)
+_DATED = re.compile(r"\d{1,4}([-/.年]\w+[-/.月]\d|:\d\d)")
+_AN_END = re.compile(r"(?<![a-z])(start|begin|end|stop)|开始|起始|结束", re.IGNORECASE)
+#: Among this many first rows, one may be the altitudes.
+_MOST_VECTORS = 4
 _NAME_THEM = (
     "Name all its columns, as in columns=['range (km)', 'counts']: with your own units, and with "
     "altitude in place of range if it counts from sea level"
@@ -56,20 +47,22 @@ def table_counts(path: str, request: Request) -> xr.Dataset:
     table = _table(lines, request)
     if len(table.rows) > 1 and _SUMMARY.fullmatch(table.rows[-1][0]):
         table = replace(table, rows=table.rows[:-1], lines=table.lines[:-1])
-    roles = _roles(table.headings)
+    roles = _roles(table)
+    titles = lines[: min(table.lines[0] - 1, HEADER_LINES)]
     measure, vertical = _vertical(table, roles, request)
     columns, labels = _channels(table.headings, roles, request)
+    detection = detection_of([table.headings[column] for column in columns])
     values = np.stack([table.numbers(column, request.decimal) for column in columns])
     if np.isnan(values).all():
         raise BadFileError("has no counts in its rows")
-    times = _times(table, roles, lines, request)
+    times = _times(table, roles, titles, request)
     coords: dict[str, Any] = {}
     if times is None and all(map(moment, labels)):
-        times = np.repeat(times_of(labels, request.zone), len(vertical))
+        times = np.repeat(times_of(labels, request.timezone, "", titles), len(vertical))
         table = replace(table, lines=list(table.lines) * len(labels))
         vertical, values, labels = np.tile(vertical, len(labels)), values.reshape(1, -1), ["counts"]
-    elif any(analog := [_ANALOG.search(table.headings[column].text) for column in columns]):
-        coords["detection"] = ("channel", ["analog" if one else "photon" for one in analog])
+    elif detection:
+        coords["detection"] = ("channel", detection)
     moments, step = np.unique(np.zeros(len(vertical)) if times is None else times, False, True)
     levels, level = np.unique(vertical, return_inverse=True)
     counts = _gridded(values, step, level, table.lines)
@@ -83,7 +76,7 @@ def table_counts(path: str, request: Request) -> xr.Dataset:
     if measure != "altitude":
         coords["station_altitude"] = ((), np.nan)
     if "zenith_angle" not in request.instrument:
-        coords |= _pointing(table, request)
+        coords |= _pointing(table, roles, request)
     coords = {name: (*value, attributes(name)) for name, value in coords.items()}
     data = xr.Dataset(
         {"counts": (("time", "channel", measure), counts, attributes("counts"))},
@@ -93,45 +86,36 @@ def table_counts(path: str, request: Request) -> xr.Dataset:
     return data.assign(counts=data.variables["counts"].chunk())
 
 
-def _role(one: Heading) -> str:
-    role = next((role for role, rule in _ROLES.items() if re.fullmatch(rule, one.name)), "counts")
-    if role in ("altitude", "height"):
-        if ABOVE_GROUND.search(one.text):
-            return "height"
-        if re.search(r"[am]\.?s\.?l|sea", one.text, re.IGNORECASE):
-            return "altitude"
-    measured = known_units(one.units) and not _LETTERED.fullmatch(one.text[:200])
-    return "product" if role == "counts" and measured else role
+def _roles(table: Table) -> list[str]:
+    """By the headings; but a column of dates is one whatever else its heading says."""
+    roles, first = roles_of(table.headings), table.rows[0]
+    for at, one in enumerate(table.headings):
+        dated = _DATED.match(first[at]) and not decimal_marks(first[at])
+        if dated and (roles[at] == "counts" or (TIMED.search(one.name) and "time" not in roles)):
+            roles[at] = "time"
+    return roles
 
 
-def _roles(headings: Sequence[Heading]) -> list[str]:
-    roles = [_role(one) for one in headings]
-    if sum(role in ("altitude", "height", "range") for role in roles) < 2:
-        return roles
-    # Beside another vertical column, a bare H is the high channel.
-    named = zip(headings, roles, strict=True)
-    return ["counts" if one.text.lower() == "h" else role for one, role in named]
-
-
-def _pointing(table: Table, request: Request) -> dict[str, Any]:
+def _pointing(table: Table, roles: Sequence[str], request: Request) -> dict[str, Any]:
     """The zenith angle, if a column gives it: ranges and altitudes depend on it."""
-    for column, one in enumerate(table.headings):
-        if one.name.startswith("zenith"):
+    for column, (one, role) in enumerate(zip(table.headings, roles, strict=True)):
+        if role in ("zenith", "elevation"):
             angles = np.unique(table.numbers(column, request.decimal))
-            if angles.size > 1 or not 0 <= angles[0] < 90 or "rad" in one.text.lower():
-                fix = "Pass that angle as zenith_angle="
+            zenith = angles[0] if role == "zenith" else 90 - angles[0]
+            if angles.size > 1 or not 0 <= zenith < 90 or re.search("(?i)rad|弧度", one.text):
+                fix = "Pass the angle from the vertical as zenith_angle="
                 if np.isfinite(angles).sum() > 1:
                     fix = "Split it by angle"
                 raise BadFileError(
-                    f"has {angles[:12].tolist()} under {one.text!r}, which is not one angle from "
-                    f"the vertical in degrees. {fix}"
+                    f"has {angles[:12].tolist()} under {one.text!r}, which is not one angle of "
+                    f"an upward beam in degrees. {fix}"
                 )
-            return {"zenith_angle": ((), angles[0])}
+            return {"zenith_angle": ((), zenith)}
     return {}
 
 
 def _is_header(headings: Sequence[Heading]) -> bool:
-    vertical = {"altitude", "height", "range"} & set(map(_role, headings))
+    vertical = set(VERTICAL) & set(map(role_of, headings))
     return bool(vertical) and sum(bool(one.text) for one in headings) > 1
 
 
@@ -142,7 +126,9 @@ def _table(lines: Sequence[str], request: Request) -> Table:
         if found is None:
             raise OtherFormatError("is not a table of altitudes and counts")
         table, titled = found
-        if titled and request.columns is None:
+        if _lies_in_rows(table, request):
+            table = table.transposed()
+        elif titled and request.columns is None:
             raise OtherFormatError(f"has no column named altitude, height or range. {_NAME_THEM}")
         width = len(table.headings)
         names = ["counts"] if width == 2 else [f"counts {index}" for index in range(1, width)]
@@ -158,9 +144,36 @@ def _table(lines: Sequence[str], request: Request) -> Table:
     return replace(table, headings=headings)
 
 
+def _lies_in_rows(table: Table, request: Request) -> bool:
+    """Whether a table without a header has a quantity in each row, as MATLAB saves row vectors."""
+    count, width = len(table.rows), len(table.headings)
+    named = None if request.columns is None else len(request.columns)
+    if count > width or (named is not None and count != width):
+        return named == count < width
+    across = any(_is_even(row, request) for row in table.rows[:_MOST_VECTORS])
+    down = _is_even(table.cells(0), request)
+    if down and not across:
+        return False
+    if named is None and (across or width > 4 * count):
+        raise BadFileError(
+            f"has {count} row(s) of {width} numbers, which may hold a quantity each, as MATLAB "
+            "saves row vectors. Name each row, as in columns=['range (m)', 'counts'], with your "
+            "own units, and with altitude in place of range if it counts from sea level. If the "
+            "quantities are in the columns, name each of those"
+        )
+    return across and not down
+
+
+def _is_even(cells: Sequence[str], request: Request) -> bool:
+    """Whether cells go in equal steps, as the bins of a profile do."""
+    mark = request.decimal or ("," if any("," in cell for cell in cells) else ".")
+    steps = np.diff(np.array([number(cell, mark) for cell in cells], float).clip(-1e9, 1e9))
+    return steps.size > 1 and bool((np.abs(steps - steps[0]) < 0.2 * abs(steps[0])).all())
+
+
 def _vertical(table: Table, roles: Sequence[str], request: Request) -> tuple[str, Array]:
     """What the vertical column measures, and its values in metres."""
-    measure = next((role for role in ("altitude", "range", "height") if role in roles), None)
+    measure = next((role for role in VERTICAL if role in roles), None)
     if measure is None:
         raise BadFileError(f"has several columns called H. {_NAME_THEM}")
     column = roles.index(measure)
@@ -173,8 +186,8 @@ def _vertical(table: Table, roles: Sequence[str], request: Request) -> tuple[str
     if not (usable := np.abs(values) < 1e8).all():
         line = table.lines[int(usable.argmin())]
         raise BadFileError(f"has no usable {measure} on line {line}. Fill it in, or remove the row")
-    if one.units in _METRES:
-        values = values * _METRES[one.units]
+    if one.units in METRES:
+        values = values * METRES[one.units]
     elif one.units or not values.max() >= 1e3 or (np.abs(np.diff(values)) == 1).all():
         fix = _NAME_THEM
         if one.name != "z":
@@ -199,11 +212,11 @@ def _channels(
     headings: Sequence[Heading], roles: Sequence[str], request: Request
 ) -> tuple[list[int], list[str]]:
     """The columns to read, and their labels."""
-    columns = [at for at, role in enumerate(roles) if role in ("counts", "ignored", "product")]
-    labels = {at: _label(headings[at]) for at in columns if headings[at].text}
+    columns = [at for at, role in enumerate(roles) if role not in (*VERTICAL, "time", "shots")]
+    labels = {at: label_of(headings[at]) for at in columns if headings[at].text}
     usual = [at for at in labels if roles[at] == "counts"]
     if "product" in roles:  # beside temperature or extinction, counts must say that they are
-        usual = [at for at in usual if _COUNTS.search(headings[at].name)]
+        usual = [at for at in usual if COUNTS.search(headings[at].name)]
     if not usual and request.channels is None:
         raise OtherFormatError(
             f"has no column of counts among {list(labels.values())[:12]}; if one holds counts, "
@@ -214,36 +227,35 @@ def _channels(
     for at in chosen:
         if list(labels.values()).count(labels[at]) > 1:
             raise BadFileError(f"has several columns called {labels[at]!r}. {_NAME_THEM}")
-        if _RATE.search(headings[at].text.lower()):
-            raise BadFileError(
-                f"has rates under {headings[at].text!r}, but photon noise follows from sums. "
-                "Multiply a rate in Hz by the shots and the seconds of one bin, or counts per shot "
-                "by the shots, and head the column 'counts'; or choose other channels="
-            )
     return chosen, [labels[at] for at in chosen]
 
 
-def _label(one: Heading) -> str:
-    """A heading as it is written, without units that only say what it is."""
-    return re.sub(r"(?i)(?<=\S)\s*[(\[](counts?|mv|1|-)[)\]]$", "", one.text[:200])
-
-
 def _times(
-    table: Table, roles: Sequence[str], lines: Sequence[str], request: Request
+    table: Table, roles: Sequence[str], titles: Sequence[str], request: Request
 ) -> Array | None:
     """The time of each row: from one column or two, or from a line above the table."""
-    columns = [at for at, role in enumerate(roles) if role == "time"]
+    columns, first = [at for at, role in enumerate(roles) if role == "time"], table.rows[0]
     if not columns:
-        found = title_time(lines[: min(table.lines[0], HEADER_LINES)])
-        return times_of([found] * len(table.rows), request.zone) if found else None
-    columns.sort(key=lambda at: ":" in table.rows[0][at])
+        found = title_time(titles)
+        return times_of([found] * len(table.rows), request.timezone, "", titles) if found else None
+    if len(columns) > 1 and any(moment(first[at]) for at in columns):
+        names = ["" if at in columns[1:] else one.text for at, one in enumerate(table.headings)]
+        raise BadFileError(f"has several columns of times. Keep one, as with columns={names}")
+    columns.sort(key=lambda at: is_clock(first[at]))
     cells = [" ".join(row[at] for at in columns) for row in table.rows]
-    if decimal_marks(cells[0]):
-        raise BadFileError(
-            f"has the number {cells[0][:40]} as a time. Write times as in 2020-03-04 20:00:00"
-        )
     headings = " ".join(table.headings[at].text for at in columns)
-    return times_of(cells, zone_of(headings, request.zone))
+    if decimal_marks(cells[0]) and not moment(cells[0]):
+        raise BadFileError(
+            f"has the number {cells[0][:40]} as a time under {headings!r}. Write times as in "
+            "2020-03-04 20:00:00, or name that column '' in columns= to omit it"
+        )
+    times = times_of(cells, request.timezone, headings, titles)
+    if _AN_END.search(plain(headings)):
+        warn(
+            f"The times under {headings!r} are taken for the middle of each accumulation. "
+            "Shift them by half its duration with assign_coords."
+        )
+    return times
 
 
 def _gridded(values: Array, step: Array, level: Array, lines: Sequence[int]) -> Array:
