@@ -36,17 +36,6 @@ def igra(when="00 2303"):
     )
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("sonde") / "sonde"
-
-    def opened(content, **keywords):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return open_sonde(path, **keywords)
-
-    return opened
-
-
 @pytest.mark.parametrize(
     ("content", "keywords"),
     [

@@ -11,22 +11,28 @@ from xlidar.io.references.sondes.sounding import ZERO_CELSIUS, rough_altitude, t
 from xlidar.model.types import Array
 
 _DATUM = r"( ?(a?msl|asl|agl|above .*))?"
+_ANGLE = r"( (in )?(rad(ians?)?|deg(rees?)? ?(north|east|south|west|[nesw])?|[nesw]))?"
 #: The names of each quantity, the more telling ones first.
 NAMES = {
     "temperature": (
-        r"(air ?|dry bulb )?(temp|temperature?|temperatura)|tdry|t ?air|温度|气温",
+        r"(air ?|dry bulb )?(temp|temperature?|temperatura)|tdry|t ?air|tem|(大气|空气)?温度|气温",
         r"t|ta|tt|tk|tc",
     ),
-    "pressure": (r"(air ?|atmospheric )?(pres|press|pressure)|(luft)?druck|pression|气压", r"p|pp"),
+    "pressure": (
+        r"(air ?|atmospheric )?(pres|press|pressure)|(luft)?druck|pression|prs hwc|大?气压力?|压强",
+        r"p|pp|prs",
+    ),
     "altitude": (
         rf"(geometric |gps ?)?(alt|altitude){_DATUM}|geometric height|海拔(高度)?",
+        r"heightmsl",
         rf"(gps ?)?(height|hght|hgt){_DATUM}|geopot(ential)?( ?(height|altitude))?|gph|gpm"
         r"|h(ö|oe)he|altura|(位势)?高度",
         rf"[zh]{_DATUM}",
     ),
-    "time": (r"(launch |release )?(date ?)?time( ?stamp)?( utc)?",),
-    "latitude": (r"lat|latitude",),
-    "longitude": (r"lon|long|longitude",),
+    "time": (r"(launch |release )?(date ?)?time( ?stamp)?( ?utc)?|(观测|施放)?时间",),
+    "latitude": (rf"(lat|latitude){_ANGLE}|纬度|[北南]纬",),
+    "longitude": (rf"(lon|long|longitude){_ANGLE}|经度|[东西]经",),
+    "site": (r"station ?id|区?站号", r"station id d|station( name| number)?|site|站名"),
 }
 #: Scale and offset to SI units.
 UNITS: dict[str, dict[str, tuple[float, float]]] = {

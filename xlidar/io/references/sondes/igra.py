@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xlidar.io.files.errors import BadFileError
+from xlidar.io.references.sondes.position import release_point
 from xlidar.io.references.sondes.sounding import NO_TIME, ZERO_CELSIUS, Launch, Sounding
 
 _HEADER = re.compile(r"#\w{11} (\d{4}) (\d\d) (\d\d) (\d\d) ([ \d]\d|  )([ \d]\d) ", re.ASCII)
@@ -21,7 +22,8 @@ def launches(lines: Sequence[str]) -> list[Launch]:
     found = []
     for start, stop in zip(starts, [*starts[1:], len(lines)], strict=True):
         time, nominal = _release(lines[start])
-        found.append(Launch(time, functools.partial(_sounding, lines, start, stop), nominal))
+        lost = f"has no valid date and hour on line {start + 1}" if np.isnat(time) else ""
+        found.append(Launch(time, functools.partial(_sounding, lines, start, stop), nominal, lost))
     return found
 
 
@@ -56,13 +58,17 @@ def _sounding(lines: Sequence[str], start: int, stop: int) -> Sounding:
         )
     values[np.isin(values, (-9999, -8888))] = np.nan
     pressure, height, tenths = values.reshape(-1, 3).T
+    tenths[np.abs(tenths) >= 9999] = np.nan
     # Levels without a pressure are listed after the others, whatever their height.
     tenths[np.isnan(pressure) & np.isfinite(pressure).any()] = np.nan
+    place = release_point(
+        {"latitude": np.array(latitude / 1e4), "longitude": np.array(longitude / 1e4)}
+    )
     return Sounding(
         f"Radiosonde {header[1:12]} (IGRA 2)",
         tenths / 10 + ZERO_CELSIUS,
         pressure,
         geopotential_height=height,
-        latitude=latitude / 1e4,
-        longitude=longitude / 1e4,
+        latitude=place[0],
+        longitude=place[1],
     )

@@ -1,5 +1,6 @@
 """Open a radiosonde file of any format, and choose among its soundings."""
 
+import datetime
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,14 +11,17 @@ import xarray as xr
 
 from xlidar.engine.operation import with_history
 from xlidar.io.files.cells import known_units
+from xlidar.io.files.clock import time_zone
 from xlidar.io.files.errors import BadFileError
 from xlidar.io.files.netcdf import NETCDF_HEADS
 from xlidar.io.files.paths import Options, as_name, located
 from xlidar.io.files.text import lines_of, read_bytes
 from xlidar.io.files.urls import Url
 from xlidar.io.references.limb import LimbProfile, even_levels, table
-from xlidar.io.references.sondes import arm_gruan, igra, tabular, wyoming
+from xlidar.io.references.sondes import arm_gruan, cf, igra, tabular, wyoming
 from xlidar.io.references.sondes.columns import NAMES, UNITS
+from xlidar.io.references.sondes.fills import without_fills
+from xlidar.io.references.sondes.hints import Hints
 from xlidar.io.references.sondes.sounding import Launch, Sounding, profile
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, one_of, span, utc
@@ -50,6 +54,8 @@ def open_sonde(
     station_altitude: Physical = None,
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
+    timezone: str | datetime.tzinfo | None = None,
+    site: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     member: str | None = None,
@@ -57,8 +63,9 @@ def open_sonde(
 ) -> xr.Dataset:
     """Read radiosonde temperature and pressure on rising geometric altitudes.
 
-    The format is told by content: the University of Wyoming's text, HTML and CSV, IGRA 2, ARM and
-    GRUAN netCDF, or a table with a header. The file may be gzipped, and text may be zipped.
+    The format is told by content: the University of Wyoming's text, HTML and CSV, IGRA 2, netCDF
+    of ARM, of GRUAN or with CF's standard names, or a table with a header, such as Vaisala's MW41
+    and the China Meteorological Administration export. The file may be gzipped, and text zipped.
 
     Parameters
     ----------
@@ -73,13 +80,18 @@ def open_sonde(
     altitude_step
         Of the grid that several soundings share.
     geopotential
-        Whether a table's heights are geopotential. By default they are if their heading says so.
+        Whether the heights of a table or a CF file are geopotential. By default, as they are named.
     above, station_altitude
-        Whether a table's heights count from the ``"sea"`` or the ``"ground"``, and the altitude of
-        that ground, or of the lowest level of a table without heights.
+        Whether those heights count from the ``"sea"`` or the ``"ground"``, and the altitude of
+        that ground, or of the lowest level of a file without heights.
     columns, units
-        A table's headings and units, where they are unusual or in doubt, such as
+        The headings or variables and their units, where they are unusual or in doubt, such as
         ``columns={"temperature": "T2"}`` and ``units={"altitude": "km", "pressure": "hPa"}``.
+    timezone
+        Of a table's times where the file leaves it open: a name such as ``"Asia/Shanghai"``, or
+        ``"UTC+05:30"``. By default, times of which the file says nothing are in UTC.
+    site
+        The station to take from a table of several, such as ``54511``.
     decimal, encoding, member
         A table's decimal mark, the text's encoding, and the file to take from a zip archive.
     storage_options
@@ -100,7 +112,7 @@ def open_sonde(
     if geopotential not in (None, True, False):
         raise LidarError(f"geopotential={geopotential!r} cannot be used. Give True or False.")
     ground = station_altitude
-    hints = tabular.Hints(
+    hints = Hints(
         _by_quantity(columns, NAMES, "columns"),
         {
             quantity: one_of(known_units(text) or text, UNITS[quantity], f"units[{quantity!r}]")
@@ -110,6 +122,11 @@ def open_sonde(
         geopotential,
         None if above is None else one_of(above, ("sea", "ground"), "above"),
         None if ground is None else in_si(ground, kinds.ELEVATION, "station_altitude"),
+        place,
+        wanted,
+        tolerance,
+        None if timezone is None else time_zone(timezone),
+        None if site is None else str(site),
     )
     file = located(path, storage_options)
     try:
@@ -123,6 +140,7 @@ def open_sonde(
     data = _stacked(read, step) if several else _single(read[0])
     if not several:
         _warn_of_gap(read[0].altitude, file)
+        _warn_of_lost_time(read[0].launch, file)
     if skipped:
         warn(
             f"Left out {len(skipped)} sounding(s) of {file}, listed in "
@@ -148,6 +166,19 @@ def _warn_of_gap(altitude: Array, path: object) -> None:
         )
 
 
+def _warn_of_lost_time(launch: Launch, path: object) -> None:
+    if launch.lost and np.isnat(launch.time):
+        warn(
+            f"{path} {launch.lost}, so the sounding has no time and will be paired with data of "
+            "any date. Restore the date in the file, or pass time=."
+        )
+    elif launch.lost:
+        warn(
+            f"{path} {launch.lost}, so the sounding was given the time {_minute(launch.time)} "
+            "unchecked. Restore the date in the file, or make sure that it is that sounding."
+        )
+
+
 def _one_time(time: Any) -> np.datetime64:
     times = utc(time, "time")
     if times.size != 1 or np.isnat(times).any():
@@ -162,11 +193,14 @@ def _by_quantity(given: Any, quantities: Mapping[str, Any], name: str) -> dict[s
 
 
 def _launches(
-    file: Path | Url, hints: tabular.Hints, encoding: str | None, member: str | None
+    file: Path | Url, hints: Hints, encoding: str | None, member: str | None
 ) -> list[Launch]:
     content = read_bytes(file, member)
     if content.startswith(NETCDF_HEADS):
+        _refuse_table_arguments(hints)
         found = arm_gruan.launches(as_name(file))
+        if not found:
+            return cf.launches(as_name(file), file.name, hints)
     else:
         lines = lines_of(content, encoding)
         found = igra.launches(lines) or wyoming.launches(lines)
@@ -184,7 +218,13 @@ def _launches(
             "is in a format that fixes its columns, units and kind of height. "
             "Leave out columns=, units=, above= and geopotential="
         )
+    _refuse_table_arguments(hints)
     return found
+
+
+def _refuse_table_arguments(hints: Hints) -> None:
+    if hints.site is not None or hints.timezone is not None:
+        raise BadFileError("is no table, and tells its own zone. Leave out site= and timezone=")
 
 
 def _near(launches: Sequence[Launch], wanted: np.datetime64, tolerance: float) -> list[Launch]:
@@ -217,12 +257,9 @@ def _read(
                 raise BadFileError("cannot be told from the others. Give it a file of its own")
             if launch.time < np.datetime64("1900") or launch.time > np.datetime64("2200"):
                 raise BadFileError(f"has the date {_minute(launch.time)}. Correct it")
-            sounding = launch.read()
-            # Wyoming's -99.99 for an unknown position is a legal longitude, so latitude decides.
+            sounding = without_fills(launch.read())
             own = {"latitude": sounding.latitude, "longitude": sounding.longitude}
-            if not abs(sounding.latitude) <= 90:
-                own = {}
-            place = {name: value for name, value in own.items() if -180 <= value <= 360} | given
+            place = {name: value for name, value in own.items() if np.isfinite(value)} | given
             levels = profile(sounding, place.get("latitude", STANDARD_LATITUDE))
         except BadFileError as error:
             if len(launches) == 1:

@@ -34,6 +34,13 @@ class Sounding:
     #: What the reader decided, for the history.
     choices: dict[str, object] = field(default_factory=dict)
 
+    @property
+    def heights(self) -> Array:
+        """Of whichever kind there is."""
+        heights = self.geopotential_height if self.altitude is None else self.altitude
+        assert heights is not None
+        return heights
+
 
 class Launch(NamedTuple):
     """A sounding whose levels are read only if it is wanted."""
@@ -42,6 +49,8 @@ class Launch(NamedTuple):
     read: Callable[[], Sounding]
     #: Whether the time is the synoptic hour, and not that of the release.
     nominal: bool = False
+    #: Why there is no time, if the file has one or its format should.
+    lost: str = ""
 
 
 def rough_altitude(pressure: Array) -> Array:
@@ -74,10 +83,10 @@ def profile(sounding: Sounding, latitude: float) -> tuple[Array, dict[str, Array
     if sounding.geopotential_height is not None:
         fields["geopotential_height"] = sounding.geopotential_height[measured]
     if sounding.altitude is None:
-        height = _with_heights(fields["geopotential_height"], pressure, temperature, None)
+        height = with_heights(fields["geopotential_height"], pressure, temperature, None)
         fields["geopotential_height"], altitude = height, geometric_altitude(latitude, height)
     else:
-        altitude = _with_heights(sounding.altitude[measured], pressure, temperature, latitude)
+        altitude = with_heights(sounding.altitude[measured], pressure, temperature, latitude)
     if sounding.uncertainty is not None:
         fields["air_temperature_uncertainty"] = sounding.uncertainty[measured]
     kept = _ascent(altitude)
@@ -85,7 +94,7 @@ def profile(sounding: Sounding, latitude: float) -> tuple[Array, dict[str, Array
     if "geopotential_height" in fields:
         fields["geopotential_height"] = _filled(fields["geopotential_height"], altitude)
     if np.isfinite(pressure[kept]).any():
-        fields["air_pressure"] = _with_pressures(pressure[kept], altitude, temperature[kept])
+        fields["air_pressure"] = with_pressures(pressure[kept], altitude, temperature[kept])
     return altitude, fields
 
 
@@ -98,7 +107,7 @@ def _filled(values: Array, expected: Array) -> Array:
     return np.where(known, values, expected + shift)
 
 
-def _with_heights(
+def with_heights(
     height: Array, pressure: Array, temperature: Array, latitude: float | None
 ) -> Array:
     """Hypsometric heights where none are given: geometric with a latitude, else geopotential."""
@@ -114,7 +123,8 @@ def _with_heights(
     return height
 
 
-def _with_pressures(pressure: Array, altitude: Array, temperature: Array) -> Array:
+def with_pressures(pressure: Array, altitude: Array, temperature: Array) -> Array:
+    """Hypsometric pressures where none are given, on rising levels."""
     mean = (temperature[1:] + temperature[:-1]) / 2
     fall = np.r_[0, np.cumsum(np.diff(altitude) * STANDARD_GRAVITY / SPECIFIC_GAS_CONSTANT / mean)]
     return np.where(np.isnan(pressure), np.exp(-_filled(-np.log(pressure), fall)), pressure)

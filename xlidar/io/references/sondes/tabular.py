@@ -1,190 +1,151 @@
-"""Soundings in a table with a header: anybody's own, and the University of Wyoming's CSV."""
+"""Soundings in a table with a header: anybody's own, Vaisala's, China's and Wyoming's CSV."""
 
 import functools
-import itertools
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from xlidar.io.files.cells import ABOVE_GROUND, Heading, known_units
+from xlidar.io.files.cells import ABOVE_GROUND, Heading, is_missing, known_units
 from xlidar.io.files.errors import BadFileError
 from xlidar.io.files.table import Table, find_table
-from xlidar.io.references.sondes.columns import (
-    NAMES,
-    UNITS,
-    candidates,
-    in_units,
-    only,
-    possible_units,
+from xlidar.io.references.sondes.aligned import with_tabs
+from xlidar.io.references.sondes.columns import NAMES, UNITS, candidates, only
+from xlidar.io.references.sondes.dates import dates
+from xlidar.io.references.sondes.flights import flights, sorted_levels
+from xlidar.io.references.sondes.hints import Hints
+from xlidar.io.references.sondes.levels import Column, above_sea, sounding_of
+from xlidar.io.references.sondes.position import (
+    AXES,
+    degrees,
+    refuse_bare_radians,
+    release_point,
+    written,
 )
-from xlidar.io.references.sondes.sounding import NO_TIME, Launch, Sounding, rough_altitude
-from xlidar.model.arguments import utc
-from xlidar.model.errors import LidarError
+from xlidar.io.references.sondes.sounding import NO_TIME, Launch, Sounding
+from xlidar.io.references.sondes.titles import stated_place
 from xlidar.model.types import Array
 
-_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d.*")
-_GEOPOTENTIAL = re.compile(r"geopot|gp[mh]|gpkm|hght|位势", re.IGNORECASE)
+# Vaisala's HeightMSL is geopotential, and its GpsHeightMSL is not.
+_GEOPOTENTIAL = re.compile(r"geopot|gp[mh]|gpkm|hght|^heightmsl|位势", re.IGNORECASE)
 _ABOVE_SEA = re.compile(r"alt|[am]\.?s\.?l|sea|海拔", re.IGNORECASE)
-_BETWEEN_FLIGHTS = np.timedelta64(45, "m")
-#: Marks of a missing value that only some quantities can be told from.
-_FILLS = {
-    "temperature": (-99.9, -99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999),
-    "altitude": (99999, 999999),
-    "pressure": (0, -99.9, -99.99, 999999),
-}
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user says about a table; `open_sonde` describes each."""
-
-    columns: Mapping[str, str]
-    units: Mapping[str, str]
-    decimal: str | None
-    geopotential: bool | None
-    above: str | None
-    station_altitude: float | None
+_NO_SITE = re.compile(r"-?9{4,}")
 
 
 def launches(lines: Sequence[str], name: str, hints: Hints) -> list[Launch]:
     """The soundings in a table, split where its times jump; none if there is no table."""
-
-    def is_header(headings: Sequence[Heading]) -> bool:
-        has = {quantity: bool(candidates(headings, quantity, hints.columns)) for quantity in UNITS}
-        return has["temperature"] and (has["altitude"] or has["pressure"])
-
-    table = find_table(lines, is_header)
+    table = _table(lines, hints)
     if table is None:
         return []
     columns = {}
     for quantity in NAMES:
         found = candidates(table.headings, quantity, hints.columns)
-        if found:
-            columns[quantity] = only(found, table.headings, quantity)
-        elif quantity in hints.columns:
+        if not found and quantity in hints.columns:
             texts = [one.text for one in table.headings]
             raise BadFileError(f"has no column {hints.columns[quantity]!r}. Choose from {texts}")
-    times = _times(table, columns.get("time"))
-    jumps = np.flatnonzero(np.abs(np.diff(times)) > _BETWEEN_FLIGHTS) + 1
+        if found and quantity != "time":
+            columns[quantity] = only(found, table.headings, quantity)
+    if not table.rows:
+        raise BadFileError("has no rows under its header. Export the table again")
+    titles = lines[: table.lines[0] - 1]
+    table = _of_one_site(table, columns.get("site"), hints.site)
+    times, nominal, lost = dates(table, titles, hints)
+    # The China Meteorological Administration's rows come as its database gives them.
+    in_any_order = nominal or any(one.name == "prs hwc" for one in table.headings)
     found_launches = []
-    for start, stop in itertools.pairwise([0, *jumps, times.size]):
-        part = replace(table, rows=table.rows[start:stop], lines=table.lines[start:stop])
-        read = functools.partial(_sounding, part, columns, name, hints)
-        found_launches.append(Launch(times[start:stop].min(), read))
+    for rows in flights(times, in_any_order=in_any_order):
+        part = _part(table, rows)
+        read = functools.partial(_sounding, part, columns, titles, name, hints, in_any_order)
+        known = times[rows][~np.isnat(times[rows])]
+        found_launches.append(Launch(known.min() if known.size else NO_TIME, read, nominal, lost))
     return found_launches
 
 
-def _times(table: Table, column: int | None) -> Array:
-    """Only ISO dates count: seconds of flight tell no date, and 01/02/2024 no certain one."""
-    if column is not None and table.headings[column].units.lower() in ("", "utc"):
-        cells = table.cells(column)
-        if cells and all(map(_ISO_TIME.fullmatch, cells)):
-            try:
-                return utc(cells, "time").astype("datetime64[ms]")
-            except LidarError:
-                raise BadFileError(
-                    f"has an impossible date under {table.headings[column].text!r}. Correct it"
-                ) from None
-    return np.full(len(table.rows), NO_TIME)
+def _table(lines: Sequence[str], hints: Hints) -> Table | None:
+    def is_header(headings: Sequence[Heading]) -> bool:
+        has = {quantity: bool(candidates(headings, quantity, hints.columns)) for quantity in UNITS}
+        return has["temperature"] and (has["altitude"] or has["pressure"])
+
+    try:
+        return find_table(lines, is_header)
+    except BadFileError:
+        if (aligned := with_tabs(lines, is_header)) == lines:
+            raise
+        return find_table(aligned, is_header)
 
 
-def _sounding(table: Table, columns: Mapping[str, int], name: str, hints: Hints) -> Sounding:
-    raw = {}
-    for quantity, fills in _FILLS.items():
-        raw[quantity] = np.full(len(table.rows), np.nan)
-        if quantity in columns:
-            values = table.numbers(columns[quantity], hints.decimal)
-            raw[quantity] = np.where(np.isin(values, fills) | (abs(values) > 1e9), np.nan, values)
-    raw["pressure"][raw["pressure"] < 0] = np.nan
-    title = f"Radiosonde {name}"
-    if np.isfinite(raw["temperature"]).sum() < 2:
-        return Sounding(title, raw["temperature"], raw["pressure"], raw["altitude"])
+def _part(table: Table, rows: Iterable[int]) -> Table:
+    rows = list(rows)
+    return replace(table, rows=[table.rows[i] for i in rows], lines=[table.lines[i] for i in rows])
 
-    known = {"raw pressure": raw["pressure"]}
-    choices: dict[str, object] = {}
-    for quantity, values in raw.items():
-        known[quantity] = values
-        if np.isfinite(values).any():
-            units = _units(table, columns[quantity], quantity, values, known, hints)
-            known[quantity], choices[f"{quantity}_units"] = in_units(values, quantity, units), units
-    temperature, height, pressure = (known[quantity] for quantity in _FILLS)
-    odd = {
-        "temperature": (temperature < 120) | (temperature > 345),
-        "pressure": np.abs(rough_altitude(pressure) - height) > 5e3 + height / 8,
+
+def _of_one_site(table: Table, column: int | None, site: str | None) -> Table:
+    if column is None:
+        if site is not None:
+            raise BadFileError("has no column of stations. Leave out site=, or name it in columns=")
+        return table
+    cells = [re.sub(r"\.0*$", "", cell).lstrip("0").lower() for cell in table.cells(column)]
+    sites = dict(zip(cells, table.cells(column), strict=True))
+    sites = {
+        key: text for key, text in sites.items() if not (is_missing(key) or _NO_SITE.fullmatch(key))
     }
-    for quantity, wrong in odd.items():
-        if wrong.any():
-            row = int(wrong.argmax())
-            raise BadFileError(
-                f"has the {quantity} {table.rows[row][columns[quantity]]!r} on line "
-                f"{table.lines[row]}, which air at that height cannot have. Correct the line"
-            )
-
-    if np.isfinite(height).any():
-        label = table.headings[columns["altitude"]].text
-        geopotential = hints.geopotential
-        if geopotential is None:
-            geopotential = bool(_GEOPOTENTIAL.search(label))
-        choices["above"] = hints.above or _datum(label, height, pressure, table)
-        if choices["above"] == "ground":
-            height = height + _station(hints, f"counts {label!r} from the ground")
-    else:
-        geopotential, height = True, height.copy()
-        lowest = np.nan_to_num(pressure + 0 * temperature).argmax()
-        height[lowest] = _station(hints, "has no heights, so they must be counted from its base")
-    position = {
-        quantity: _first_number(table, columns[quantity], hints)
-        for quantity in ("latitude", "longitude")
-        if quantity in columns
-    }
-    return Sounding(
-        title,
-        temperature,
-        pressure,
-        altitude=None if geopotential else height,
-        geopotential_height=height if geopotential else None,
-        latitude=position.get("latitude", np.nan),
-        longitude=position.get("longitude", np.nan),
-        choices=choices | {"geopotential": geopotential},
-    )
+    if site is None and len(sites) < 2:
+        return table
+    if site is None or (wanted := site.lstrip("0").lower()) not in sites:
+        known = sorted(sites.values())
+        raise BadFileError(f"holds the stations {known[:12]}. Choose one of them with site=")
+    return _part(table, (row for row, cell in enumerate(cells) if cell == wanted))
 
 
-def _units(
+def _sounding(
     table: Table,
-    column: int,
-    quantity: str,
-    values: Array,
-    known: Mapping[str, Array],
+    columns: Mapping[str, int],
+    titles: Sequence[str],
+    name: str,
     hints: Hints,
-) -> str:
-    """Stated units if the values bear them out, else the only metric ones that they allow."""
+    in_any_order: bool,
+) -> Sounding:
+    given = {q: _column(table, columns[q], q, hints) for q in UNITS if q in columns}
+    sounding = sounding_of(f"Radiosonde {name}", given, hints)
+    label = given["altitude"].label if "altitude" in given else ""
+    geopotential = hints.geopotential
+    sounding = above_sea(
+        sounding,
+        label,
+        geopotential=bool(_GEOPOTENTIAL.search(label)) if geopotential is None else geopotential,
+        above=hints.above or _datum(label, sounding, table),
+        ground=hints.station_altitude,
+    )
+    if len(hints.place) < len(AXES):
+        place, words = stated_place(titles)
+        if np.isnan(place[0]):
+            found = {axis: _angles(table, columns[axis], hints) for axis in AXES if axis in columns}
+            place = release_point({axis: one[0] for axis, one in found.items()}, sounding.heights)
+            words = " ".join(one[1] for one in found.values())
+        refuse_bare_radians(place, words)
+        sounding = replace(sounding, latitude=place[0], longitude=place[1])
+    return sorted_levels(sounding) if in_any_order else sounding
+
+
+def _column(table: Table, column: int, quantity: str, hints: Hints) -> Column:
     one = table.headings[column]
-    stated = hints.units.get(quantity, one.units)
-    if quantity == "altitude" and not known_units(stated) and re.search("[am]sl|agl", stated, re.I):
-        stated = ""
-    possible = possible_units(quantity, values, known)
-    if stated in possible:
-        return stated
-    metric = [units for units in possible if units not in ("degF", "ft")]
-    if not stated and len(metric) == 1:
-        return metric[0]
-    row = int(np.nanargmax(values))
-    cause = (
-        f"which does not fit a sounding in {stated!r}" if stated else "in units it does not tell"
-    )
-    options = " or ".join(f"units={{{quantity!r}: {units!r}}}" for units in possible)
-    raise BadFileError(
-        f"has {table.rows[row][column]!r} on line {table.lines[row]} under {one.text!r}, {cause}. "
-        + (f"Pass {options}" if options else f"Give the {quantity} in {list(UNITS[quantity])}")
+    is_datum = quantity == "altitude" and re.search("[am]sl|agl", one.units, re.IGNORECASE)
+    return Column(
+        table.numbers(column, hints.decimal),
+        "" if is_datum and not known_units(one.units) else one.units,
+        one.text,
+        lambda row: f"{table.rows[row][column]!r} on line {table.lines[row]}",
     )
 
 
-def _datum(label: str, height: Array, pressure: Array, table: Table) -> str:
+def _datum(label: str, sounding: Sounding, table: Table) -> str:
     """Heights count from the sea, unless the heading or the lowest level casts doubt on it."""
     if ABOVE_GROUND.search(label):
         return "ground"
+    height, pressure = sounding.heights, sounding.pressure
+    if not sounding.choices or np.isnan(height).all():
+        return "sea"
     row = int(np.nanargmin(height))
     named = _ABOVE_SEA.search(label) or _GEOPOTENTIAL.search(label)
     if (height[row] < 100 and pressure[row] < 93e3) or (abs(height[row]) <= 2 and not named):
@@ -195,12 +156,12 @@ def _datum(label: str, height: Array, pressure: Array, table: Table) -> str:
     return "sea"
 
 
-def _station(hints: Hints, cause: str) -> float:
-    if hints.station_altitude is None:
-        raise BadFileError(f"{cause}. Pass station_altitude=, or name a column with columns=")
-    return hints.station_altitude
-
-
-def _first_number(table: Table, column: int, hints: Hints) -> float:
-    values = table.numbers(column, hints.decimal)
-    return float(values[np.isfinite(values).argmax()])
+def _angles(table: Table, column: int, hints: Hints) -> tuple[Array, str]:
+    """A column in degrees, and the words that tell its units."""
+    label, cells = table.headings[column].text, table.cells(column)
+    read = {cell: written(cell) for cell in set(cells)}
+    if not any(words.strip() for _, words in read.values()):
+        return degrees(table.numbers(column, hints.decimal), label), label
+    angles = {cell: degrees(size, f"{label} {words}") for cell, (size, words) in read.items()}
+    words = " ".join({words for _, words in read.values()})
+    return np.array([angles[cell] for cell in cells]), f"{label} {words}"
