@@ -1,7 +1,7 @@
 """Measure speed and memory as ratios in one run: ``python -m tests.benchmarks [PART...]``.
 
-The parts are ``peers``, ``latency`` and ``archive``; by default all. The first installs the peers
-into an environment of their own. Everything is kept under ``build/benchmarks``.
+The parts are ``peers``, ``latency``, ``archive`` and ``tables``; by default all. The first installs
+the peers into an environment of their own. Everything is kept under ``build/benchmarks``.
 """
 
 import argparse
@@ -9,9 +9,14 @@ import os
 import platform
 from pathlib import Path
 
-from tests.benchmarks import archive, peers
+from tests.benchmarks import archive, peers, tables
 
-PARTS = {"peers": peers.compare, "latency": peers.latency, "archive": archive.measure}
+PARTS = {
+    "peers": peers.compare,
+    "latency": peers.latency,
+    "archive": archive.measure,
+    "tables": tables.measure,
+}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART")

@@ -72,7 +72,7 @@ def test_a_night_whose_files_are_merely_not_given_stays():
 
 
 def test_every_file_is_used_or_listed():
-    zipfile.ZipFile("raw/old.zip", "w").writestr("R9.000", b"")
+    Path("raw/old.7z").write_bytes(b"7z\xbc\xaf\x27\x1c")
     Path("raw/table.csv").write_text("range,counts\n1,2\n")
     for day, folder in ((2, "dark"), (3, "dark_sky_site")):
         Path("raw", folder).mkdir()
@@ -80,11 +80,19 @@ def test_every_file_is_used_or_listed():
     done = run()
     assert done.dates("kept") == ["2011-07-01", "2011-07-03"]
     reasons = {Path(path).name: reason for path, reason in done.unused_files.items()}
-    assert reasons.keys() == {"old.zip", "table.csv", "R2.000"}
-    assert "Unpack" in reasons["old.zip"]
+    assert reasons.keys() == {"old.7z", "table.csv", "R2.000"}
+    assert "Unpack" in reasons["old.7z"]
     assert "dark" in reasons["R2.000"]
     printed = process().output
     assert all(name in printed for name in reasons)
+
+
+def test_a_packed_night_is_processed_once():
+    with zipfile.ZipFile("raw/night.zip", "w") as archive:
+        archive.write(packed := record(2, 0))
+    packed.unlink()
+    assert states() == {"01": "kept", "02": "kept"}
+    assert "kept" not in states().values()
 
 
 def test_a_file_that_goes_bad_fails_its_night_and_is_recorded():

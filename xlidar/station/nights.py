@@ -17,11 +17,12 @@ import xarray as xr
 
 from xlidar.io.archive.arrange import choose_files
 from xlidar.io.archive.datasets import DATASET_FORMATS, dataset_files
+from xlidar.io.archive.finding import raw_files
 from xlidar.io.archive.open_raw import open_raw
-from xlidar.io.archive.scan import Record, scan, sparingly
+from xlidar.io.archive.scan import Record, scan
 from xlidar.io.files.clock import time_zone
 from xlidar.io.files.errors import Problems, what_it_is
-from xlidar.io.files.paths import Paths, as_path, find_files
+from xlidar.io.files.paths import Paths, as_path, sparingly
 from xlidar.io.files.urls import Url, together
 from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.request import as_names
@@ -97,10 +98,10 @@ def find_nights(
     Products in `output` are ignored.
     """
     problems = Problems(skip=options.get("on_error", "skip") == "skip")
-    files = find_files(paths, problems.dark, options.get("storage_options"))
+    files = raw_files(paths, problems, options.get("storage_options"))
     covered = {}
     if options.get("dark") is not None:
-        covered = find_files(options["dark"], None, options.get("storage_options"))
+        covered = raw_files(options["dark"], problems, options.get("storage_options"), dark=True)
     ours = _products(files, output)
     files = {
         path: named for path, named in files.items() if path not in covered and path not in ours
@@ -132,13 +133,14 @@ def find_nights(
     for index, date in enumerate(np.datetime_as_string(nights.dates[nights.of_profiles], "D")):
         members[str(date)].append(index)
     dates = {names[index]: date for date, own in members.items() for index in own}
+    is_shared = len(dates) < sum(len({names[index] for index in own}) for own in members.values())
     bad = _among(problems.causes, dates)
     return (
         [
             Night(
                 date,
                 tuple(dict.fromkeys(names[index] for index in own)),
-                None if kinds is None else (times[own[0]], times[own[-1]]),
+                None if kinds is None and not is_shared else (times[own[0]], times[own[-1]]),
                 tuple(clocks[index] for index in own),
                 tuple(bad[date]),
             )
@@ -183,7 +185,7 @@ def _products(files: Collection[str], output: Path | Url | None) -> set[str]:
 
 
 def _why_stray(path: str) -> str:
-    with contextlib.suppress(OSError), sparingly(path) as file:
+    with contextlib.suppress(OSError, LidarError), sparingly(path) as file:
         if known := what_it_is(file.read(512)):
             return known
     return "is not in the format of the raw files"
@@ -205,7 +207,7 @@ def _records(
     unused: dict[str, str],
 ) -> list[Record]:
     formats = [one for name, one in FORMATS.items() if options.get("format") in (None, name)]
-    records = scan(files, formats, time_zone(options.get("timezone", "UTC")), problems)
+    records = scan(files, formats, time_zone(options.get("timezone") or "UTC"), problems)
     chosen = records and choose_files(records, options.get("period"), options.get("pointing"))
     paths, wanted = (
         {one.header.path for one in chosen},

@@ -8,11 +8,10 @@ import xarray as xr
 
 from xlidar.engine.assign_instrument import assign_instrument
 from xlidar.engine.operation import standardize, with_history, with_witnesses
-from xlidar.io.archive.scan import is_packed_raw, sparingly
 from xlidar.io.archive.settings import on_one_scale
 from xlidar.io.files.errors import BadFileError, OtherFormatError, Problems
 from xlidar.io.files.netcdf import NETCDF_HEADS
-from xlidar.io.files.paths import ZARR_GROUPS, as_name, as_path
+from xlidar.io.files.paths import ZARR_GROUPS, as_name, as_path, sparingly
 from xlidar.io.files.text import opening_text
 from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.cf import open_lazily, stored_counts
@@ -49,7 +48,7 @@ def dataset_files(files: Mapping[str, bool], format: str | None) -> dict[str, st
         try:
             with sparingly(path) as file:
                 head = file.read(HEAD_BYTES)
-        except OSError:
+        except (OSError, BadFileError):
             head = b""
         recorded = _is_recorded(path, head)
         if recorded and format is None:
@@ -60,7 +59,7 @@ def dataset_files(files: Mapping[str, bool], format: str | None) -> dict[str, st
 
 def _is_recorded(path: str, head: bytes) -> bool:
     """Whether a file is a recorder's, whole or ruined."""
-    if any(form.recognises(head) for form in FORMATS.values()) or is_packed_raw(path, head):
+    if any(form.recognises(head) for form in FORMATS.values()):
         return True
     named = [form for form in FORMATS.values() if form.usual_name.fullmatch(as_path(path).name)]
     # Tables too get names such as "night1.001", and no part of an MCS file is lines of text.

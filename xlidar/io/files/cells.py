@@ -25,7 +25,8 @@ _DATUM = re.compile(r"[ _,]*(a\.?m?\.?s\.?l\.?|msl|a\.?g\.?l\.?|above .*)$")
 #: What a heading says of heights that do not count from the sea.
 ABOVE_GROUND = re.compile(r"a\.?g\.?l|ground|station|lidar|[离距離]地", re.IGNORECASE)
 _MISSING = re.compile(r"|-?nan|n/?a|n\.a\.|null|none|missing|m|[-/*?.—]+|#[a-z/0]+[!?]?", re.I)
-_FILLS = frozenset((-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -8888, -32768))
+FILLS = frozenset((-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -8888, -32768))
+_WITH_UNITS = re.compile(r"(.*\d)\s*(\D+)")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([{group} '][0-9]{{3}})+)([{mark}][0-9]*)?"
@@ -76,6 +77,12 @@ def heading(text: str) -> Heading:
     return Heading(" ".join(re.findall(r"[^\W_]+", name.lower())), units, text)
 
 
+def bare(cell: str, units: str) -> str:
+    """A cell without the units of its heading, which some people repeat."""
+    match = None if cell[-1:].isdigit() else _WITH_UNITS.fullmatch(cell[:80])
+    return match[1] if match and known_units(match[2]) == units else cell
+
+
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or holds a word or a spreadsheet's error that stands for nothing."""
     return _MISSING.fullmatch(cell) is not None
@@ -95,4 +102,4 @@ def number(cell: str, decimal: str) -> float | None:
     value = float(cell.replace(",", ".").lower().replace("d", "e"))
     if math.isinf(value):
         return None
-    return math.nan if value in _FILLS else value
+    return math.nan if value in FILLS else value

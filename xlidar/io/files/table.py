@@ -1,14 +1,21 @@
 """Find the table in lines of text, and give its columns as numbers."""
 
 import csv
+import functools
+import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
+import pandas as pd
 
-from xlidar.io.files.cells import Heading, decimal_marks, heading, is_missing, known_units, number
+from xlidar.io.files.cells import Heading, bare, decimal_marks, heading, is_missing, known_units
 from xlidar.io.files.errors import BadFileError
+from xlidar.io.files.numbers import Reading, read_numbers
+from xlidar.io.files.rows import Rows, split_rows
+from xlidar.io.files.text import Lines
 from xlidar.model.types import Array
 
 #: The header must be among this many first lines.
@@ -20,7 +27,7 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|!|//(?!/))+")
 _WORD = re.compile(r'"([^"]*)"|([^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])*|\S+)')
 _WAVELENGTH = re.compile(r"[1-9]\d{2,3}")
 _BELOW_A_THOUSAND = re.compile(r"\d{1,3}")
-_WITH_UNITS = re.compile(r"(.*\d)\s*(\D+)")
+_FEW_COLUMNS = 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,17 @@ class Table:
 
     def cells(self, column: int) -> list[str]:
         """A column as it is written."""
-        return [row[column] for row in self.rows]
+        texts, codes = self.distinct([column])
+        return [texts[code] for code in codes.tolist()]
+
+    def distinct(self, columns: Sequence[int]) -> tuple[list[str], Array]:
+        """What differs among the rows in some columns, joined by blanks; and which each row has."""
+        texts, codes = self._rows.distinct(columns[0])
+        for column in columns[1:]:
+            more, others = self._rows.distinct(column)
+            codes, pairs = pd.factorize(codes.astype(np.int64) * len(more) + others)
+            texts = [f"{texts[at // len(more)]} {more[at % len(more)]}" for at in pairs.tolist()]
+        return texts, codes
 
     def transposed(self) -> "Table":
         """With a column for each row, which its heading tells by its line."""
@@ -45,41 +62,87 @@ class Table:
 
     def numbers(self, column: int, decimal: str | None = None) -> Array:
         """A column as floats, with NaN where a value is missing."""
-        cells = [self._bare(cell, column) for cell in self.cells(column)]
-        mark = decimal or self._decimal_mark(cells)
-        values = [number(cell, mark) for cell in cells]
-        if None in values:
-            row = values.index(None)
-            raise BadFileError(
-                f"has {cells[row][:40]!r} on line {self.lines[row]} under "
-                f"{self.headings[column].text!r}, which is no number with decimal={mark!r}. "
-                "Correct it, or leave the cell empty"
-            )
-        return np.array(values, float)
+        values: Array = self.columns([column], decimal)[0]
+        return values
 
-    def _bare(self, cell: str, column: int) -> str:
-        """A cell without the units of its heading, which some people repeat."""
-        match = None if cell[-1:].isdigit() else _WITH_UNITS.fullmatch(cell[:80])
-        same = match and known_units(match[2]) == self.headings[column].units
-        return match[1] if match and same else cell
+    def columns(self, columns: Sequence[int], decimal: str | None = None) -> Array:
+        """Several columns as floats, one in each row of the result."""
+        values = np.empty((len(columns), len(self.rows)))
+        # Nearly always the first rows tell the mark, so that no column is read twice.
+        likely = decimal or self._likely_mark()
+        readings = self._read(dict(enumerate(columns)), likely, values)
+        for place, column in enumerate(columns):
+            samples = self._samples(column, readings[place])
+            mark = decimal or self._decimal_mark(samples)
+            if mark != likely and any("." in cell or "," in cell for cell in samples.values()):
+                readings |= self._read({place: column}, mark, values)
+            if (row := readings[place].bad) is not None:
+                cell = bare(self._rows.cell(row, column), self.headings[column].units)
+                raise BadFileError(
+                    f"has {cell[:40]!r} on line {self.lines[row]} under "
+                    f"{self.headings[column].text!r}, which is no number with decimal={mark!r}. "
+                    "Correct it, or leave the cell empty"
+                )
+        return values
 
-    def _decimal_mark(self, cells: Sequence[str]) -> str:
+    @functools.cached_property
+    def _rows(self) -> Rows:
+        return Rows.of(self.rows, len(self.headings))
+
+    @functools.cached_property
+    def _readings(self) -> dict[int, Reading]:
+        """By column, of those that have been read."""
+        return {}
+
+    def _read(self, columns: dict[int, int], mark: str, out: Array | None) -> dict[int, Reading]:
+        """Read columns, which are given by their places in `out`."""
+        by_units: dict[str, list[int]] = {}
+        for place, column in columns.items():
+            units = self.headings[column].units
+            by_units.setdefault(units if units and known_units(units) else "", []).append(place)
+        readings: dict[int, Reading] = {}
+        for units, places in by_units.items():
+            own = [columns[place] for place in places]
+            found = read_numbers(self._rows, own, mark, units, out, np.array(places))
+            readings |= zip(places, found, strict=True)
+            self._readings.update(zip(own, found, strict=True))
+        return readings
+
+    def _samples(self, column: int, reading: Reading) -> dict[int, str]:
+        units = self.headings[column].units
+        return {row: bare(self._rows.cell(row, column), units) for row in reading.samples}
+
+    def _likely_mark(self) -> str:
+        cells = (cell for row in self._rows[:8] for cell in row[:64] if "," in cell)
+        return "," if any("," in decimal_marks(cell) for cell in cells) else "."
+
+    @functools.cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that any cell of the table leaves no doubt of."""
+        unread = set(range(len(self.headings))) - set(self._readings)
+        for column in unread if len(unread) < _FEW_COLUMNS else ():  # whose widths may differ much
+            self._read({0: column}, ".", None)
+        self._read(dict(enumerate(unread - set(self._readings))), ".", None)
+        samples = (self._samples(*one).values() for one in self._readings.items())
+        return set(_certain_marks(itertools.chain.from_iterable(samples)))
+
+    def _decimal_mark(self, samples: dict[int, str]) -> str:
         """By the column, else by the table: ``1,234`` alone may be either of two numbers."""
-        marked = [row for row, cell in enumerate(cells) if "." in cell or "," in cell]
-        if own := _certain_marks(cells[row] for row in marked):
+        cells = samples.values()
+        marked = {row: cell for row, cell in samples.items() if "." in cell or "," in cell}
+        if own := _certain_marks(marked.values()):
             return own[0]
-        doubtful = [row for row in marked if decimal_marks(cells[row])]
+        doubtful = [row for row, cell in marked.items() if decimal_marks(cell)]
         if not doubtful:
             return "."
-        others = set(_certain_marks(cell for row in self.rows for cell in row))
-        if len(others) == 1:
-            return others.pop()
+        if len(others := self._marks) == 1:
+            return min(others)
         # 9.120 beside 905 is how points set off thousands.
         mixed = self.separator != "," and any(map(_BELOW_A_THOUSAND.fullmatch, cells))
         if not (others or mixed or self.separator == ";" or any("," in cell for cell in cells)):
             return "."
         raise BadFileError(
-            f"has {cells[doubtful[0]]!r} on line {self.lines[doubtful[0]]}, where the mark may "
+            f"has {samples[doubtful[0]]!r} on line {self.lines[doubtful[0]]}, where the mark may "
             "set off decimals or thousands. Pass decimal='.' or decimal=','"
         )
 
@@ -193,22 +256,27 @@ def _table(
 def _rows(
     lines: Sequence[str], first: int, separator: str, headings: list[Heading], names: list[str]
 ) -> Table:
-    width, rows, numbers = len(headings), [], []
-    for index in range(first, len(lines)):
-        cells = [] if _COMMENT.match(lines[index]) else _split(lines[index], separator)
+    width = len(headings)
+
+    def cells_of(index: int) -> list[str] | None:
+        line = lines[index]
+        cells = [] if _COMMENT.match(line) else _split(line, separator)
         if not _has_numbers(cells) and (len(cells) != width or all(map(is_missing, cells))):
-            continue
+            return None
         if cells == names:
-            continue  # repeated on each page
+            return None  # repeated on each page
         if len(cells) < width or any(cells[width:]):
             raise BadFileError(
-                f"has {len(cells)} cells on line {index + 1}, {lines[index].strip()[:60]!r}, under "
+                f"has {len(cells)} cells on line {index + 1}, {line.strip()[:60]!r}, under "
                 f"{width} headings. Give each row a cell for each heading, with NaN for a missing "
                 "value; start a remark with #"
             )
-        rows.append(cells[:width])
-        numbers.append(index + 1)
-    return Table(headings, rows, numbers, separator)
+        return cells[:width]
+
+    text = lines if isinstance(lines, Lines) else Lines.of(lines)
+    name = max((name for name in names if not decimal_marks(name)), key=len, default="")
+    rows, numbers = split_rows(text, first, separator, width, name, cells_of)
+    return Table(headings, rows, cast("Sequence[int]", numbers), separator)
 
 
 def _with_units(headings: list[Heading], line: str, separator: str, at: int) -> list[Heading]:

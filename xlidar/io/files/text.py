@@ -3,11 +3,12 @@
 import codecs
 import contextlib
 import gzip
+import io
 import re
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -70,16 +71,16 @@ def read_bytes(path: Path | Url, member: str | None = None, *, can_choose: bool 
 
 
 def _limited(file: IO[bytes] | gzip.GzipFile, size: int) -> bytes:
-    blocks: list[bytes] = []
+    content = io.BytesIO()  # which hands its bytes over without a copy
     while block := file.read(2**20):
-        blocks.append(block)
-        if len(blocks) * 2**20 > MOST_BYTES:
+        before = content.tell()
+        if before + content.write(block) > MOST_BYTES:
             raise BadFileError(f"holds more than {MOST_BYTES >> 20} MiB. Split it")
-        if (len(blocks) - 1) * 2**20 > max(_ALWAYS_ALLOWED, _MOST_PACKING * size):
+        if before > max(_ALWAYS_ALLOWED, _MOST_PACKING * size):
             raise BadFileError(
                 f"unpacks to more than {_MOST_PACKING} times its size. If that is right, unpack it"
             )
-    return b"".join(blocks)
+    return content.getvalue()
 
 
 def _only(archive: zipfile.ZipFile, member: str | None, can_choose: bool) -> str:
@@ -99,14 +100,19 @@ def _only(archive: zipfile.ZipFile, member: str | None, can_choose: bool) -> str
 class Lines(Sequence[str]):
     """The lines of a text that is kept as UTF-8, since a string for each takes thrice the room."""
 
-    def __init__(self, text: bytes | bytearray) -> None:
-        """`text` ends in a line feed."""
+    def __init__(self, text: bytearray) -> None:
+        """`text` ends in a line feed. Whatever is put after that is no line."""
         self.text = text
         signs = np.frombuffer(text, np.uint8)
         pieces = range(0, len(text), _PIECE)
         feeds = [np.flatnonzero(signs[at : at + _PIECE] == ord("\n")) + (at + 1) for at in pieces]
         #: Where each line starts, and where one more would.
         self.starts = np.concatenate([[0], *feeds])
+
+    @classmethod
+    def of(cls, lines: Iterable[str]) -> "Lines":
+        """From lines that are already apart."""
+        return cls(bytearray("".join(f"{line}\n" for line in lines), "utf-8", "replace"))
 
     def __len__(self) -> int:
         return len(self.starts) - 1

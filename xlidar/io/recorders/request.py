@@ -51,7 +51,8 @@ class Request:
     def chosen(self, available: Sequence[str], usual: Sequence[str] | None = None) -> list[int]:
         """The places of the channels to read: those asked for, or else the `usual` ones or all."""
         labels = chosen_labels(self.channels, available, usual or available)
-        return [available.index(label) for label in labels]
+        places = {label: place for place, label in reversed(list(enumerate(available)))}
+        return [places[label] for label in labels]
 
 
 def chosen_labels(

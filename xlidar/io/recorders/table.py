@@ -1,11 +1,13 @@
 """Text tables of counts by altitude, height or range."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xlidar.io.files.cells import Heading, decimal_marks, heading, number, plain
@@ -13,7 +15,8 @@ from xlidar.io.files.errors import BadFileError, OtherFormatError
 from xlidar.io.files.paths import as_path
 from xlidar.io.files.table import HEADER_LINES, Table, find_table, headless_table
 from xlidar.io.files.table_times import is_clock, moment, times_of, title_time
-from xlidar.io.files.text import lines_of, read_bytes
+from xlidar.io.files.text import Lines, plain_text, read_bytes
+from xlidar.io.recorders.profiles import Profiles
 from xlidar.io.recorders.request import Request
 from xlidar.io.recorders.roles import (
     COUNTS,
@@ -28,7 +31,6 @@ from xlidar.io.recorders.roles import (
 from xlidar.model.arguments import ELEVATION, in_si
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.types import Array
-from xlidar.model.variables import attributes
 
 _SUMMARY = re.compile(r"(total|sum|mean|average|[合总總][计計和]|平均值?):?", re.IGNORECASE)
 _DATED = re.compile(r"\d{1,4}([-/.年]\w+[-/.月]\d|:\d\d)")
@@ -43,47 +45,44 @@ _NAME_THEM = (
 
 def table_counts(path: str, request: Request) -> xr.Dataset:
     """The counts in a table, on its own vertical axis, and on `time` if it gives any."""
-    lines = lines_of(read_bytes(as_path(path), can_choose=False), request.encoding)
+    return _profiles(path, request).as_dataset()  # once the text has been let go
+
+
+def _profiles(path: str, request: Request) -> Profiles:
+    lines = Lines(plain_text(read_bytes(as_path(path), can_choose=False), request.encoding))
     table = _table(lines, request)
     if len(table.rows) > 1 and _SUMMARY.fullmatch(table.rows[-1][0]):
         table = replace(table, rows=table.rows[:-1], lines=table.lines[:-1])
-    roles = _roles(table)
+    if not table.rows:
+        raise BadFileError("has no counts in its rows")
     titles = lines[: min(table.lines[0] - 1, HEADER_LINES)]
-    measure, vertical = _vertical(table, roles, request)
+    del lines
+    roles = _roles(table)
+    measure, levels, level = _vertical(table, roles, request)
     columns, labels = _channels(table.headings, roles, request)
     detection = detection_of([table.headings[column] for column in columns])
-    values = np.stack([table.numbers(column, request.decimal) for column in columns])
-    if np.isnan(values).all():
+    values = table.columns(columns, request.decimal)
+    if all(np.isnan(column).all() for column in values):
         raise BadFileError("has no counts in its rows")
-    times = _times(table, roles, titles, request)
+    times, step = _times(table, roles, titles, request)
+    counts = _gridded(values, step, level, table.lines)
     coords: dict[str, Any] = {}
     if times is None and all(map(moment, labels)):
-        times = np.repeat(times_of(labels, request.timezone, "", titles), len(vertical))
-        table = replace(table, lines=list(table.lines) * len(labels))
-        vertical, values, labels = np.tile(vertical, len(labels)), values.reshape(1, -1), ["counts"]
-    elif detection:
-        coords["detection"] = ("channel", detection)
-    moments, step = np.unique(np.zeros(len(vertical)) if times is None else times, False, True)
-    levels, level = np.unique(vertical, return_inverse=True)
-    counts = _gridded(values, step, level, table.lines)
-    if "shots" in roles and len(step) == len(table.rows):
-        column, shots = table.numbers(roles.index("shots"), request.decimal), np.zeros(len(moments))
-        shots[step] = column
-        if not np.array_equal(shots[step], column):
-            raise BadFileError("has shots that are missing or change within a profile")
-        coords["shots"] = ("time", shots)
-    coords |= {"channel": ("channel", labels), "time": ("time", moments)}
-    if measure != "altitude":
-        coords["station_altitude"] = ((), np.nan)
+        times = times_of(labels, request.timezone, "", titles)
+        counts, labels = counts.swapaxes(0, 1), ["counts"]
+    else:
+        if detection:
+            coords["detection"] = ("channel", detection)
+        if "shots" in roles:
+            column = table.numbers(roles.index("shots"), request.decimal)
+            shots = np.zeros(len(counts))
+            shots[step] = column
+            if not np.array_equal(shots[step], column):
+                raise BadFileError("has shots that are missing or change within a profile")
+            coords["shots"] = ("time", shots)
     if "zenith_angle" not in request.instrument:
         coords |= _pointing(table, roles, request)
-    coords = {name: (*value, attributes(name)) for name, value in coords.items()}
-    data = xr.Dataset(
-        {"counts": (("time", "channel", measure), counts, attributes("counts"))},
-        coords | {measure: (measure, levels, {"units": "m"})},
-    )
-    data = data.isel(time=0).drop_vars("time") if times is None else data
-    return data.assign(counts=data.variables["counts"].chunk())
+    return Profiles(counts, labels, measure, levels, times, coords)
 
 
 def _roles(table: Table) -> list[str]:
@@ -171,8 +170,8 @@ def _is_even(cells: Sequence[str], request: Request) -> bool:
     return steps.size > 1 and bool((np.abs(steps - steps[0]) < 0.2 * abs(steps[0])).all())
 
 
-def _vertical(table: Table, roles: Sequence[str], request: Request) -> tuple[str, Array]:
-    """What the vertical column measures, and its values in metres."""
+def _vertical(table: Table, roles: Sequence[str], request: Request) -> tuple[str, Array, Array]:
+    """What the vertical column measures, its levels in metres, and the level of each row."""
     measure = next((role for role in VERTICAL if role in roles), None)
     if measure is None:
         raise BadFileError(f"has several columns called H. {_NAME_THEM}")
@@ -195,17 +194,20 @@ def _vertical(table: Table, roles: Sequence[str], request: Request) -> tuple[str
             names[column] = f"{measure} (km)"
             fix = f"If in km, pass columns={names}; if in m, write (m) there"
         raise BadFileError(f"does not say whether its {measure} is in m or km. {fix}")
-    if np.unique(values).size < 2:
+    level, levels = pd.factorize(values, sort=True, size_hint=4096)
+    if levels.size < 2:
         raise BadFileError(f"has only one {measure}, which makes no profile")
-    steps, spacings = np.diff(values), np.diff(np.unique(values))
-    disordered = steps.min() < 0 < steps.max() and spacings.max() > 2.5 * spacings.min()
-    if one.text == "z" and "time" not in roles and disordered:
-        raise BadFileError(f"starts with a column that does not run like altitudes. {_NAME_THEM}")
+    if one.text == "z" and "time" not in roles:
+        steps, spacings = np.diff(values), np.diff(levels)
+        if steps.min() < 0 < steps.max() and spacings.max() > 2.5 * spacings.min():
+            raise BadFileError(
+                f"starts with a column that does not run like altitudes. {_NAME_THEM}"
+            )
     station = request.instrument.get("station_altitude")
     unsure = one.name == "z" and station is not None
     if unsure and values.min() < in_si(station, ELEVATION, "station_altitude"):
         raise LidarError(f"It starts below the station, so it may hold ranges. {_NAME_THEM}.")
-    return measure, values
+    return measure, levels, level.astype(np.int32)
 
 
 def _channels(
@@ -223,57 +225,61 @@ def _channels(
             "name it with channels="
         )
     places = request.chosen(list(labels.values()), [labels[at] for at in usual])
-    chosen = [list(labels)[place] for place in places]
+    chosen, uses = np.array(list(labels))[places].tolist(), Counter(labels.values())
     for at in chosen:
-        if list(labels.values()).count(labels[at]) > 1:
+        if uses[labels[at]] > 1:
             raise BadFileError(f"has several columns called {labels[at]!r}. {_NAME_THEM}")
     return chosen, [labels[at] for at in chosen]
 
 
 def _times(
     table: Table, roles: Sequence[str], titles: Sequence[str], request: Request
-) -> Array | None:
-    """The time of each row: from one column or two, or from a line above the table."""
+) -> tuple[Array | None, Array]:
+    """The times, from one column or two or from a line above the table; and each row's."""
     columns, first = [at for at, role in enumerate(roles) if role == "time"], table.rows[0]
     if not columns:
         found = title_time(titles)
-        return times_of([found] * len(table.rows), request.timezone, "", titles) if found else None
+        only = times_of([found], request.timezone, "", titles) if found else None
+        return only, np.zeros(len(table.rows), np.int32)
     if len(columns) > 1 and any(moment(first[at]) for at in columns):
         names = ["" if at in columns[1:] else one.text for at, one in enumerate(table.headings)]
         raise BadFileError(f"has several columns of times. Keep one, as with columns={names}")
     columns.sort(key=lambda at: is_clock(first[at]))
-    cells = [" ".join(row[at] for at in columns) for row in table.rows]
+    cells, codes = table.distinct(columns)
     headings = " ".join(table.headings[at].text for at in columns)
     if decimal_marks(cells[0]) and not moment(cells[0]):
         raise BadFileError(
             f"has the number {cells[0][:40]} as a time under {headings!r}. Write times as in "
             "2020-03-04 20:00:00, or name that column '' in columns= to omit it"
         )
-    times = times_of(cells, request.timezone, headings, titles)
+    times, step = np.unique(times_of(cells, request.timezone, headings, titles), False, True)
     if _AN_END.search(plain(headings)):
         warn(
             f"The times under {headings!r} are taken for the middle of each accumulation. "
             "Shift them by half its duration with assign_coords."
         )
-    return times
+    return times, step.astype(np.int32)[codes]
 
 
 def _gridded(values: Array, step: Array, level: Array, lines: Sequence[int]) -> Array:
-    """Rows of (channel, row) as (time, channel, bin): integers if all are there and whole."""
+    """Rows of (channel, row) as (time, channel, bin), with NaN for those that are absent."""
     steps, levels = int(step.max()) + 1, int(level.max()) + 1
     if steps * levels > 4 * len(step):
         raise BadFileError(
             "has other altitudes at each time. Give each profile a file of its own, and "
             "open one at a time"
         )
-    counts = np.full((steps, len(values), levels), np.nan)
-    counts[step, :, level] = values.T
-    # A row that is there twice does no harm, unless the two differ.
-    same = ((counts[step, :, level] == values.T) | np.isnan(values.T)).all(axis=1)
-    if not same.all():
-        raise BadFileError(
-            f"has the altitude on line {lines[same.argmin()]} again, with other counts. "
-            "If it holds several profiles, add a column of times"
-        )
-    whole = (counts % 1 == 0).all() and np.abs(counts).max() < 2**53
-    return counts.astype("int64") if whole else counts
+    place = step.astype(np.int64) * levels + level
+    counts = values if steps * levels == len(step) else np.empty((len(values), steps * levels))
+    if counts is not values or (place[1:] <= place[:-1]).any():
+        for column, gridded in zip(values, counts, strict=True):
+            written = column.copy()
+            gridded[:] = np.nan
+            gridded[place] = written
+            # A row that is there twice does no harm, unless the two differ.
+            if not (same := (gridded[place] == written) | np.isnan(written)).all():
+                raise BadFileError(
+                    f"has the altitude on line {lines[int(same.argmin())]} again, with other "
+                    "counts. If it holds several profiles, add a column of times"
+                )
+    return counts.reshape(-1, steps, levels).swapaxes(0, 1)

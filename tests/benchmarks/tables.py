@@ -1,0 +1,93 @@
+"""Large tables beside `pandas.read_csv`, each reading in a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import xlidar
+from tests.benchmarks.timing import report
+
+MEGABYTES, BINS = 200, 2000
+#: How each is written, which pandas is told and xlidar is not.
+FORMS = {
+    "commas": {},
+    "semicolons and decimal commas": {"sep": ";", "decimal": ",", "float_format": "%.3f"},
+    "tabs in GBK": {"sep": "\t", "encoding": "gbk", "lineterminator": "\r\n"},
+    "tabs in UTF-16": {"sep": "\t", "encoding": "utf-16", "lineterminator": "\r\n"},
+    "blanks, quotes and 19 digits": {"sep": " ", "float_format": "%.18e"},
+    "a column for each time": {},
+}
+
+
+def write(path, form, megabytes):
+    options, random = dict(FORMS[form]), np.random.default_rng(0)
+    encoding, altitude = options.pop("encoding", "ascii"), 60 * np.arange(1, BINS + 1)
+    mean = 9e4 * np.exp(-altitude / 3e4)
+    times = pd.date_range("2020-03-04 12:00", periods=10**5, freq="s")
+    with path.open("w", encoding=encoding, newline="") as file:
+        if form == "a column for each time":
+            count = round(megabytes * 1e6 / BINS / 5.55)
+            frame = pd.DataFrame(random.poisson(mean[:, None], (BINS, count)), altitude)
+            frame.set_axis(times[:count], axis=1).to_csv(file, index_label="altitude (m)")
+            return
+        counts = random.poisson([mean / 10, mean])
+        low, high = counts * random.uniform(1, 2, BINS) if "float_format" in options else counts
+        frame = pd.DataFrame({"time": "@ @", "altitude (m)": altitude, "low": low, "high": high})
+        spelling = "%Y-%m-%d %H:%M:%S"
+        if encoding == "gbk":
+            frame.columns, spelling = ["北京时间", "海拔(米)", "低", "高"], "%Y年%m月%d日 %H:%M:%S"
+        header, rows = frame.to_csv(index=False, **options).split("\n", 1)
+        file.write(f"{header}\n")
+        for moment in times:
+            file.write(rows.replace("@ @", moment.strftime(spelling)))
+            if file.tell() >= megabytes * 1e6:
+                return
+
+
+def read(reader, form, path):
+    """The processor's time for reading a table into memory, and the peak memory of the process."""
+    import dask.array  # noqa: F401, which is no part of reading
+
+    options = {key: FORMS[form][key] for key in FORMS[form].keys() & {"sep", "decimal", "encoding"}}
+    start = time.process_time()
+    if reader == "pandas":
+        pd.read_csv(path, **options)
+    else:
+        xlidar.open_raw(path).load()
+    return time.process_time() - start, peak_memory()
+
+
+def peak_memory():
+    # On Linux the figure from getrusage is at least that of the parent process.
+    if (status := Path("/proc/self/status")).is_file():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def apart(*arguments):
+    command = [sys.executable, "-m", "tests.benchmarks.tables", *map(str, arguments)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def measure(folder, forms=FORMS):
+    path = folder / "table.csv"
+    for form in forms:
+        write(path, form, MEGABYTES)
+        (theirs, _), (ours, memory) = (apart(one, form, path) for one in ("pandas", "xlidar"))
+        write(path, form, MEGABYTES / 10)
+        growth = ours / apart("xlidar", form, path)[0]
+        path.unlink()
+        times = f"{ours:.1f} s, pandas {theirs:.1f} s, ratio {ours / theirs:.1f}"
+        report(f"{MEGABYTES} MB, {form}", times, 3, ours <= 3 * theirs)
+        report("  peak memory", f"{memory / 1e9:.2f} GB", "1 GB", memory < 1e9)
+        report("  growth of time, from a tenth to all", f"{growth:.1f}", 12, growth <= 12)
+
+
+if __name__ == "__main__":
+    print(json.dumps(read(*sys.argv[1:])))
