@@ -366,14 +366,13 @@ def test_profiles_on_their_own_grids_are_not_interpolated():
     assert table(header + "".join(rows[2:4])).altitude.values.tolist() == [1001, 2001]
 
 
-def test_an_archive_of_tables_is_unpacked():
+def test_an_archive_of_tables_is_opened_a_file_at_a_time():
     with zipfile.ZipFile("a.zip", "w") as archive:
         for name in ("a.csv", "b.csv"):
             archive.writestr(name, "altitude (m),counts\n1000,9\n2000,8\n")
-    assert "Unpack it" in message(xlidar.open_raw, "a.zip", format="table")
+    assert "a.zip/a.csv gives no time" in message(xlidar.open_raw, "a.zip", format="table")
     assert "member=" in message(xlidar.open_sonde, "a.zip")
-    with zipfile.ZipFile("a.zip") as archive:
-        assert xlidar.open_raw(archive.extract("a.csv")).counts.sum() == 17
+    assert xlidar.open_raw("a.zip/a.csv").counts.sum() == 17
 
 
 def licel(folder, **each):

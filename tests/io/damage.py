@@ -14,7 +14,7 @@ DAMAGE = st.tuples(
 )
 
 
-def survives(path, content, damage, *, in_place=False, **arguments):
+def survives(path, content, damage, *, in_place=False, named=True, **arguments):
     edits, kept = damage
     content = bytearray(content)
     for where, piece in edits:
@@ -31,5 +31,5 @@ def survives(path, content, damage, *, in_place=False, **arguments):
     finally:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert path.name in outcome if isinstance(outcome, str) else outcome.counts.size
+    assert (path.name in outcome or not named) if isinstance(outcome, str) else outcome.counts.size
     assert peak < 100e6

@@ -54,6 +54,6 @@ def write_licel(
             f"0 0 {lag} {bits:02d} {shots:06d} {level:.3f} {label} {comment}"
         )
     header = "".join(f" {line:77}{newline}" for line in lines) + newline
-    body = b"".join(np.asarray(c, "<i4").tobytes() + b"\r\n" for c in datasets.values())
+    body = b"".join(np.asarray(c).astype("<u4").tobytes() + b"\r\n" for c in datasets.values())
     path.write_bytes(header.encode(encoding) + body)
     return path

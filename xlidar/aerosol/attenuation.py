@@ -217,7 +217,8 @@ def window_inputs(
         name: in_si(value, kinds.FRACTION, name) for name, value in zip(names, errors, strict=True)
     }
     scale = coordinate_or(signal, "millivolts_per_count", 1.0).fillna(1.0)
-    inputs["per_joule"] = scale / (shots_of(signal) * signal.variables["pulse_energy"])
+    joules = shots_of(signal) * signal.variables["pulse_energy"]
+    inputs["per_joule"] = scale / joules.where(joules > 0)
     return (
         signal,
         Settings(z, bins, **numbers),

@@ -26,6 +26,7 @@ def assign_instrument(
     *,
     channels: Iterable[str] | None = None,
     wavelength: Physical = None,
+    emitted_wavelength: Physical = None,
     latitude: Physical = None,
     longitude: Physical = None,
     station_altitude: Physical = None,
@@ -49,6 +50,8 @@ def assign_instrument(
         whose units are counts are stacked without asking. One in volts is an analog channel.
     wavelength
         Of the received light, such as ``"532 nm"``.
+    emitted_wavelength
+        Of the laser. It tells a Raman channel from an elastic one.
     latitude, longitude
         Of the station, in degrees north and east.
     station_altitude, zenith_angle

@@ -318,3 +318,8 @@ def even_bin_height(altitude: Array, purpose: str) -> float:
             "bring a product to even steps with .lidar.regrid('1 km')."
         )
     return height
+
+
+def is_ranged(data: xr.Dataset) -> bool:
+    """Whether the data were recorded along `range`, from which their altitudes follow."""
+    return "range" in data.coords and _DERIVED not in data.variables["range"].attrs

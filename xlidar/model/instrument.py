@@ -27,6 +27,7 @@ class Property:
 
 PROPERTIES = {
     "wavelength": Property(kinds.WAVELENGTH, along="channel"),
+    "emitted_wavelength": Property(kinds.WAVELENGTH, along="channel"),
     "polarization": Property(None, along="channel"),
     "detection": Property(None, along="channel"),
     "latitude": Property(kinds.LATITUDE, ("lat", "station_latitude")),

@@ -44,6 +44,7 @@ COORDINATES = {
     "time_witness": Spec("codes that a sum or interpolation of profiles spoils", "1"),
     "altitude_witness": Spec("codes that a sum or interpolation of bins spoils", "1"),
     "wavelength": Spec("wavelength", "m", "radiation_wavelength"),
+    "emitted_wavelength": Spec("wavelength of the laser", "m"),
     "polarization": Spec("polarization"),
     "detection": Spec("kind of detection: photon or analog"),
     "millivolts_per_count": Spec("analog signal of one count in one shot", "mV"),

@@ -13,7 +13,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import one_of
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import Flag, flag_where
-from xlidar.model.instrument import spread
+from xlidar.model.instrument import coordinate_or, spread
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
@@ -32,7 +32,7 @@ _LARGE_CORRECTION = 1.5
 @operation
 def correct_dead_time(
     data: xr.Dataset,
-    dead_time: Any,
+    dead_time: Any = None,
     *,
     model: str | None = None,
     uncertainty: Physical = None,
@@ -43,14 +43,15 @@ def correct_dead_time(
     With n the true rate, m the recorded one and tau the dead time, a non-paralyzable counter
     records ``m = n / (1 + n tau)`` and a paralyzable one ``m = n exp(-n tau)``. Analog channels
     are left as they are. Where the counter is at its limit the result is NaN; for a paralyzable
-    one so is all below, where a rate can no longer be told from a far higher one.
+    one so is all below, where a rate can no longer be told from a far higher one. A profile
+    without shots has no rate, and is NaN too.
 
     Parameters
     ----------
     dead_time
         One value, a list or DataArray with one for each channel, a mapping by channel label
         (channels left out are not corrected), or the result of `estimate_dead_time`, which
-        brings its model and uncertainty.
+        brings its model and uncertainty. By default that which an SCC file gives.
     model
         ``"nonparalyzable"``, which is the default, or ``"paralyzable"``.
     uncertainty
@@ -68,6 +69,14 @@ def correct_dead_time(
     input_name(data, "correct_dead_time", "counts")
     refuse_after(data, "counts", "correct_dead_time", "subtract_background", "smooth", "glue")
     data = with_sure_shots(data, "correct_dead_time")
+    if dead_time is None:
+        if "dead_time" not in data.coords:
+            raise LidarError("The data give no dead time. Give one, such as '4 ns'.")
+        dead_time = data["dead_time"].copy()
+        stated = dead_time.attrs.pop("dead_time_model", None)
+        if model is None and stated not in (None, *counting.MODELS):
+            raise LidarError(f"The channels' counters are {stated}. Choose one with model=.")
+        model = model or stated
     if isinstance(dead_time, xr.Dataset):
         input_name(dead_time, "dead_time", "dead_time")
         uncertainty = dead_time.get("dead_time_uncertainty") if uncertainty is None else uncertainty
@@ -85,6 +94,7 @@ def correct_dead_time(
         {
             "counts": pack(data, "counts"),
             "exposure": exposure(data),
+            "analog": coordinate_or(data, "detection", "photon") == "analog",
             "dead_time": tau,
             "uncertainty": spread_of_tau,
         },
@@ -116,7 +126,13 @@ def _by_channel(data: xr.Dataset, value: Any, name: str) -> xr.Variable:
 
 
 def _correct(
-    model: str, ideal: bool, counts: Profiles, exposure: Array, dead_time: Array, uncertainty: Array
+    model: str,
+    ideal: bool,
+    counts: Profiles,
+    exposure: Array,
+    analog: Array,
+    dead_time: Array,
+    uncertainty: Array,
 ) -> dict[str, Array]:
     rate = np.where(exposure > 0, counts.value / exposure, 0.0)
     factor, slope = counting.correction(rate * dead_time, model)
@@ -126,7 +142,8 @@ def _correct(
         bins = np.arange(rate.shape[1])
         saturated = (bins <= last_true(saturated)) & np.isfinite(counts.value)
         large = bins <= last_true(large)
-    value = np.where(saturated, np.nan, counts.value * factor)
+    unknown = ~(exposure > 0) & ~analog & (dead_time != 0)
+    value = np.where(saturated | unknown, np.nan, counts.value * factor)
     variance = counts.variance * slope**2
     if ideal:
         variance *= 1 - 2 * rate * dead_time if model == "paralyzable" else 1 / slope
@@ -134,6 +151,8 @@ def _correct(
     # In both models the true rate moves with the dead time by this much.
     sensitivity = rate * (slope if model == "paralyzable" else factor)
     errors["saturation"] = value * sensitivity * uncertainty
-    flag = counts.flag | flag_where(saturated, Flag.SATURATED)
+    flag = (
+        counts.flag | flag_where(saturated, Flag.SATURATED) | flag_where(unknown, Flag.MISSING_DATA)
+    )
     flag |= flag_where(large & ~saturated, Flag.HIGH_COUNT_RATE)
     return Profiles(value, variance, errors, flag).fields("counts")

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xlidar.model.axes import bin_spacing, has_dates
 from xlidar.model.errors import LidarError, warn
-from xlidar.model.instrument import coordinate_or, knows, require
+from xlidar.model.instrument import coordinate_or, knows, peek, require
 from xlidar.model.recognition import steps_of
 from xlidar.model.variables import LEVEL, SUMMED
 from xlidar.physics.constants import SPEED_OF_LIGHT
@@ -33,6 +33,11 @@ def with_sure_shots(data: xr.Dataset, purpose: str) -> xr.Dataset:
             "with .lidar.assign_instrument(shots=...)."
         )
     require(data, purpose, "shots")
+    if (shots := peek(data.variables["shots"])) is not None and not (shots > 0).any():
+        raise LidarError(
+            f"{purpose} needs the shots, but the data give 0 throughout. Give the right number, "
+            "as in .lidar.assign_instrument(shots=5000)."
+        )
     doubtful = coordinate_or(data, SUMMED, 1) != 1
     if "estimated_shots" in data.coords:
         doubtful = xr.Variable((), True)

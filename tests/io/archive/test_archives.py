@@ -287,9 +287,9 @@ def test_gzipped_raw_files_are_not_missed(tmp_path):
     (tmp_path / "a.gz").write_bytes(gzip.compress(plain.read_bytes()))
     assert open_raw(tmp_path).stray_files == str(tmp_path / "a.gz")
     packed = (tmp_path / "a.gz").rename(tmp_path / "b.gz")
+    plain.unlink()
     for path in (tmp_path, packed):
-        with pytest.raises(LidarError, match=r"b\.gz .*unpacked first"):
-            open_raw(path)
+        assert open_raw(path).counts.values.ravel().tolist() == [3, 2, 1]
 
 
 def test_engines_take_the_decoding_keywords(tmp_path):

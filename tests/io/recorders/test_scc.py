@@ -99,3 +99,63 @@ def test_files_of_two_input_ranges_are_put_on_one_scale(tmp_path):
     raw = open_raw(tmp_path, bin_width="15 m", rescale_analog=True)
     assert raw.millivolts_per_count[0] == pytest.approx(500 / 65535)
     np.testing.assert_allclose(raw.counts[:, 0], np.r_[SUMS[:, 0] / 5, SUMS[:, 0]])
+
+
+def with_peaks(path, peaks, **changes):
+    """Counting channels of 7.5 m bins, each with one count in its bin of `peaks`."""
+    signal = np.broadcast_to(np.eye(20)[peaks], (3, 2, 20))
+    changes = {name: ("channels", values) for name, values in changes.items()}
+    changes["Raw_Lidar_Data"] = (("time", "channels", "points"), signal)
+    return write_scc(path, Raw_Data_Range_Resolution=("channels", [7.5, 7.5]), **changes)
+
+
+@pytest.mark.parametrize(
+    ("peaks", "settings", "arguments", "metres"),
+    [
+        ([9, 7], {"First_Signal_Rangebin": [7, 5]}, {}, 18.75),
+        ([9, 2], {"Background_Mode": [0, 1], "Background_High": [6.0, 9000]}, {}, 18.75),
+        ([2, 0], {"First_Signal_Rangebin": [0, -2]}, {}, 18.75),
+        ([2, 2], {"Trigger_Delay": [20.0, 20]}, {}, 21.748),
+        ([9, 2], {"First_Signal_Rangebin": [5, 0], "Trigger_Delay": [0.0, 100]}, {}, 33.74),
+        ([9, 3], {"First_Signal_Rangebin": [7, 5]}, {"bins_before_shot": {"8": 1}}, 18.75),
+        ([3, 3], {"Trigger_Delay": [20.0, 20]}, {"trigger_delay": "-50 ns"}, 18.755),
+    ],
+)
+def test_an_echo_lands_at_its_range(tmp_path, peaks, settings, arguments, metres):
+    raw = open_raw(with_peaks(tmp_path / "a", peaks, **settings), **arguments).compute()
+    found = raw.range[raw.counts[0].argmax("altitude")]
+    np.testing.assert_allclose(found, metres, atol=0.005)
+    assert raw.altitude[0] == pytest.approx(100 + raw.range[0] / 2)
+
+
+def test_dark_files_are_subtracted_before_the_bins_move(tmp_path):
+    path = with_peaks(tmp_path / "a", [9, 7], First_Signal_Rangebin=[7, 5])
+    raw = open_raw(path, dark=with_peaks(tmp_path / "d", [9, 8]))
+    assert raw.counts[0, :, :5].values.tolist() == [[0] * 5, [0, 0, 1, -1, 0]]
+
+
+def test_dead_time_and_wavelengths_are_kept(tmp_path):
+    settings = {"Emitted_Wavelength": [354.7, 354.7], "Detected_Wavelength": [354.7, 386.7]}
+    settings |= {"Dead_Time": [3.7, np.nan], "Dead_Time_Corr_Type": [1, 1]}
+    raw = open_raw(with_peaks(tmp_path / "a", [1, 1], **settings))
+    np.testing.assert_allclose(raw.wavelength - raw.emitted_wavelength, [0, 32e-9], atol=1e-15)
+    by_hand = raw.lidar.correct_dead_time({"7": "3.7 ns"}, model="paralyzable")
+    np.testing.assert_allclose(raw.lidar.correct_dead_time().counts, by_hand.counts, rtol=1e-12)
+    assert by_hand.counts[0, 0, 1] > by_hand.counts[0, 1, 1] == 1
+    with pytest.raises(LidarError, match="no dead time"):
+        open_raw(with_peaks(tmp_path / "b", [1, 1])).lidar.correct_dead_time()
+
+
+def test_counts_that_a_converter_has_rounded_are_no_analog_signal(tmp_path):
+    signal = (("time", "channels", "points"), SUMS / 301.0 * 301)
+    assert (signal[1] != SUMS).any()
+    raw = open_raw(write_scc(tmp_path / "a", Raw_Lidar_Data=signal))
+    assert (raw.detection == "photon").all()
+    np.testing.assert_array_equal(raw.counts, SUMS)
+
+
+def test_millivolts_without_a_range_are_no_counts(tmp_path):
+    path = write_scc(tmp_path / "a", DAQ_Range=("channels", [np.nan, np.nan]))
+    with pytest.warns(LidarWarning, match="no DAQ_Range for 7,"):
+        assert open_raw(path).detection.values.tolist() == ["analog", "photon"]
+    assert open_raw(path, detection="photon").counts.max("time")[0].max() < 1

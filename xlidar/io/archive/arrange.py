@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xlidar.io.archive.scan import Record
+from xlidar.io.archive.scan import Record, content_of
 from xlidar.io.files.errors import Problems
-from xlidar.io.files.paths import as_path
 from xlidar.io.recorders.request import as_names, chosen_labels
 from xlidar.model.arguments import ZENITH_ANGLE, in_si, is_window, utc
 from xlidar.model.errors import LidarError, warn
@@ -54,7 +53,16 @@ def choose_channels(records: Sequence[Record], channels: str | Iterable[str] | N
     """The labels to read: those asked for, or else every signal in the files."""
     present = [one for layout in _layouts(records) for one in layout.header.channels]
     available = list(dict.fromkeys(one.label for one in present))
-    return chosen_labels(as_names(channels), available, [c.label for c in present if c.is_signal])
+    labels = chosen_labels(as_names(channels), available, [c.label for c in present if c.is_signal])
+    for one in present:
+        if one.label in labels and not (one.bins and one.bin_width):
+            raise LidarError(f"{one.label} has no range bins. Leave it out of channels=.")
+    if by_shot := sorted({one.label for one in present if not one.is_profile} & set(labels)):
+        warn(
+            f"{', '.join(by_shot)} holds one value a shot, from a photodiode or power meter, so "
+            "its altitudes mean nothing. Leave it out of channels= for a retrieval."
+        )
+    return labels
 
 
 def on_one_grid(records: Sequence[Record], labels: Sequence[str]) -> list[str]:
@@ -138,12 +146,12 @@ def rows_of(
         held: dict[str, Record] = {}
         for record in simultaneous:
             own = [one.label for one in record.header.channels if one.label in wanted]
-            rival = next((held[label].header.path for label in own if label in held), None)
+            rival = next((held[label].header for label in own if label in held), None)
             if rival is None:
                 row.append(record)
                 held |= dict.fromkeys(own, record)
-            elif as_path(rival).read_bytes() != as_path(record.header.path).read_bytes():
-                cause = f"has the same time and channel as {rival}, but other content"
+            elif content_of(rival) != content_of(record.header):
+                cause = f"has the same time and channel as {rival.path}, but other content"
                 problems.report(record.header.path, cause)
         if rows and time - rows[-1][0].time <= _PAIRING_SECONDS and last.keys().isdisjoint(held):
             rows[-1] += row

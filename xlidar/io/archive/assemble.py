@@ -16,7 +16,7 @@ from xlidar.model.types import Array
 from xlidar.model.variables import attributes
 
 _PLACE = {"latitude": LATITUDE, "longitude": LONGITUDE, "station_altitude": ELEVATION}
-_DROPPED_IF_UNKNOWN = ("duration", "wavelength", "polarization", "latitude", "longitude")
+_DROPPED_IF_UNKNOWN = ("duration", "wavelength", "latitude", "longitude")
 #: Padding may make an array this many times what the files hold, once it is beyond a small size.
 _MAX_PADDING, _SMALL = 100, 2**22
 
@@ -43,9 +43,10 @@ def assemble(
     cells |= {name: values[file_of] for name, values in _place(records, overridden).items()}
     coords = {name: _collapsed(values, present) for name, values in cells.items()}
     for name in _DROPPED_IF_UNKNOWN:
-        values = coords[name][1]
-        if (np.isnan(values) if values.dtype.kind == "f" else values == "").all():
+        if np.isnan(coords[name][1]).all():
             del coords[name]
+    if "wavelength" not in coords and (coords["polarization"][1] == "").all():
+        del coords["polarization"]
 
     lengths = np.where(present, of_channels("bins"), 0)
     bins = int(lengths.max())

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from xlidar.io.archive.scan import Record, sparingly
+from xlidar.io.archive.scan import Record, content_of
 from xlidar.io.files.errors import BadFileError
 from xlidar.io.files.urls import together
+from xlidar.io.recorders.format import Header
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 
@@ -31,13 +32,14 @@ class _Batch:
         if self.dtype.kind == "f":
             block.fill(np.nan)
         column = {label: index for index, label in enumerate(self.labels)}
-        contents = together(_content, [record.header.path for row in self.rows for record in row])
+        headers = [record.header for row in self.rows for record in row]
+        contents = together(_content, headers, lambda header: header.path)
         for profiles, row in zip(block, self.rows, strict=True):
             for record in row:
                 header = record.header
                 channels = [one for one in header.channels if one.label in column]
                 try:
-                    if isinstance(content := next(contents), OSError):
+                    if isinstance(content := next(contents), Exception):
                         raise content
                     if len(content) != header.file_bytes:
                         raise BadFileError("has changed since it was opened")
@@ -52,11 +54,10 @@ class _Batch:
         return block
 
 
-def _content(path: str) -> bytes | OSError:
+def _content(header: Header) -> bytes | Exception:
     try:
-        with sparingly(path) as file:
-            return file.read()
-    except OSError as error:
+        return content_of(header)
+    except (OSError, BadFileError) as error:
         return error
 
 

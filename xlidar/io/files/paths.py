@@ -6,11 +6,11 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
-from xlidar.io.files.urls import Url, as_url, is_url
+from xlidar.io.files.urls import Ranges, Url, as_url, is_url
 from xlidar.model.errors import LidarError, warn
 
 #: Files, folders, patterns or URLs; one of them or several; or a Zarr store object.
@@ -50,6 +50,11 @@ def as_name(path: Path | Url) -> str:
     return path if isinstance(path, Url) else str(path)
 
 
+def sparingly(path: str) -> BinaryIO:
+    """Open a file of which only a few bytes are wanted."""
+    return Ranges(path) if isinstance(path, Url) else open(path, "rb", buffering=0)  # noqa: PTH123
+
+
 def files_in(folder: Path | Url) -> dict[str, Any]:
     """All files beneath a folder, hidden ones too, by their paths from it."""
     if isinstance(folder, Url):
@@ -65,6 +70,15 @@ def for_zarr(folder: Path | Url) -> Any:
     return folder.fs.get_mapper(folder.key)
 
 
+def listed(paths: Paths) -> list[Any]:
+    """The one or several things that a user names."""
+    several = isinstance(paths, Iterable) and not isinstance(paths, str) and not is_url(paths)
+    items = list(paths) if several else [paths]
+    if not items:
+        raise LidarError("paths is empty. Give a file, a folder, a pattern or a list of them.")
+    return items
+
+
 def find_files(
     paths: Paths, dark: list[str] | None = None, storage_options: Options = None
 ) -> dict[str, bool]:
@@ -72,12 +86,8 @@ def find_files(
 
     Given a list `dark`, the files in dark folders that the user did not name go there instead.
     """
-    several = isinstance(paths, Iterable) and not isinstance(paths, str) and not is_url(paths)
-    items = list(paths) if several else [paths]
-    if not items:
-        raise LidarError("paths is empty. Give a file, a folder, a pattern or a list of them.")
     files: dict[str, bool] = {}
-    for item in items:
+    for item in listed(paths):
         path = located(item, storage_options)
         try:
             root, pattern, found = _at_url(path) if isinstance(path, Url) else _on_disk(path)
@@ -91,12 +101,17 @@ def find_files(
                 "subfolders, write it as in 'folder/**/RM*'."
             )
         for name in found:
-            folders = name[len(root) : max(name.rfind(os.sep), name.rfind("/"))]
-            if dark is not None and _DARK.search(folders) and not _DARK.search(pattern):
+            if dark is not None and is_dark(name[len(root) :], pattern):
                 dark.append(name)
             else:
                 files[name] = files.get(name, False) or name == root
     return files
+
+
+def is_dark(name: str, pattern: str) -> bool:
+    """Whether a file lies in a folder of dark files that the user's pattern does not ask for."""
+    folders = name[: max(name.rfind(os.sep), name.rfind("/"), 0)]
+    return _DARK.search(folders) is not None and not _DARK.search(pattern)
 
 
 def _on_disk(path: Path) -> tuple[str, str, Sequence[str]]:
@@ -122,12 +137,13 @@ def _at_url(url: Url) -> tuple[str, str, Sequence[str]]:
     else:
         root, found = url, list(url.files().values())
     hidden = [
-        any(map(_is_housekeeping, one[len(root) :].split("::")[0].split("/")[:-1])) for one in found
+        any(map(is_housekeeping, one[len(root) :].split("::")[0].split("/")[:-1])) for one in found
     ]
     return root, url[len(root) :], [one for one, h in zip(found, hidden, strict=True) if not h]
 
 
-def _is_housekeeping(folder: str) -> bool:
+def is_housekeeping(folder: str) -> bool:
+    """Whether a folder is one that a system keeps for itself."""
     return folder.startswith(".") or folder in _HOUSEKEEPING
 
 
@@ -140,7 +156,7 @@ def _in_folder(folder: Path, seen: set[Path]) -> list[str]:
         entries = sorted(listing, key=lambda entry: entry.name)
     files = [entry.path for entry in entries if entry.is_file() or _is_broken(entry)]
     for entry in entries:
-        if entry.is_dir() and not _is_housekeeping(entry.name):
+        if entry.is_dir() and not is_housekeeping(entry.name):
             files += _in_folder(Path(entry.path), seen)
     return files
 

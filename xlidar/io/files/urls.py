@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from xlidar.model.errors import LidarError
 
 T = TypeVar("T")
-S = TypeVar("S", bound=str)
+S = TypeVar("S")
 
 _PROTOCOL = re.compile(r"(?:\w+::)*[A-Za-z][\w+.-]+://")
 #: A URL's user and password, and its query, which holds the signature of a signed one.
@@ -250,10 +250,12 @@ def _secrets(options: Any, is_secret: bool = False) -> Iterator[str]:
         yield options
 
 
-def together(function: Callable[[S], T], paths: Iterable[S]) -> Iterator[T]:
+def together(
+    function: Callable[[S], T], items: Iterable[S], path_of: Callable[[S], object] = lambda one: one
+) -> Iterator[T]:
     """`map`, with several requests under way at once where the file system allows it."""
-    listed = list(paths)
-    if not all(isinstance(path, Url) and path.fs.async_impl for path in listed):
+    listed = list(items)
+    if not all(isinstance(path, Url) and path.fs.async_impl for path in map(path_of, listed)):
         yield from map(function, listed)
         return
     with ThreadPoolExecutor(_AT_ONCE) as pool:

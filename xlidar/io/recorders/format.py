@@ -32,6 +32,8 @@ class Channel(NamedTuple):
         False for a record that is no lidar signal, which is read only when asked for by label.
     bin_shift
         How late the signal is, in the recorder's primary bins, which may be finer than these.
+    is_profile
+        False for a record with one value a shot, such as a photodiode's.
     """
 
     label: str
@@ -45,6 +47,7 @@ class Channel(NamedTuple):
     millivolts_per_count: float = math.nan
     is_signal: bool = True
     bin_shift: float = 0.0
+    is_profile: bool = True
 
 
 class Header(NamedTuple):
@@ -58,6 +61,11 @@ class Header(NamedTuple):
         In degrees.
     station_altitude
         In metres.
+    firing_time
+        The seconds that the shots take at the laser's rate, against which `stop` is checked.
+    first_byte, others
+        For a file of several accumulations: where this one starts, and the headers of the later
+        ones. `file_bytes` and `header_bytes` then count from `first_byte`.
     """
 
     path: str
@@ -71,6 +79,9 @@ class Header(NamedTuple):
     station_altitude: float = math.nan
     zenith_angle: float = 0.0
     site: str = ""
+    firing_time: float = math.nan
+    first_byte: int | None = None
+    others: tuple["Header", ...] = ()
 
 
 class Format(NamedTuple):

@@ -15,7 +15,9 @@ from xlidar.model.types import Array
 
 _TIME = r"\d\d/\d\d/\d{4}[ \t;]+\d\d:\d\d:\d\d"
 _FIRST_LINES = re.compile(rf"[^\n]*\n[^\n]{{0,80}}?{_TIME}[ \t;]+{_TIME}")
-_DATASET_LINE = re.compile(r"(\S+ +){3}\d{1,9} +(\S+ +){3}\d+\.[a-z]( +\S+){8}", re.IGNORECASE)
+_DATASET_LINE = re.compile(
+    r"(\S+ +){3}\d{1,9} +(\S+ +){3}\d+[.,](?:[a-z]|\d+)( +\S+){8}", re.IGNORECASE
+)
 _MOST_HEADER_LINES = 400
 _ANALOG, _COUNTING, _ANALOG_SQUARED, _COUNTING_SQUARED = range(4)
 #: Licel software takes a bin of 150 m to last a microsecond.
@@ -80,7 +82,7 @@ def _sums(
             factor, full_scale = _scaling(one, line)
         except (ValueError, ZeroDivisionError):
             raise BadFileError(f"gives {one.label} no usable ADC bits or input range") from None
-        if not float(np.abs(column).max()) * abs(factor) < 2**31 - 1:
+        if not float(np.abs(column).max()) * abs(factor) < 2**32:
             raise BadFileError(f"is garbled: {one.label} has a value that no recorder can hold")
         sums.append(column * factor)
         full_scales.append(full_scale)
@@ -88,7 +90,7 @@ def _sums(
     pairs = list(zip(sums, full_scales, strict=True))
     if max((_evidence_for_older(*pair) for pair in pairs), key=abs) > 3:
         sums = [column * (1 + 1 / full_scale) for column, full_scale in pairs]
-    return [np.rint(np.clip(column, -(2**31), 2**31 - 1)).astype("int32") for column in sums]
+    return [np.rint(column).astype(LICEL.dtype) for column in sums]
 
 
 def _scaling(channel: Channel, fields: Sequence[str]) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """Raw data in the netCDF format of EARLINET's Single Calculus Chain (SCC)."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from xlidar.io.recorders.format import warn_of_place
 from xlidar.io.recorders.request import Request
 from xlidar.model.arguments import ELEVATION, LATITUDE, LONGITUDE
 from xlidar.model.errors import LidarError, warn
+from xlidar.model.instrument import with_instrument
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
 
@@ -23,6 +24,8 @@ _PLACE = {
     "longitude": ("Longitude_degrees_east", LONGITUDE),
     "station_altitude": ("Altitude_meter_asl", ELEVATION),
 }
+_WAVELENGTHS = {"wavelength": "Detected_Wavelength", "emitted_wavelength": "Emitted_Wavelength"}
+_DEAD_TIME_MODELS = ("nonparalyzable", "paralyzable")
 _FULL_SCALES = [2**bits - less for bits in (12, 13, 14, 16) for less in (1, 0)]
 _NEVER_WRITTEN = -2147483647
 _LONGEST_SECONDS = 1e8
@@ -52,17 +55,15 @@ def scc_counts(data: xr.Dataset, path: str, request: Request) -> xr.Dataset:
         raise BadFileError("has Laser_Shots that cannot be right")
     values = signal.data[:, chosen][used].astype(float)
     # One profile tells how each channel was scaled.
-    sample = np.asarray(values[0].compute(scheduler="synchronous"))
-    millivolts = np.array(
-        [
-            _millivolts_per_count(*one)
-            for one in zip(
-                sample, shots[0], *map(of_channels, ("DAQ_Range", "Acquisition_Mode")), strict=True
-            )
-        ]
+    fullest = int(np.nan_to_num(shots).min(axis=1).argmax())
+    sample = np.asarray(values[fullest].compute(scheduler="synchronous"))
+    analog = _are_analog(sample, of_channels, labels, path, request)
+    ranges = of_channels("DAQ_Range")
+    scales = map(_millivolts_per_count, sample, shots[fullest], ranges)
+    millivolts = np.where(analog, list(scales), np.nan)
+    counts = (
+        values * np.where(analog, np.where(shots > 0, shots, np.nan) / millivolts, 1)[..., None]
     )
-    analog = np.isfinite(millivolts)
-    counts = values * np.where(analog, shots / millivolts, 1.0)[..., None]
     counts = counts.map_blocks(_without_rounding_errors, dtype=float)
 
     middle = np.rint(500 * (start + stop)).astype("int64").astype("timedelta64[ms]")
@@ -75,14 +76,13 @@ def scc_counts(data: xr.Dataset, path: str, request: Request) -> xr.Dataset:
         "millivolts_per_count": ("channel", millivolts),
         **_place(data, path, request),
     }
-    if np.isfinite(nanometres := of_channels("Detected_Wavelength")).any():
-        coords["wavelength"] = ("channel", nanometres / 1e9)
+    for name, theirs in _WAVELENGTHS.items():
+        if ((nanometres := of_channels(theirs)) > 0).any():
+            coords[name] = ("channel", np.where(nanometres > 0, nanometres / 1e9, np.nan))
     if "zenith_angle" not in request.instrument:
         coords["zenith_angle"] = ((), _zenith_angle(data, scale, used))
-    for name in ("First_Signal_Rangebin", "Trigger_Delay"):
-        if np.nan_to_num(of_channels(name)).any():
-            warn(f"{path} gives a {name}, which is not applied: range counts from the first bin.")
     coords = {name: (*value, attributes(name)) for name, value in coords.items()}
+    coords |= _dead_time(of_channels) | _delays(of_channels, bins)
     metres = request.bin_width or _bin_width(of_channels("Raw_Data_Range_Resolution"), labels)
     if metres is None:
         dim, comment = "bin", "the file has no bin width: pass bin_width= to open_raw"
@@ -185,12 +185,65 @@ def _place(data: xr.Dataset, path: str, request: Request) -> dict[str, Any]:
     return place
 
 
-def _millivolts_per_count(profile: Array, shots: float, input_range: float, mode: float) -> float:
-    """NaN for photon counts. Analog profiles are means in mV, from an ADC of unstated size."""
+def _dead_time(of_channels: Callable[[str], Array]) -> dict[str, Any]:
+    nanoseconds = np.maximum(np.nan_to_num(of_channels("Dead_Time")), 0)
+    if not (nanoseconds > 0).any():
+        return {}
+    attrs = attributes("dead_time")
+    kinds = set(of_channels("Dead_Time_Corr_Type")[nanoseconds > 0]) & {0, 1}
+    if kinds:
+        attrs["dead_time_model"] = " or ".join(_DEAD_TIME_MODELS[int(one)] for one in sorted(kinds))
+    return {"dead_time": ("channel", nanoseconds / 1e9, attrs)}
+
+
+def _delays(of_channels: Callable[[str], Array], bins: int) -> dict[str, Any]:
+    """What `open_raw` is to apply. Without a first bin, the signal follows the pre-trigger."""
+    first = of_channels("First_Signal_Rangebin")
+    pre_trigger = np.where(
+        of_channels("Background_Mode") == 0, of_channels("Background_High") + 1, 0
+    )
+    first = np.nan_to_num(np.where(np.isnan(first), pre_trigger, first))
+    delay = np.nan_to_num(of_channels("Trigger_Delay")) / 1e9
+    if (np.abs(first) >= bins).any() or (np.abs(delay) > 1e-2).any():
+        raise BadFileError(
+            f"puts its first signal bin at {np.abs(first).max():g} of {bins}, with a trigger delay "
+            f"of {np.abs(delay).max():g} s, which cannot be right"
+        )
+    found = {"bins_before_shot": np.rint(first), "trigger_delay": delay}
+    return {name: ("channel", values) for name, values in found.items() if values.any()}
+
+
+def _are_analog(
+    sample: Array,
+    of_channels: Callable[[str], Array],
+    labels: Sequence[str],
+    path: str,
+    request: Request,
+) -> Array:
+    """By the user's word, else the file's, else by whether a profile has whole numbers."""
+    known = np.nan_to_num(sample)
+    # Converters divide counts by the shots and multiply them again.
+    is_whole = np.isclose(known, np.rint(known), rtol=1e-6, atol=1e-6).all(axis=1)
+    has_range, has_dead_time = of_channels("DAQ_Range") > 0, of_channels("Dead_Time") > 0
+    seems = np.where(known.any(axis=1), ~is_whole & (has_range | ~has_dead_time), has_range)
+    mode = of_channels("Acquisition_Mode")
+    if (said := request.instrument.get("detection")) is not None:
+        channels = with_instrument(
+            xr.Dataset(coords={"channel": list(labels)}), {"detection": said}
+        )
+        mode = np.broadcast_to(channels["detection"].values != "analog", len(labels))
+    stated = np.isin(mode, (0, 1))
+    if (doubtful := seems & ~has_range & ~stated).any():
+        warn(
+            f"{path} gives no DAQ_Range for {', '.join(np.array(labels)[doubtful])}, whose values "
+            "are not whole, and are taken for analog ones in mV. Say what they are with detection=."
+        )
+    return np.where(stated, mode == 0, seems)
+
+
+def _millivolts_per_count(profile: Array, shots: float, input_range: float) -> float:
+    """Analog profiles are means in mV, from an ADC of unstated size."""
     profile = profile[np.isfinite(profile)]
-    counted = profile.any() and not (profile % 1).any()
-    if not (mode == 0 if mode in (0, 1) else input_range > 0 and not counted):
-        return np.nan
     if input_range > 1e-3 and np.unique(profile).size >= 8:
         for full_scale in _FULL_SCALES:
             sums = profile * shots * full_scale / input_range

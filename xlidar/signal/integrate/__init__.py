@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import as_variable, in_si
 from xlidar.model.axes import OFFSETS, altitudes, even_bin_height
 from xlidar.model.errors import LidarError, warn
+from xlidar.model.flags import Flag, flag_where
 from xlidar.model.nights import Nights, in_nights
 from xlidar.model.packed import Output, Packed
 from xlidar.model.types import Array, Physical
@@ -47,10 +48,10 @@ def integrate(
 ) -> xr.Dataset:
     """Sum counts, or average any product, over time, altitude or both.
 
-    Profiles that are NaN throughout drop out, and their shots with them. In counts, a hole in one
-    profile is made up for by the others in its time bin, and flagged. The mean of a product
-    needs half of its bin's profiles at an altitude. Its photon noise averages down, and its other
-    errors do not.
+    Profiles that are NaN throughout drop out, and their shots with them; so do counts without
+    shots. In counts, a hole in one profile is made up for by the others in its time bin, and
+    flagged. The mean of a product needs half of its bin's profiles at an altitude. Its photon
+    noise averages down, and its other errors do not.
 
     Parameters
     ----------
@@ -153,6 +154,8 @@ def _integrate(
 ) -> dict[str, Array]:
     if settings.clock is not None and windows is not None:
         members, edges = settings.clock.members(windows.time)
+        if settings.is_sum and "shots" in beside:
+            profiles = _with_shots(profiles, beside["shots"])
         profiles = sums.gathered(profiles, windows, members, edges)
         if settings.clock.slides:
             beside = {k: v if len(v) == 1 else v[members] for k, v in beside.items()}
@@ -170,6 +173,15 @@ def _integrate(
         beside["background"] = sums.bin_sums(background, factor) if varies else background * factor
     profiles = sums.summed_in_altitude(profiles, factor)
     return {**beside, **(profiles if settings.is_sum else profiles.scaled(1 / factor)).fields(name)}
+
+
+def _with_shots(counts: Profiles, shots: Array) -> Profiles:
+    """Counts without shots would spoil the rate of a sum. In a night with none, they may stay."""
+    fired = shots > 0
+    if fired.all() or not fired.any():
+        return counts
+    flag = counts.flag | flag_where(~fired, Flag.MISSING_DATA)
+    return replace(counts, value=np.where(fired, counts.value, np.nan), flag=flag)
 
 
 def _beside(data: xr.Dataset, name: str, in_time: bool) -> dict[str, xr.Variable]:
