@@ -348,7 +348,7 @@ def test_a_column_without_units_keeps_its_meaning(name, first):
 def test_several_zenith_angles_are_not_overridden_by_one():
     rows = "range (m),counts,zenith\n1000,9,{}\n2000,8,{}\n"
     assert "zenith_angle=" not in message(table, rows.format(0, 60))
-    assert "Pass that angle as zenith_angle=" in message(table, rows.format(-60, -60))
+    assert "from the vertical as zenith_angle=" in message(table, rows.format(-60, -60))
     assert_allclose(table(rows.format(-60, -60), zenith_angle=60).altitude, [600, 1100])
 
 

@@ -108,11 +108,14 @@ def test_folders(tmp_path):
 def test_packed_tables_stay_in_proportion(tmp_path):
     (tmp_path / "a.gz").write_bytes(gzip.compress(TIMED.encode()))
     assert open_raw(tmp_path / "a.gz").counts.sum() == 36
-    for method, cause in ((zipfile.ZIP_DEFLATED, "100 times"), (zipfile.ZIP_BZIP2, "method")):
+    for method, cause in ((zipfile.ZIP_DEFLATED, "200 times"), (zipfile.ZIP_BZIP2, "method")):
         with zipfile.ZipFile(tmp_path / "b.zip", "w", method) as archive:
-            archive.writestr("table.csv", b"\n" * 2**23)
+            archive.writestr("table.csv", b"\n" * (2**25 + 1))
         with pytest.raises(LidarError, match=rf"b\.zip .*{cause}"):
             open_raw(tmp_path / "b.zip")
+    (tmp_path / "c.gz").write_bytes(gzip.compress(b"\n" * 2**23))
+    with pytest.raises(LidarError, match=r"c\.gz .*100 times"):
+        open_raw(tmp_path / "c.gz")
 
 
 @pytest.mark.parametrize(

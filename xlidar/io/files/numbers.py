@@ -18,7 +18,7 @@ from xlidar.model.types import Array
 _EXPONENT = re.compile(rb"(?<=[\d.,])[eEdD]([-+]?)(\d+)")
 _NO_NUMBER = "no number"
 #: For each type of float: the digits and the powers of ten that it holds exactly.
-_EXACT = [(15, np.cumprod([1.0] + [10.0] * 22))]
+_EXACT: list[tuple[int, Array]] = [(15, np.cumprod([1.0] + [10.0] * 22))]
 if np.finfo(np.longdouble).nmant in (63, 112):
     _EXACT.append((19, np.cumprod(np.array([1] + [10] * 27, np.longdouble))))
 
@@ -137,7 +137,7 @@ def _of_shape(cells: Array, shape: _Shape) -> Array:
 
 
 def _integers(cells: Array, places: Sequence[int]) -> Array:
-    total = np.zeros(len(cells), np.uint32 if len(places) < 10 else np.uint64)
+    total: Array = np.zeros(len(cells), np.uint32 if len(places) < 10 else np.uint64)
     for place in places:
         total *= 10
         total += cells[:, place] & 15
