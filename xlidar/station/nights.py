@@ -3,11 +3,12 @@
 import contextlib
 import dataclasses
 import datetime
+import functools
 import operator
 import zlib
 from bisect import bisect
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ from xlidar.io.recorders.request import as_names
 from xlidar.model.arguments import LONGITUDE, in_si, one_of
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import in_nights
+from xlidar.station.known_times import KNOWN_TIMES, KnownTimes, Times
 
 _DARK = "is in a folder of dark files. Give that folder itself to process it, or name it in dark="
 _EPOCH = datetime.datetime(1970, 1, 1)
@@ -95,7 +97,7 @@ def find_nights(
 ) -> tuple[list[Night], list[str], dict[str, str]]:
     """The nights in order; the bad files with causes; and why each other file is not used.
 
-    Products in `output` are ignored.
+    Products in `output` are ignored. The times in tables are kept there for the next run.
     """
     problems = Problems(skip=options.get("on_error", "skip") == "skip")
     files = raw_files(paths, problems, options.get("storage_options"))
@@ -115,7 +117,8 @@ def find_nights(
         profiles = [_profile(one) for one in _records(files, options, problems, unused)]
     else:
         problems.stray += [path for path in kinds if not kinds[path] and not files.get(path)]
-        profiles = _of_datasets([p for p in kinds if kinds[p] or files.get(p)], options, problems)
+        likely = {path: kind for path, kind in kinds.items() if kind or files.get(path)}
+        profiles = _of_datasets(likely, options, problems, output)
     unused |= dict(zip(problems.stray, together(_why_stray, problems.stray), strict=True))
     if not profiles:
         causes = [*problems.bad, *(f"{path} {why}" for path, why in unused.items())]
@@ -181,7 +184,8 @@ def _products(files: Collection[str], output: Path | Url | None) -> set[str]:
         for folder, path in {one.parent: path for path, one in inside.items()}.items()
         if (as_path(path).parent / "night.json").is_file()
     }
-    return {p for p, one in inside.items() if one.parent in nights or one == root / "gw_events.csv"}
+    beside = (root / "gw_events.csv", root / KNOWN_TIMES)
+    return {path for path, one in inside.items() if one.parent in nights or one in beside}
 
 
 def _why_stray(path: str) -> str:
@@ -222,21 +226,30 @@ def _records(
 
 
 def _of_datasets(
-    paths: Iterable[str], options: Mapping[str, Any], problems: Problems
+    kinds: Mapping[str, str],
+    options: Mapping[str, Any],
+    problems: Problems,
+    output: Path | Url | None,
 ) -> list[_Profile]:
     profiles: list[_Profile] = []
-    for path in paths:
+    known = KnownTimes(output, options)
+    for path, kind in kinds.items():
+        read = functools.partial(_times_in, path, options)
         try:
-            data, _ = in_nights(open_raw(path, **{**options, "on_error": "raise"}), "A nightly job")
+            times, east = known.of(path, read) if kind in ("table", "matlab") else read()
         except LidarError as error:
             if not problems.skip:
                 raise
             text = str(error).replace(" To leave out such files, pass on_error='skip'.", "")
             problems.causes[path] = text if path in text else f"{path}: {text}"
             continue
-        east = float(data.longitude.mean()) if "longitude" in data.coords else np.nan
-        seconds = data.time.values.astype("M8[s]").astype(int).tolist()
-        profiles += [
-            _Profile(path, t, east, s) for t, s in zip(data.time.values, seconds, strict=True)
-        ]
+        seconds = times.astype("M8[s]").astype(int).tolist()
+        profiles += [_Profile(path, t, east, s) for t, s in zip(times, seconds, strict=True)]
+    known.save()
     return profiles
+
+
+def _times_in(path: str, options: Mapping[str, Any]) -> Times:
+    data, _ = in_nights(open_raw(path, **{**options, "on_error": "raise"}), "A nightly job")
+    east = float(data.longitude.mean()) if "longitude" in data.coords else np.nan
+    return data.time.values, east
