@@ -1,4 +1,4 @@
-"""Open the files that each hold a whole Dataset: SCC, CF netCDF, Zarr and text tables."""
+"""Open the files that each hold a whole Dataset: SCC, CF netCDF, Zarr, tables and MATLAB."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,12 +10,14 @@ from xlidar.engine.assign_instrument import assign_instrument
 from xlidar.engine.operation import standardize, with_history, with_witnesses
 from xlidar.io.archive.settings import on_one_scale
 from xlidar.io.files.errors import BadFileError, OtherFormatError, Problems
+from xlidar.io.files.mat import is_mat
 from xlidar.io.files.netcdf import NETCDF_HEADS
 from xlidar.io.files.paths import ZARR_GROUPS, as_name, as_path, sparingly
 from xlidar.io.files.text import opening_text
 from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.cf import open_lazily, stored_counts
 from xlidar.io.recorders.format import HEAD_BYTES
+from xlidar.io.recorders.matlab import matlab_counts
 from xlidar.io.recorders.mcs import MCS
 from xlidar.io.recorders.request import Request
 from xlidar.io.recorders.scc import SIGNAL, scc_counts
@@ -23,7 +25,7 @@ from xlidar.io.recorders.table import table_counts
 from xlidar.model.axes import has_dates
 from xlidar.model.errors import LidarError
 
-DATASET_FORMATS = ("scc", "netcdf", "zarr", "table")
+DATASET_FORMATS = ("scc", "netcdf", "zarr", "table", "matlab")
 
 #: A file that is named so, and is nothing that we know, is ruined and not stray.
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
@@ -72,9 +74,13 @@ def _is_recorded(path: str, head: bytes) -> bool:
 def _kind(path: str, head: bytes) -> str:
     if head.startswith(NETCDF_HEADS):
         return "netcdf"
+    if is_mat(head) or path.lower().endswith(".mat.gz"):
+        return "matlab"
     packed = head.startswith((b"\x1f\x8b", b"PK\3\4"))
     if packed or (head and "\0" not in opening_text(head)):
         return "table"
+    if path.lower().endswith(".mat"):
+        return "matlab"
     return "netcdf" if path.lower().endswith(_NETCDF_SUFFIXES) else ""
 
 
@@ -124,6 +130,8 @@ def open_datasets(
     for name in ("channels", "bin_width", "columns", "decimal", "encoding"):
         if getattr(request, name) is not None:
             parameters[name] = getattr(request, name)
+    if request.variables is not None:
+        parameters["columns"] = request.variables
     data = with_history(data, "open_raw", parameters)
     if request.rescale_analog and kind != "scc":
         raise LidarError("rescale_analog= is for Licel and SCC files. Leave it out.")
@@ -135,6 +143,8 @@ def _open(path: str, kind: str, format: str | None, request: Request) -> tuple[s
         raise OtherFormatError(f"is not of the format {format or ' or '.join(DATASET_FORMATS)}")
     if kind == "table":
         data = table_counts(path, request)
+    elif kind == "matlab":
+        data = matlab_counts(path, request)
     else:
         data = open_lazily(path)
         if SIGNAL in data.variables:

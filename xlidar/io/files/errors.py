@@ -23,7 +23,7 @@ _OTHER_KINDS = {
     b"\xfd7zXZ": "is packed with xz. Unpack it",
     b"7z\xbc\xaf": "is a 7-Zip archive. Unpack it",
     b"Rar!": "is a RAR archive. Unpack it",
-    b"MATLAB ": "is a MATLAB file. Read it with scipy.io.loadmat, and make a DataArray of it",
+    b"MATLAB ": "is a MATLAB file. Open it with format='matlab' and columns=",
     b"\xd0\xcf\x11\xe0": "is an Excel file or a document. Save the table as CSV",
 }
 

@@ -120,6 +120,15 @@ def _netcdf(path: str) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
+def hdf5_in_memory(content: bytes) -> Iterator[Any]:
+    """The root group of any HDF5 file, under the lock. What is wrong is a `BadFileError`."""
+    import netCDF4
+
+    with _blaming_the_file(), netcdf_lock(), netCDF4.Dataset("in memory", memory=content) as root:
+        yield root
+
+
+@contextlib.contextmanager
 def _blaming_the_file() -> Iterator[None]:
     try:
         yield

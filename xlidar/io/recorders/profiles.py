@@ -1,5 +1,6 @@
 """Counts that a table or a MATLAB file has given whole, as a Dataset."""
 
+import re
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,9 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.io.files.cells import plain
 from xlidar.io.files.errors import BadFileError
+from xlidar.model.errors import warn
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
+
+_AN_END = re.compile(r"(?<![a-z])(start|begin|end|stop)|开始|起始|结束", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,15 @@ class Profiles:
             | {self.measure: (self.measure, self.levels, {"units": "m"})},
         )
         return data.isel(time=0) if self.times is None and len(counts) == 1 else data
+
+
+def warn_unless_middle(heading: str) -> None:
+    """Tell of times whose heading says that they are starts or ends."""
+    if _AN_END.search(plain(heading)):
+        warn(
+            f"The times under {heading!r} are taken for the middle of each accumulation. "
+            "Shift them by half its duration with assign_coords."
+        )
 
 
 def _whole(counts: Array) -> Array:

@@ -19,6 +19,8 @@ class Request:
     channels: Sequence[str] | None = None
     bin_width: float | None = None
     columns: Sequence[str] | None = None
+    #: In place of `columns`, if that is a mapping: the headings of a MATLAB file's variables.
+    variables: Mapping[str, Sequence[str]] | None = None
     decimal: str | None = None
     encoding: str | None = None
     rescale_analog: bool = False
@@ -40,6 +42,10 @@ class Request:
             one_of(options["decimal"], (".", ","), "decimal")
         if not isinstance(options["encoding"], str | None):
             raise LidarError("encoding is not text. Give a name such as 'cp1252'.")
+        if isinstance(options["columns"], Mapping):
+            named = options["columns"].items()
+            options["variables"] = {str(name): as_names(texts) or [""] for name, texts in named}
+            options["columns"] = None
         options["columns"] = as_names(options["columns"])
         return cls(zone, instrument, as_names(channels), **options)
 

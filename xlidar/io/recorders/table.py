@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlidar.io.files.cells import Heading, decimal_marks, heading, number, plain
+from xlidar.io.files.cells import Heading, decimal_marks, heading, number
 from xlidar.io.files.errors import BadFileError, OtherFormatError
 from xlidar.io.files.paths import as_path
 from xlidar.io.files.table import HEADER_LINES, Table, find_table, headless_table
 from xlidar.io.files.table_times import is_clock, moment, times_of, title_time
 from xlidar.io.files.text import Lines, plain_text, read_bytes
-from xlidar.io.recorders.profiles import Profiles
+from xlidar.io.recorders.profiles import Profiles, warn_unless_middle
 from xlidar.io.recorders.request import Request
 from xlidar.io.recorders.roles import (
     COUNTS,
@@ -29,12 +29,11 @@ from xlidar.io.recorders.roles import (
     roles_of,
 )
 from xlidar.model.arguments import ELEVATION, in_si
-from xlidar.model.errors import LidarError, warn
+from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 
 _SUMMARY = re.compile(r"(total|sum|mean|average|[合总總][计計和]|平均值?):?", re.IGNORECASE)
 _DATED = re.compile(r"\d{1,4}([-/.年]\w+[-/.月]\d|:\d\d)")
-_AN_END = re.compile(r"(?<![a-z])(start|begin|end|stop)|开始|起始|结束", re.IGNORECASE)
 #: Among this many first rows, one may be the altitudes.
 _MOST_VECTORS = 4
 _NAME_THEM = (
@@ -45,6 +44,10 @@ _NAME_THEM = (
 
 def table_counts(path: str, request: Request) -> xr.Dataset:
     """The counts in a table, on its own vertical axis, and on `time` if it gives any."""
+    if request.variables is not None:
+        raise OtherFormatError(
+            "is no MATLAB file, for which columns= is a mapping. For a table, give a list"
+        )
     return _profiles(path, request).as_dataset()  # once the text has been let go
 
 
@@ -253,11 +256,7 @@ def _times(
             "2020-03-04 20:00:00, or name that column '' in columns= to omit it"
         )
     times, step = np.unique(times_of(cells, request.timezone, headings, titles), False, True)
-    if _AN_END.search(plain(headings)):
-        warn(
-            f"The times under {headings!r} are taken for the middle of each accumulation. "
-            "Shift them by half its duration with assign_coords."
-        )
+    warn_unless_middle(headings)
     return times, step.astype(np.int32)[codes]
 
 
