@@ -75,6 +75,8 @@ def test_other_formats_in_an_archive(tmp_path):
     scc = write_scc(tmp_path / "a.nc")
     packed = open_raw(pack(tmp_path / "scc.tar", {"a.nc": scc.read_bytes()}), bin_width=7.5)
     xr.testing.assert_equal(packed, open_raw(scc, bin_width=7.5))
+    (tmp_path / "a.nc.gz").write_bytes(gzip.compress(scc.read_bytes()))
+    xr.testing.assert_equal(packed, open_raw(tmp_path / "a.nc.gz", bin_width=7.5))
     for name in ("R1.001", "U1.001"):
         write_mcs(folder / name, [3, 2, 1])
     xr.testing.assert_equal(open_raw(pack(tmp_path / "a.zip", contents(folder))), open_raw(folder))
@@ -89,6 +91,36 @@ def test_dark_files_in_an_archive(night, tmp_path):
     assert open_raw(path, dark=path / "dark").counts[0, 0].values.tolist() == [30, 20, 10]
     with pytest.raises(LidarError, match="holds no file at 'drak'"):
         open_raw(path, dark=path / "drak")
+
+
+def test_an_archive_named_dark_is_a_dark_folder(night, tmp_path):
+    covered = write_licel(tmp_path / "d", {"BT0": [60] * 3}, START - timedelta(hours=1))
+    (folder := tmp_path / "in").mkdir()
+    pack(folder / "night.zip", contents(night))
+    dark = pack(folder / "dark.zip", {"d": covered.read_bytes()})
+    for path in (folder, folder / "*.zip"):
+        assert open_raw(path).sizes["time"] == 3
+        assert open_raw(path).dark_files == f"{dark}/d"
+    for path in (dark, folder / "dark*"):
+        assert open_raw(path).sizes["time"] == 1
+    assert open_raw(folder, channels="BT0", dark=dark).counts[0, 0, 0] == 30
+
+
+def test_files_packed_twice_are_not_lost_in_silence(night, tmp_path):
+    (name, first), *rest = contents(night).items()
+    inner = {f"{name}.gz": gzip.compress(first)}
+    twins = pack(tmp_path / "twins.tar", contents(night) | inner)
+    assert open_raw(twins).sizes["time"] == 3
+    for nested in (inner, {"b.zip": pack(tmp_path / "b.zip", {name: first}).read_bytes()}):
+        with pytest.raises(LidarError, match="inside another archive"):
+            open_raw(pack(tmp_path / "a.tar", dict(rest) | nested))
+
+
+@pytest.mark.parametrize("content", [b"", bytes(900), gzip.compress(bytes(900))], ids=range(3))
+def test_an_archive_with_nothing_in_it_is_a_bad_file(night, tmp_path, content):
+    (tmp_path / "a.gz").write_bytes(content)
+    with pytest.raises(LidarError, match=r"a\.gz is empty"):
+        open_raw([night, tmp_path])
 
 
 def test_names_and_links_lead_nowhere(night, tmp_path):

@@ -88,6 +88,16 @@ def test_memories_with_one_id_are_told_apart_by_their_lasers(opened, order):
     np.testing.assert_allclose(raw.wavelength, [308e-9, 355e-9])
 
 
+def test_a_memory_that_is_switched_off_lends_neither_its_label_nor_its_data(opened):
+    second = {line("BC0", laser=2): 2}
+    both = acquisition({line("BC0"): 1} | second)
+    raw = opened(both + acquisition({line("BC0", active=0): 9} | second, 1))
+    np.testing.assert_array_equal(raw.counts[..., 0], [[1, 2], [np.nan, 2]])
+    assert raw.shots.values.tolist() == [[600, 600], [0, 600]]
+    with pytest.raises(LidarError, match=r"the laser that BC0 records.*period="):
+        opened(both + acquisition(second, 1))
+
+
 @pytest.mark.parametrize("inactive", [None, 9])
 def test_acquisitions_in_one_file_with_inactive_datasets(opened, inactive):
     def one(minute):
@@ -124,10 +134,20 @@ def test_a_time_that_the_shots_contradict_is_not_believed(tmp_path, early, late)
     write_licel(tmp_path / "a", {"BC0": [1, 2]})
     start = START + timedelta(seconds=60 + early)
     write_licel(tmp_path / "b", {"BC0": [1, 2]}, start, seconds=60 + late - early)
-    with pytest.warns(LidarWarning, match="b runs from .* for 60 s of shots"):
+    with pytest.warns(LidarWarning, match="b runs from .* where 60 s are due"):
         raw = open_raw(tmp_path)
     assert raw.time[1] == np.datetime64(START + timedelta(seconds=90))
     assert raw.duration == 60
+
+
+@pytest.mark.parametrize(("days", "shots"), [([1, 1, 1], 600), ([0, 0, 9000], 0)])
+def test_a_wrong_stop_date_in_every_file_or_without_shots(tmp_path, days, shots):
+    for minute, extra in enumerate(days):
+        start, seconds = START + timedelta(minutes=minute), 60 + 86400 * extra
+        write_licel(tmp_path / f"a{minute}", {"BC0": [1]}, start, seconds=seconds, shots=shots)
+    with pytest.warns(LidarWarning, match="where 60 s are due"):
+        raw = open_raw(tmp_path)
+    assert raw.time[2] == np.datetime64(START + timedelta(seconds=150))
 
 
 @pytest.mark.parametrize("seconds", [[60, 75, 170], [900, 900, 910]], ids=["pauses", "wrong rate"])

@@ -159,3 +159,32 @@ def test_millivolts_without_a_range_are_no_counts(tmp_path):
     with pytest.warns(LidarWarning, match="no DAQ_Range for 7,"):
         assert open_raw(path).detection.values.tolist() == ["analog", "photon"]
     assert open_raw(path, detection="photon").counts.max("time")[0].max() < 1
+
+
+def level(path, value):
+    """Two channels with an input range, and this value in every bin."""
+    signal = (("time", "channels", "points"), np.broadcast_to(value, (3, 2, 20)))
+    return write_scc(path, Raw_Lidar_Data=signal, DAQ_Range=("channels", [100.0, 100.0]))
+
+
+def test_an_empty_first_profile_does_not_make_counts_analog(tmp_path):
+    raw = open_raw(level(tmp_path / "a", np.reshape([0.0, 1, 2], (3, 1, 1))))
+    assert (raw.detection == "photon").all()
+    assert raw.counts[:, 0, 0].values.tolist() == [0, 1, 2]
+
+
+def test_dark_files_have_the_detection_of_the_data(tmp_path):
+    path, dark = level(tmp_path / "a", 10.5), level(tmp_path / "d", 2.0)
+    with pytest.raises(LidarError, match=r"both analog and photon.*detection="):
+        open_raw(path, dark=dark, bin_width=7.5)
+    raw = open_raw(path, dark=dark, bin_width=7.5, detection="analog")
+    np.testing.assert_allclose(raw.counts / raw.shots * raw.millivolts_per_count, 8.5)
+
+
+def test_a_pre_trigger_that_may_be_stated_twice(tmp_path):
+    settings = {"First_Signal_Rangebin": [5, 5], "Trigger_Delay": [-250.0, -250]}
+    path = with_peaks(tmp_path / "a", [12, 12], **settings)
+    with pytest.warns(LidarWarning, match="the same pre-trigger"):
+        open_raw(path)
+    for settled, peak in (({"trigger_delay": 0}, 7), ({"bins_before_shot": 5}, 2)):
+        assert open_raw(path, **settled).counts[0, 0].values.argmax() == peak

@@ -49,6 +49,31 @@ def _group(records: Sequence[Record]) -> str:
     return f"{text}, period={tuple(ends)}"
 
 
+def without_idle_channels(records: list[Record]) -> list[Record]:
+    """A signal is absent from the files that mark it inactive, whatever they hold for it."""
+    layouts = [record.header.channels for record in _layouts(records)]
+    signals = {one.label for layout in layouts for one in layout if one.is_signal}
+    kept = {
+        layout: tuple(one for one in layout if one.is_signal or one.label not in signals)
+        for layout in layouts
+    }
+    if all(len(layout) == len(left) for layout, left in kept.items()):
+        return records
+    return [r._replace(header=r.header._replace(channels=kept[r.header.channels])) for r in records]
+
+
+def require_same_lasers(records: Sequence[Record], labels: Sequence[str]) -> None:
+    """Of memories that share an id, a file with only the second gives it the label of the first."""
+    present = {one.label for layout in _layouts(records) for one in layout.header.channels}
+    for label in (label for label in labels if f"{label}_2" in present):
+
+        def laser(record: Record, label: str = label) -> str:
+            return "".join(f"laser {c.laser}" for c in record.header.channels if c.label == label)
+
+        what = f"the laser that {label} records"
+        require_same(list(filter(laser, records)), what, laser, "by its files or period=")
+
+
 def choose_channels(records: Sequence[Record], channels: str | Iterable[str] | None) -> list[str]:
     """The labels to read: those asked for, or else every signal in the files."""
     present = [one for layout in _layouts(records) for one in layout.header.channels]

@@ -83,6 +83,12 @@ def _matched(data: xr.Dataset, dark: xr.Dataset) -> xr.Dataset:
         both = [one.sel(channel=label) if "channel" in one.dims else one for one in (data, dark)]
         if not (both[1].variables["shots"] > 0).any():
             raise LidarError(f"The dark files have no shots in {label}. Leave it out of channels=.")
+        kinds = {kind for one in both for kind in np.ravel(coordinate_or(one, "detection", ""))}
+        if len(kinds - {""}) > 1:
+            raise LidarError(
+                f"The data and the dark files have {label} as both analog and photon counting. "
+                "Say which it is with detection=, or give dark files of the same recorder."
+            )
         scales = [np.ravel(coordinate_or(one, "millivolts_per_count", np.nan)) for one in both]
         if np.isfinite(np.unique(np.concatenate(scales))).sum() > 1:
             raise LidarError(

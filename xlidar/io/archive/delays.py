@@ -78,6 +78,12 @@ def with_delays(
         skip = skip + np.ceil(lag.clip(0, size) - 0.5 - 1e-9)
         data = data.drop_vars("bin_shift", errors="ignore")
     late = SPEED_OF_LIGHT * delay / 2 - before.clip(max=0) * width
+    if bins_before_shot is None and ((before > 0) & (late < -2 * width)).any():
+        warn(
+            "The files give a first signal bin, and the trigger delay is negative. Both are "
+            "applied, though they may tell of the same pre-trigger. If so, pass trigger_delay=0 "
+            "or bins_before_shot=0; if not, give the first bin as bins_before_shot=."
+        )
     offset = float(late.max())
     skip = skip + ((offset - late) / width).round()
     bins, first = size - int(skip.max()), 0

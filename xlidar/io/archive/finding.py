@@ -2,11 +2,13 @@
 
 import fnmatch
 import re
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
 from xlidar.io.files.errors import BadFileError, Problems
-from xlidar.io.files.members import SUFFIXES, is_member, members
+from xlidar.io.files.members import SUFFIXES, is_archive, is_member, members
+from xlidar.io.files.netcdf import NETCDF_HEADS
 from xlidar.io.files.paths import Options, Paths, find_files, is_dark, listed, located
 from xlidar.io.files.urls import is_url
 from xlidar.io.recorders import FORMATS
@@ -32,8 +34,22 @@ def raw_files(
             elif path.lower().endswith(".gz") and path[:-3] in found:
                 problems.stray.append(path)
             else:
-                files |= _within(path, named, inside, problems, aside)
+                held = _within(path, named, inside, problems, aside)
+                if aside is not None and path not in held and _is_dark_archive(path, item):
+                    aside += held
+                else:
+                    files |= held
     return files
+
+
+def _is_dark_archive(path: str, item: Any) -> bool:
+    """Whether an archive is named as a dark folder is, and the user's path does not ask for it."""
+    archive, asked = (Path(str(one).split("::")[0]).name for one in (path, item))
+    return is_dark(f"{archive}/", asked)
+
+
+def _is_raw(head: bytes) -> bool:
+    return head.startswith(NETCDF_HEADS) or any(one.recognises(head) for one in FORMATS.values())
 
 
 def _split(item: Any) -> tuple[Any, str]:
@@ -50,7 +66,7 @@ def _within(
     path: str, named: bool, pattern: str, problems: Problems, aside: list[str] | None
 ) -> dict[str, bool]:
     try:
-        found = members(path, lambda head: any(one.recognises(head) for one in FORMATS.values()))
+        found = members(path, _is_raw)
     except BadFileError as error:
         problems.report(path, str(error))
         return {}
@@ -67,8 +83,23 @@ def _within(
         aside += [one for one, name in names.items() if is_dark(name, pattern)]
         names = {one: name for one, name in names.items() if not is_dark(name, pattern)}
     return {
-        one: name == pattern != "" or (named and len(found) == 1) for one, name in names.items()
+        one: name == pattern != "" or (named and len(found) == 1)
+        for one, name in names.items()
+        if not (name.lower().endswith(SUFFIXES) and _is_nested(one, names, problems))
     }
+
+
+def _is_nested(member: str, beside: Container[str], problems: Problems) -> bool:
+    """Report an archive in an archive, whose profiles would else be lost without a word."""
+    try:
+        if member.endswith(".gz") and member[:-3] in beside:
+            return False
+        if not is_archive(member, _is_raw):
+            return False
+        problems.report(member, "is packed inside another archive. Unpack the outer one")
+    except BadFileError as error:
+        problems.report(member, str(error))
+    return True
 
 
 def _matches(name: str, pattern: str) -> bool:

@@ -19,8 +19,10 @@ from xlidar.io.archive.arrange import (
     choose_files,
     on_one_grid,
     require_same,
+    require_same_lasers,
     rows_of,
     warn_of_overlaps,
+    without_idle_channels,
 )
 from xlidar.io.archive.assemble import assemble
 from xlidar.io.archive.dark import subtract_dark
@@ -62,13 +64,13 @@ def open_raw(
     trigger_delay: Physical = None,
     true_bin_length: bool = False,
     bin_width: Physical = None,
-    columns: Iterable[str] | None = None,
+    columns: Iterable[str] | Mapping[str, str | Iterable[str]] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     storage_options: Options = None,
     **instrument: Any,
 ) -> xr.Dataset:
-    """Open Licel, Ortec MCS, SCC, CF netCDF or Zarr files, or text tables, as lazy counts.
+    """Open Licel, Ortec MCS, SCC, CF netCDF, Zarr or MATLAB files, or text tables, as lazy counts.
 
     Parameters
     ----------
@@ -78,8 +80,8 @@ def open_raw(
         Files of other kinds in a folder or among a pattern's matches are passed over. Subfolders
         are searched, except those of dark files.
     format
-        ``"licel"``, ``"licel_ascii"``, ``"mcs"``, ``"scc"``, ``"netcdf"``, ``"zarr"`` or
-        ``"table"``. By default it is told from the content.
+        ``"licel"``, ``"licel_ascii"``, ``"mcs"``, ``"scc"``, ``"netcdf"``, ``"zarr"``,
+        ``"table"`` or ``"matlab"``. By default it is told from the content.
     channels
         The labels to read, in the order wanted: Licel ids such as ``"BC0"``, or for MCS the
         letters that lead the file name. By default all that are lidar signals;
@@ -112,7 +114,8 @@ def open_raw(
         For SCC files, such as ``"7.5 m"``. If they give none either, the counts lie along `bin`.
     columns, decimal, encoding
         For tables: a heading for each column, such as ``["range (km)", "counts"]``; the decimal
-        mark, where the numbers leave it open; the encoding, where it cannot be told.
+        mark, where the numbers leave it open; the encoding, where it cannot be told. For MATLAB
+        files, `columns` maps variables to such headings: ``{"Y.z": "range (m)", "Y.n": "low"}``.
     storage_options
         For the driver of a URL, such as its endpoint and keys.
     **instrument
@@ -159,6 +162,7 @@ def open_raw(
         of_dark |= {"format": format, "channels": request.channels, **options}
         if np.isscalar(shots := given.get("shots")):
             of_dark["shots"] = shots
+        of_dark["detection"] = given.get("detection")
         only_starts, is_nominal = False, True
     else:
         _refuse(options, "SCC files or tables")
@@ -204,7 +208,9 @@ def _recorded(
     records = choose_files(records, *period_and_pointing)
     require_same(records, "format", lambda record: record.format.name, "with format=")
     records.sort(key=lambda record: record.time)
+    records = without_idle_channels(records)
     labels = choose_channels(records, channels)
+    require_same_lasers(records, labels)
     if channels is None:
         labels = on_one_grid(records, labels)
     records = [r for r in records if any(one.label in labels for one in r.header.channels)]

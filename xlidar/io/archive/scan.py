@@ -18,6 +18,8 @@ from xlidar.model.errors import warn
 
 #: An accumulation may last this many times what its shots take, and so many seconds more.
 _SLOWEST, _PAUSE = 3.0, 120.0
+#: A wrong date adds at least a day, or 23 hours if the clocks change.
+_WRONG_DATE = 23 * 3600.0
 
 
 class Record(NamedTuple):
@@ -97,10 +99,12 @@ def _with_sound_clocks(records: list[Record]) -> list[Record]:
     """Mend the times of files whose start and stop the shots and the laser's rate contradict."""
     stated = np.array([record.duration for record in records])
     due = np.array([record.header.firing_time for record in records])
-    known = (stated > 0) & (due > 0)
-    if known.sum() > 2:  # a rate that is wrong in most headers is no fault of a clock
+    usual = (stated > 0) & (stated < _WRONG_DATE)
+    if (known := usual & (due > 0)).sum() > 2:  # a rate that is mostly wrong is no clock's fault
         due *= max(np.median(stated[known] / due[known]), 1)
-    wrong = known & (stated > _SLOWEST * due + _PAUSE)
+    if usual.any():  # without shots or a rate, the other files tell what is due
+        due[~(due > 0) & (stated >= _WRONG_DATE)] = np.median(stated[usual])
+    wrong = (due > 0) & (stated > _SLOWEST * due + _PAUSE)
     if not wrong.any():
         return records
     sound = np.array([record.time for record in records])[~wrong]
@@ -114,7 +118,7 @@ def _with_sound_clocks(records: list[Record]) -> list[Record]:
     warn(
         f"{wrong.sum()} file(s) last far longer than their shots take, so their times "
         f"are worked out from the shots. The first: {header.path} runs from {header.start} to "
-        f"{header.stop}, for {header.firing_time:.0f} s of shots. Check its clock, or leave it out."
+        f"{header.stop}, where {due[wrong][0]:.0f} s are due. Check its clock, or leave it out."
     )
     return records
 

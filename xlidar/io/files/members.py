@@ -43,14 +43,7 @@ def members(path: str, wanted: Callable[[bytes], bool]) -> list[Url] | None:
     Their names only label them. Links and devices are passed over.
     """
     with _blaming_the_archive():
-        with sparingly(path) as file:
-            head = file.read(4096)
-        if opener := _opener(head):
-            with as_path(path).open("rb") as file, opener(file) as unpacked:
-                head = unpacked.read(4096)
-            if not (_is_tar(head) or wanted(head)):
-                return None
-        elif not (_is_tar(head) or head.startswith(b"PK\3\4")):
+        if not is_archive(path, wanted):
             return None
         archive = _Archive(path, _status(path))
         entries = archive.entries()
@@ -66,6 +59,19 @@ def members(path: str, wanted: Callable[[bytes], bool]) -> list[Url] | None:
             known = Status(size, archive.status.st_mtime_ns)
             found[shown] = Url(shown, archive, str(index), secrets, known)
     return [found[name] for name in sorted(found)]
+
+
+def is_archive(path: str, wanted: Callable[[bytes], bool]) -> bool:
+    """Whether a file starts like a zip or tar archive, or is one packed file that is `wanted`."""
+    with _blaming_the_archive():
+        with sparingly(path) as file:
+            head = file.read(4096)
+        if opener := _opener(head):
+            with as_path(path).open("rb") as file, opener(file) as unpacked:
+                head = unpacked.read(4096)
+    if path.lower().endswith(SUFFIXES) and not any(head):
+        raise BadFileError("is empty, or starts with nothing but zeros. Fetch it again")
+    return _is_tar(head) or (wanted(head) if opener else head.startswith(b"PK\3\4"))
 
 
 def is_member(path: str) -> bool:

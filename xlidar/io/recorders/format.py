@@ -34,6 +34,8 @@ class Channel(NamedTuple):
         How late the signal is, in the recorder's primary bins, which may be finer than these.
     is_profile
         False for a record with one value a shot, such as a photodiode's.
+    laser
+        Which one it records, where the format tells.
     """
 
     label: str
@@ -48,6 +50,7 @@ class Channel(NamedTuple):
     is_signal: bool = True
     bin_shift: float = 0.0
     is_profile: bool = True
+    laser: str = ""
 
 
 class Header(NamedTuple):

@@ -143,7 +143,7 @@ def _datasets(text: bytes) -> tuple[list[_Layout], float]:
             raise BadFileError(f"has the unreadable dataset line {line.strip()[:80]!r}") from None
     if len({tuple(row) for row in rows}) < len(rows):
         raise BadFileError("gives two datasets the same id and settings")
-    channels = _told_apart(channels, [row[2] for row in rows])
+    channels = _told_apart(channels, [row[1] for row in rows])
     layouts = [_laid_out(channels)]
     if any(active) and not all(active):
         layouts.append(_laid_out(itertools.compress(channels, active)))
@@ -157,10 +157,15 @@ def _laid_out(channels: Iterable[Channel]) -> _Layout:
     return tuple(placed)
 
 
-def _told_apart(channels: Sequence[Channel], lasers: Sequence[str]) -> list[Channel]:
-    """The memories of a recorder share its id. That of the first laser keeps it."""
+def _told_apart(channels: Sequence[Channel], kinds: Sequence[str]) -> list[Channel]:
+    """The memories of a recorder share its id. That of the first laser keeps it, active or not."""
+
+    def rank(index: int) -> tuple[bool, str, bool]:
+        one, kind = channels[index], int(kinds[index])
+        return not one.is_profile or kind not in (_ANALOG, _COUNTING), one.laser, not one.is_signal
+
     labelled, seen = list(channels), Counter[str]()
-    for index in sorted(range(len(channels)), key=lambda i: (not channels[i].is_signal, lasers[i])):
+    for index in sorted(range(len(channels)), key=rank):
         label = channels[index].label
         if seen[label]:
             labelled[index] = channels[index]._replace(label=f"{label}_{seen[label] + 1}")
@@ -183,7 +188,7 @@ def _firing_time(fields: Sequence[str], shots: int) -> float:
 
 
 def _channel(fields: Sequence[str]) -> Channel:
-    active, kind, _, bins, _, _, width, light, _, _, *shift, bits, shots, level, label = fields
+    active, kind, laser, bins, _, _, width, light, _, _, *shift, bits, shots, level, label = fields
     whole, thousandths = map(_finite, shift)
     is_profile = int(kind) != _POWER_METER and not label.upper().startswith(("PD", "PM"))
     is_used = is_profile and int(active) != 0
@@ -207,6 +212,7 @@ def _channel(fields: Sequence[str]) -> Channel:
         is_signal=is_used and int(kind) in (_ANALOG, _COUNTING),
         bin_shift=whole + thousandths / 1000,
         is_profile=is_profile,
+        laser=laser,
     )
 
 

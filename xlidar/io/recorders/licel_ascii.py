@@ -129,7 +129,7 @@ def _read_header(path: str, head: bytes, size: int) -> Header:
 
 def _read_counts(content: bytes, header: Header, channels: Sequence[Channel]) -> list[Array]:
     found, sums = _parse(header.path, content)
-    if [one.bins for one in found.channels] != [one.bins for one in header.channels]:
+    if not {(c.offset, c.bins) for c in channels} <= {(c.offset, c.bins) for c in found.channels}:
         raise BadFileError("has changed since it was opened")
     return [sums[one.offset] for one in channels]
 

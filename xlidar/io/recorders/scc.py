@@ -54,12 +54,10 @@ def scc_counts(data: xr.Dataset, path: str, request: Request) -> xr.Dataset:
     if (shots < 0).any() or (shots >= 2**32).any():
         raise BadFileError("has Laser_Shots that cannot be right")
     values = signal.data[:, chosen][used].astype(float)
-    # One profile tells how each channel was scaled.
-    fullest = int(np.nan_to_num(shots).min(axis=1).argmax())
-    sample = np.asarray(values[fullest].compute(scheduler="synchronous"))
+    sample, sample_shots = _sample(values, shots)
     analog = _are_analog(sample, of_channels, labels, path, request)
     ranges = of_channels("DAQ_Range")
-    scales = map(_millivolts_per_count, sample, shots[fullest], ranges)
+    scales = map(_millivolts_per_count, sample, sample_shots, ranges)
     millivolts = np.where(analog, list(scales), np.nan)
     counts = (
         values * np.where(analog, np.where(shots > 0, shots, np.nan) / millivolts, 1)[..., None]
@@ -211,6 +209,17 @@ def _delays(of_channels: Callable[[str], Array], bins: int) -> dict[str, Any]:
         )
     found = {"bins_before_shot": np.rint(first), "trigger_delay": delay}
     return {name: ("channel", values) for name, values in found.items() if values.any()}
+
+
+def _sample(values: Any, shots: Array) -> tuple[Array, Array]:
+    """A profile of each channel that tells how it was scaled, and its shots."""
+    steps = np.full(shots.shape[1], np.nan_to_num(shots).min(axis=1).argmax())
+    sample = np.array(values[int(steps[0])].compute(scheduler="synchronous"))
+    for channel in np.flatnonzero(~np.nan_to_num(sample).any(axis=1)):
+        filled = (abs(values[:, channel]) > 0).sum(axis=1).compute(scheduler="synchronous")
+        steps[channel] = step = int(filled.argmax())
+        sample[channel] = values[step, channel].compute(scheduler="synchronous")
+    return sample, shots[steps, np.arange(steps.size)]
 
 
 def _are_analog(
