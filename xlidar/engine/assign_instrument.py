@@ -37,6 +37,7 @@ def assign_instrument(
     detection: Any = None,
     polarization: Any = None,
     earth_curvature: bool | None = None,
+    divide_at: str | None = None,
 ) -> xr.Dataset:
     """Add to or override what the data say about the instrument, and bring them into our model.
 
@@ -69,6 +70,9 @@ def assign_instrument(
         Let the ground fall away under a tilted beam. By default altitude is
         ``station_altitude + range * cos(zenith_angle)``, which at 70 km is 4 m too low for a
         beam 5 degrees off zenith and 125 m too low for one 30 degrees off.
+    divide_at
+        The mean solar time at which one run ends and the next begins: ``"noon"``, which is
+        assumed, or for daytime data ``"midnight"``. Every step's "night" is then a calendar day.
     """
     given = {name: v for name, v in locals().items() if name in PROPERTIES and v is not None}
     dataset, registry = plain_dataset(data)

@@ -23,13 +23,15 @@ class Property:
     usual_names: tuple[str, ...] = ()
     #: The dimension that a plain list of values is taken to lie along.
     along: str = "time"
+    #: The texts that it may be, if not any.
+    choices: tuple[str, ...] = ()
 
 
 PROPERTIES = {
     "wavelength": Property(kinds.WAVELENGTH, along="channel"),
     "emitted_wavelength": Property(kinds.WAVELENGTH, along="channel"),
     "polarization": Property(None, along="channel"),
-    "detection": Property(None, along="channel"),
+    "detection": Property(None, along="channel", choices=("photon", "analog")),
     "latitude": Property(kinds.LATITUDE, ("lat", "station_latitude")),
     "longitude": Property(kinds.LONGITUDE, ("lon", "station_longitude")),
     "station_altitude": Property(kinds.ELEVATION, ("station_height", "site_altitude")),
@@ -37,6 +39,7 @@ PROPERTIES = {
     "shots": Property(Kind("a number", "1", "5000", limits=(0, np.inf)), ("laser_shots",)),
     "duration": Property(kinds.DURATION),
     "pulse_energy": Property(kinds.ENERGY),
+    "divide_at": Property(None, choices=("noon", "midnight")),
 }
 
 
@@ -84,9 +87,9 @@ def _find(data: xr.Dataset, name: str) -> str | None:
 def _coordinate(name: str, variable: xr.Variable) -> xr.Variable:
     if kind := PROPERTIES[name].kind:
         variable = variable_in_si(variable, kind, name)
-    elif name == "detection" and variable.chunks is None:
+    elif PROPERTIES[name].choices and variable.chunks is None:
         for value in np.unique(variable.values.astype(str)):
-            one_of(str(value), ("photon", "analog"), name)
+            one_of(str(value), PROPERTIES[name].choices, name)
     return xr.Variable(variable.dims, variable.data, attributes(name))
 
 

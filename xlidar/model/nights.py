@@ -1,4 +1,4 @@
-"""Divide profiles into nights."""
+"""Divide profiles into nights; or into days, if the coordinate `divide_at` says midnight."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import xarray as xr
 
 from xlidar.model.axes import has_dates
 from xlidar.model.errors import LidarError
-from xlidar.model.instrument import knows
+from xlidar.model.instrument import coordinate_or, knows
 from xlidar.model.types import Array
 
 _HALF_DAY = np.timedelta64(12, "h")
@@ -20,7 +20,7 @@ _LONG_GAP = np.timedelta64(6, "h")
 class Nights:
     """The nights of a sorted time axis."""
 
-    #: The date of each night's evening.
+    #: The date on which each begins.
     dates: Array
     #: Night ``i`` holds the profiles from ``edges[i]`` up to ``edges[i + 1]``.
     edges: Array
@@ -54,7 +54,8 @@ def in_nights(data: xr.Dataset, purpose: str | None) -> tuple[xr.Dataset, Nights
     if (time[1:] < time[:-1]).any():
         data = data.isel(time=np.argsort(time, kind="stable"))
         time = data.variables["time"].values
-    dates = _by_sun(data) if knows(data, "longitude") else _by_gaps(time)
+    start = _start(data)
+    dates = _by_sun(data, start) if knows(data, "longitude") else _by_gaps(time, start)
     starts = np.flatnonzero(np.r_[True, dates[1:] != dates[:-1]])
     return data, Nights(dates[starts].astype("datetime64[ns]"), np.r_[starts, time.size])
 
@@ -77,10 +78,21 @@ def solar_time(data: xr.Dataset) -> xr.Variable:
     return data.variables["time"].to_base_variable() + ahead
 
 
-def _by_sun(data: xr.Dataset) -> Array:
-    """Nights from mean solar noon to noon."""
+def _start(data: xr.Dataset) -> np.timedelta64:
+    """The time of day at which a run begins."""
+    at_midnight = coordinate_or(data, "divide_at", "noon").values == "midnight"
+    if at_midnight.any() != at_midnight.all():
+        raise LidarError(
+            "Some of the data are divided at noon and some at midnight. Choose one, as in "
+            ".lidar.assign_instrument(divide_at='midnight')."
+        )
+    return np.timedelta64(0, "h") if at_midnight.any() else _HALF_DAY
+
+
+def _by_sun(data: xr.Dataset, start: np.timedelta64) -> Array:
+    """Runs of 24 hours from a mean solar time."""
     solar = solar_time(data).transpose("time", ...).values
-    dates = (solar - _HALF_DAY).astype("datetime64[D]").reshape(len(solar), -1)
+    dates = (solar - start).astype("datetime64[D]").reshape(len(solar), -1)
     if (np.diff(dates, axis=0) != np.diff(dates[:, :1], axis=0)).any():
         raise LidarError(
             "The data hold stations whose noons divide the profiles into different nights. "
@@ -89,12 +101,12 @@ def _by_sun(data: xr.Dataset) -> Array:
     return np.maximum.accumulate(dates[:, 0])
 
 
-def _by_gaps(time: Array) -> Array:
-    """Nights between long gaps, each dated as if its middle were midnight."""
+def _by_gaps(time: Array, start: np.timedelta64) -> Array:
+    """Runs between long gaps, each dated by its middle, as if the clock showed solar time."""
     starts = np.flatnonzero(np.r_[True, np.diff(time) >= _LONG_GAP])
     sizes = np.diff(np.r_[starts, time.size])
     first, last = np.repeat(time[starts], sizes), np.repeat(time[starts + sizes - 1], sizes)
-    # A record that runs on for more than a day is cut at noon UTC.
+    # A record that runs on for more than a day is cut by the clock.
     anchor = np.where(last - first > 2 * _HALF_DAY, time, first + (last - first) / 2)
-    dates: Array = (anchor - _HALF_DAY).astype("datetime64[D]")
+    dates: Array = (anchor - start).astype("datetime64[D]")
     return dates

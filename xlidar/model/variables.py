@@ -52,6 +52,7 @@ COORDINATES = {
     "pulse_energy": Spec("energy of one laser pulse", "J"),
     "latitude": Spec("latitude of the station", "degrees_north", "latitude"),
     "longitude": Spec("longitude of the station", "degrees_east", "longitude"),
+    "divide_at": Spec("mean solar time at which runs are divided: noon or midnight"),
     "site": Spec("name of the site"),
     "station_altitude": Spec("altitude of the station", "m", "surface_altitude"),
     "zenith_angle": Spec("zenith angle of the beam", "degree", "zenith_angle"),

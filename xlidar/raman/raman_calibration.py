@@ -199,10 +199,10 @@ def _pooled(data: xr.Dataset, sonde: Any, seconds: float) -> xr.Dataset:
         # Moved to the start of a night, so that a pool around noon is not cut into two.
         start = np.datetime64("2000-01-01T12:00", "ns") - part["time"].values.min()
         moved = part.assign_coords(time=part["time"].values + start, longitude=0.0)
+        moved = moved.drop_vars("divide_at", errors="ignore")
         total = integrate(moved, "night").drop_vars(["night", "longitude"])
-        if "longitude" in part.coords:
-            first = part.variables["longitude"].isel(time=[0], missing_dims="ignore")
-            total = total.assign_coords(longitude=first)
+        for name in {"longitude", "divide_at"} & part.coords.keys():
+            total.coords[name] = part.variables[name].isel(time=[0], missing_dims="ignore")
         sums.append(total.assign_coords(time=("time", [launch], part["time"].attrs)))
     pooled = xr.concat(
         sums, "time", data_vars="minimal", coords="minimal", compat="override", join="exact"

@@ -29,6 +29,7 @@ from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.request import as_names
 from xlidar.model.arguments import LONGITUDE, in_si, one_of
 from xlidar.model.errors import LidarError
+from xlidar.model.instrument import PROPERTIES
 from xlidar.model.nights import in_nights
 from xlidar.station.known_times import KNOWN_TIMES, KnownTimes, Times
 
@@ -48,7 +49,7 @@ class _Profile(NamedTuple):
 class Night:
     """The files of one night."""
 
-    #: Of its evening, as in "1998-10-21".
+    #: On which it begins, as in "1998-10-21".
     date: str
     files: tuple[str, ...]
     #: Its first and last time, for formats in which a file may hold several nights.
@@ -131,6 +132,9 @@ def find_nights(
         axis.coords["longitude"] = in_si(options["longitude"], LONGITUDE, "longitude")
     elif possible := [east for east in longitudes if -180 <= east <= 360]:
         axis.coords["longitude"] = np.sort(possible)[len(possible) // 2]
+    if options.get("divide_at") is not None:
+        choices = PROPERTIES["divide_at"].choices
+        axis.coords["divide_at"] = one_of(options["divide_at"], choices, "divide_at")
     _, nights = in_nights(axis, "Dividing files into nights")
     members = defaultdict(list)
     for index, date in enumerate(np.datetime_as_string(nights.dates[nights.of_profiles], "D")):

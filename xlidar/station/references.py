@@ -116,10 +116,10 @@ def digest_of_files(paths: Paths) -> str:
     return total.hexdigest()[:16]
 
 
-def digest_of_records(series: xr.Dataset, night: str, max_time: float) -> str:
+def digest_of_records(series: xr.Dataset, night: str, max_time: float, *, by_day: bool) -> str:
     """Changes with the records that a night could be paired with, and not as a series grows."""
-    # At any longitude, a night lies within the two UTC days from its date.
-    seconds = (series.time.values - np.datetime64(night)) / np.timedelta64(1, "s")
+    # At any longitude, a night lies within the two UTC days from its date; a day, 12 h earlier.
+    seconds = (series.time.values - np.datetime64(night)) / np.timedelta64(1, "s") + 43200 * by_day
     near = series.isel(time=(seconds >= -max_time) & (seconds <= 2 * 86400 + max_time))
     total = hashlib.sha256()
     if near.sizes["time"]:

@@ -95,6 +95,11 @@ class Station:
     #: The files that serve every night are read once. These are their data and their digests.
     opened: dict[tuple[str, str], tuple[Any, str]] = field(default_factory=dict)
 
+    @property
+    def by_day(self) -> bool:
+        """Whether its runs are calendar days, and not nights."""
+        return self.tables["open_raw"].get("divide_at") == "midnight"
+
     def arguments(self, table: str, night: str) -> dict[str, Any]:
         """The keyword arguments of a step."""
         given = dict(self.tables[table])
@@ -125,7 +130,8 @@ class Station:
         reach = self.tables[table].get("max_time", _keys(table)["max_time"].default)
         if reach is None:
             return digest
-        return digest_of_records(data, night, in_si(reach, DURATION, f"max_time in [{table}]"))
+        seconds = in_si(reach, DURATION, f"max_time in [{table}]")
+        return digest_of_records(data, night, seconds, by_day=self.by_day)
 
 
 def _shown(value: Any) -> Any:

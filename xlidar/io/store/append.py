@@ -124,6 +124,8 @@ def _already_stored(stored: xr.Dataset, data: xr.Dataset) -> dict[Hashable, Arra
         both = xr.Dataset(coords={"time": np.sort(np.r_[stored["time"].values, added])})
         if "longitude" in data.coords:
             both = both.assign_coords(longitude=float(data["longitude"].compute().median()))
+        if "divide_at" in data.coords:
+            both = both.assign_coords(divide_at=data["divide_at"].values.flat[0])
         nights = in_nights(both, "append=True")[1]
         dates, is_added = nights.dates[nights.of_profiles], np.isin(both["time"].values, added)
         if (split := np.intersect1d(dates[is_added], dates[~is_added])).size:
