@@ -143,6 +143,11 @@ CASES = {
     "compare": (temperature, {"reference": "msis00_monthly"}, "profile"),
     "compare-profiles": (density, {"reference": overpasses()}, "profile"),
     "temperature-agreeing": (density, {"agree_with": overpasses()}, "profile"),
+    "total_signal": (
+        counts,
+        {"parallel": "high", "cross": "low", "gain_ratio": 2, "gain_ratio_uncertainty": 0.1},
+        "profile",
+    ),
     "snr": (counts, {}, "profile"),
     "range_corrected": (counts, {}, "profile"),
     "density": (counts, {"budget": True}, "profile"),

@@ -33,6 +33,7 @@ from xlidar.signal.screen import screen
 from xlidar.signal.smooth import smooth
 from xlidar.signal.strength import range_corrected, snr
 from xlidar.signal.subtract_background import subtract_background
+from xlidar.signal.total_signal import total_signal
 from xlidar.statistics.anomaly import anomaly
 from xlidar.statistics.climatology import climatology
 from xlidar.statistics.compare import compare
@@ -81,6 +82,7 @@ class LidarAccessor:
     regrid = _method(regrid)
     mask = _method(mask)
     snr = _method(snr)
+    total_signal = _method(total_signal)
     range_corrected = _method(range_corrected)
 
     density = _method(density)

@@ -147,7 +147,7 @@ MISTAKES = [
         lambda: COUNTS.lidar.density(ref=AIR.assign(air_density=AIR.air_density / 100)),
         "not that of air",
     ),
-    (lambda: COUNTS.rename("rcs").lidar.density(), "range_corrected_signal"),
+    (lambda: COUNTS.rename("rcs").lidar.despike(), "may have any scale"),
     (
         lambda: COUNTS.lidar.density().lidar.assign_instrument(zenith_angle=5),
         "Assign them to the counts",

@@ -15,6 +15,8 @@ from xlidar.model.recognition import input_name
 from xlidar.model.types import Array
 from xlidar.numerics.running import cumulative_trapezoid
 from xlidar.physics.scattering import molecular_lidar_ratio
+from xlidar.signal.fitness import BACKSCATTER, blanked, unfit_for, without_wavelength
+from xlidar.signal.range_correction import SIGNALS
 from xlidar.signal.subtract_background import without_background
 from xlidar.uncertainty.noise import pack
 
@@ -26,13 +28,16 @@ def prepared(
     data: xr.Dataset, purpose: str, ref: Any, ozone: Any, *needed: str
 ) -> tuple[xr.Dataset, Reference, dict[str, xr.Variable | Packed], dict[str, Any]]:
     """The signal, its reference, the kernel's common inputs, and their history."""
-    input_name(data, purpose, "counts")
+    input_name(data, purpose, *SIGNALS)
     require(data, purpose, "wavelength", "range", *needed)
+    unfit = unfit_for(data, purpose, BACKSCATTER)
     reference = resolve(ref, data, "ref", "air_density")
-    optics, described = resolve_optics(data, extinction=True, ozone=ozone)
+    optics, described = resolve_optics(
+        without_wavelength(data, unfit), extinction=True, ozone=ozone
+    )
     # A sonde tells the shape of the echo that a short record still has at its far end.
     is_profile = isinstance(ref, xr.Dataset | xr.DataArray)
-    signal = without_background(data, purpose, ref if is_profile else "ussa76")
+    signal = blanked(without_background(data, purpose, ref if is_profile else "ussa76"), unfit)
     inputs = {"signal": pack(signal, "counts"), "optics": optics, "air": reference.column}
     record = {"ref": reference.label, "ozone": described["ozone"]}
     return signal, reference, {**inputs, "distance": signal.variables["range"]}, record

@@ -9,6 +9,7 @@ _MADE_BY = {"air_temperature": "temperature", "air_density": "density", "number_
 def with_one_of(data: xr.Dataset, *names: str) -> xr.Dataset:
     """The data if they hold one of these variables; else the first, made from their counts."""
     held = any(name in data.data_vars for name in names)
-    if "counts" in data.data_vars and not held and names[0] in _MADE_BY:
+    is_signal = "counts" in data.data_vars or "range_corrected_signal" in data.data_vars
+    if is_signal and not held and names[0] in _MADE_BY:
         return getattr(data.lidar, _MADE_BY[names[0]])()
     return data

@@ -91,7 +91,10 @@ MEANINGS = {
         "Kept: the overlap may be incomplete, or the gate not fully open, here or in the reference "
         "window."
     ),
-    Flag.CHANNELS_SWAPPED: "NaN: the ratio rises with temperature; swap `low` and `high`.",
+    Flag.CHANNELS_SWAPPED: (
+        "NaN: the wrong channel. Its wavelength or polarization cannot serve the method; or the "
+        "ratio rises with temperature, so swap `low` and `high`."
+    ),
     Flag.FAR_REFERENCE: "Kept: the sonde is far off in time or place.",
     Flag.CLOUD: (
         "Kept: a layer looks like cloud. It counts as aerosol; or as air, which spoils the "

@@ -167,6 +167,11 @@ def input_name(data: xr.Dataset, purpose: str, *accepted: str) -> str:
 
 def _advice(data: xr.Dataset, accepted: tuple[str, ...]) -> str:
     """Only a variable that we do not know may be what is wanted under another name."""
+    if "range_corrected_signal" in data.data_vars and accepted == ("counts",):
+        return (
+            "A range-corrected signal has lost its background and may have any scale, so it tells "
+            "neither how many photons came nor at what rate. Call it on the recorded counts."
+        )
     unknown = [
         str(name)
         for name, variable in data.data_vars.variables.items()

@@ -24,6 +24,7 @@ SOURCES = {
     "normalization": Source("the noise in the reference window", random=True),
     "shared_noise": Source("photon noise that many bins share", random=True),
     "saturation": Source("the dead time"),
+    "gain_ratio": Source("the gain of the cross channel over that of the parallel one"),
     "reference": Source("the reference density"),
     "ozone": Source("ozone absorption"),
     "extinction": Source("molecular extinction"),

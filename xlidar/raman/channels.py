@@ -10,6 +10,7 @@ from xlidar.model.instrument import coordinate_or
 from xlidar.model.packed import Packed
 from xlidar.model.recognition import input_name
 from xlidar.signal.counter import per_shot, two_channels
+from xlidar.signal.fitness import blanked, unfit_for_ratio
 from xlidar.signal.subtract_background import without_background
 from xlidar.uncertainty.noise import pack
 
@@ -28,7 +29,9 @@ def raman_pair(
             f"{purpose} needs low and high, the labels of the channels nearer to and further from "
             f"the laser line. The data have {', '.join(map(repr, labels)) or 'no channels'}."
         )
-    pair = [without_background(channel, purpose) for channel in two_channels(data, low, high)]
+    given = two_channels(data, low, high)
+    unfit = unfit_for_ratio(*given, purpose)
+    pair = [blanked(without_background(channel, purpose), unfit) for channel in given]
     by_channel = [name for name in data.coords if "channel" in data[name].dims and name != "shots"]
     inputs = {"low": pack(pair[0], "counts"), "high": pack(pair[1], "counts")}
     return pair[0].drop_vars(by_channel, errors="ignore"), {

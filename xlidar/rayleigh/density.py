@@ -21,6 +21,8 @@ from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.rayleigh import normalization
+from xlidar.signal.fitness import AIR, blanked, unfit_for, without_wavelength
+from xlidar.signal.range_correction import CORRECTED, SIGNALS
 from xlidar.signal.subtract_background import without_background
 from xlidar.uncertainty.budget import budget_outputs, stacked
 from xlidar.uncertainty.noise import pack, sources_of
@@ -58,7 +60,8 @@ def density(
     The density is ``S r**2 exp(2 tau)``, scaled so that its sum over a window equals the
     reference's. S is the signal, r the range and tau the optical depth of air and ozone along
     the beam, which is found by iteration. The background is subtracted first if it has not been.
-    A `relative_density` is only scaled. Thin layers are flagged `CLOUD`.
+    A `range_corrected_signal` serves as well, and a `relative_density` is only scaled. Thin layers
+    are flagged `CLOUD`.
 
     Parameters
     ----------
@@ -100,15 +103,16 @@ def density(
     """
     if "air_density" in data.data_vars:
         refuse_after(data, "air_density", "density")
-    name = input_name(data, "density", "counts", "relative_density")
+    name = input_name(data, "density", "counts", "relative_density", CORRECTED)
     altitude = altitudes(data)
-    if name == "counts":
+    if name in SIGNALS:
         require(data, "density", "wavelength", "range")
-        data = without_background(data, "density")
-        distance = data.variables["range"]
+        unfit = unfit_for(data, "density", AIR)
+        name, data = "counts", blanked(without_background(data, "density"), unfit)
+        distance, served = data.variables["range"], without_wavelength(data, unfit)
     else:
         extinction, ozone, distance = False, None, xr.Variable((), 1.0)
-        data = data.drop_vars("wavelength", errors="ignore")
+        data = served = data.drop_vars("wavelength", errors="ignore")
     from_gate = isinstance(bottom, str) and bottom == "auto"
     bottom = _BOTTOM if from_gate else bottom
     low = altitude[0] if bottom is None else in_si(bottom, kinds.ALTITUDE, "bottom")
@@ -127,7 +131,7 @@ def density(
     asked_by = "bottom or top" if at is None else "ref_altitude"
     reference.check_covers(needed[0], needed[1], "ref", asked_by)
     optics, described = resolve_optics(
-        data,
+        served,
         extinction=extinction,
         ozone=ozone,
         rayleigh_cross_section=rayleigh_cross_section,

@@ -24,6 +24,7 @@ from xlidar.physics.gravity import STANDARD_LATITUDE
 from xlidar.rayleigh import agreement, hydrostatic
 from xlidar.rayleigh.density import density
 from xlidar.rayleigh.seeding import Settings
+from xlidar.signal.range_correction import SIGNALS
 from xlidar.uncertainty.budget import budget_outputs, stacked
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import profile_outputs
@@ -191,10 +192,10 @@ def temperature(
 def _as_mass_density(data: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
     if "air_temperature" in data.data_vars:
         refuse_after(data, "air_temperature", "temperature")
-    accepted = ("air_density", "number_density", "relative_density", "counts")
+    accepted = ("air_density", "number_density", "relative_density", *SIGNALS)
     name = input_name(data, "temperature", *accepted)
     refuse_unknown(options, density, "temperature")
-    if name == "counts":
+    if name in SIGNALS:
         return density(data, **options)
     if name == "relative_density":
         return density(data, bottom=options.pop("bottom", None), **options)

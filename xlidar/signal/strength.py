@@ -8,8 +8,9 @@ from xlidar.engine.operation import operation, product
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.instrument import require
 from xlidar.model.types import Array
+from xlidar.signal.range_correction import rescaled
 from xlidar.signal.subtract_background import without_background
-from xlidar.uncertainty.noise import pack, sources_of
+from xlidar.uncertainty.noise import pack
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
 
 
@@ -46,13 +47,4 @@ def range_corrected(data: xr.Dataset) -> xr.Dataset:
     """
     require(data, "range_corrected", "range")
     data = without_background(data, "range_corrected")
-    fields = map_profiles(
-        _range_corrected,
-        {"signal": pack(data, "counts"), "distance": data.variables["range"]},
-        profile_outputs("range_corrected_signal", sources_of(data, "counts")),
-    )
-    return product(data, "counts", "range_corrected", fields, parameters={})
-
-
-def _range_corrected(signal: Profiles, distance: Array) -> dict[str, Array]:
-    return signal.scaled(distance**2).fields("range_corrected_signal")
+    return product(data, "counts", "range_corrected", rescaled(data, "counts"), parameters={})

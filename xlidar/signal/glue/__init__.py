@@ -14,12 +14,15 @@ from xlidar.model.arguments import bins_in, in_si, one_of, span, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import coordinate_or, knows, peek, require
+from xlidar.model.light import is_cross
 from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name, steps_of
 from xlidar.model.types import Physical, Window
 from xlidar.signal.counter import channel_of, exposure, is_corrected, two_channels
+from xlidar.signal.fitness import blanked, unfit_to_glue, without_wavelength
 from xlidar.signal.glue import blend
 from xlidar.signal.glue.other_lidar import brought_to, extended
+from xlidar.signal.range_correction import SIGNALS, as_given, is_on_recorded_scale
 from xlidar.signal.subtract_background import without_background
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import profile_outputs
@@ -71,9 +74,9 @@ def glue(
     -------
     xarray.Dataset
         `counts` without background, with uncertainties and flag; and for each profile the
-        `glue_scale`, `glue_bottom` and `glue_top`.
+        `glue_scale`, `glue_bottom` and `glue_top`. A `range_corrected_signal` stays one.
     """
-    input_name(data, "glue", "counts")
+    input_name(data, "glue", *SIGNALS)
     foreign = isinstance(high, xr.Dataset | xr.DataArray)
     scale_to = one_of(scale_to or ("low" if foreign else "high"), ("low", "high"), "scale_to")
     limits = None if window is None else window_in_si(window, kinds.ALTITUDE, "window")
@@ -83,6 +86,8 @@ def glue(
         lower, upper = _with_other_lidar(data, low, high, limits, max_time)
     else:
         lower, upper = (without_background(c, "glue") for c in two_channels(data, low, high))
+    unfit = unfit_to_glue(lower, upper)
+    lower, upper = blanked(lower, unfit), blanked(upper, unfit)
     z = altitudes(lower)
     if limits is not None:
         bins_in(limits, z, "window", least=2)
@@ -92,11 +97,15 @@ def glue(
         rate = rate * (1 + (_FOR_ANALOG - 1) * (coordinate_or(lower, "detection", "") == "analog"))
     else:
         rate = xr.Variable((), in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate"))
+    if not is_on_recorded_scale(upper):
+        rate = rate * np.nan
     differ = not _same_wavelength(lower, upper)
     ozone = "standard" if differ else None
     fix = "It is needed to glue two wavelengths. Retrieve from each of the signals on its own."
     optics = {
-        name: resolve_optics(signal, extinction=differ, ozone=ozone, fix=fix)[0]
+        name: resolve_optics(
+            without_wavelength(signal, unfit), extinction=differ, ozone=ozone, fix=fix
+        )[0]
         for name, signal in (("low_optics", lower), ("high_optics", upper), ("optics", kept))
     }
     sources = blend.sources_after(sources_of(lower, "counts"), sources_of(upper, "counts"))
@@ -119,7 +128,7 @@ def glue(
         "scale_to": scale_to,
         "max_count_rate": rate,
     }
-    return product(kept, "counts", "glue", fields, parameters=parameters)
+    return as_given(product(kept, "counts", "glue", fields, parameters=parameters), data)
 
 
 def _with_other_lidar(
@@ -133,7 +142,7 @@ def _with_other_lidar(
     other = other.squeeze("channel") if "channel" in other.dims else other
     require(data, "glue", "range")
     require(other, "glue (in high)", "range")
-    if any("smooth" in steps_of(one, input_name(one, "glue", "counts")) for one in (data, other)):
+    if any("smooth" in steps_of(one, input_name(one, "glue", *SIGNALS)) for one in (data, other)):
         raise LidarError("Two lidars are glued before they are smoothed. Call smooth after glue.")
     ours, theirs = altitudes(data), altitudes(other)
     shared = max(ours[0], theirs[0]), min(ours[-1], theirs[-1])
@@ -159,6 +168,11 @@ def _same_wavelength(lower: xr.Dataset, upper: xr.Dataset) -> bool:
 def _describing(lower: xr.Dataset, upper: xr.Dataset, kept: xr.Dataset) -> xr.Dataset:
     """The signal whose scale is kept, with the coordinates that the glued one will have."""
     kept = kept.drop_vars("channel", errors="ignore")
+    for signal in (lower, upper):
+        if "polarization" in signal.coords:  # what is cross-polarized in part counts as that
+            own = coordinate_or(kept, "polarization", "")
+            label = signal.variables["polarization"].where(is_cross(signal), own)
+            kept = kept.assign_coords(polarization=label)
     if not knows(lower, "wavelength"):
         return kept
     wavelength = lower.variables["wavelength"]

@@ -20,6 +20,7 @@ from xlidar.model.recognition import input_name, refuse_after, steps_of
 from xlidar.model.sources import error_name
 from xlidar.model.types import Physical, Window
 from xlidar.signal.counter import linear_up_to
+from xlidar.signal.range_correction import SIGNALS, UNDONE, as_counts
 from xlidar.signal.subtract_background import fit
 from xlidar.signal.subtract_background.far_end import MODELS
 from xlidar.uncertainty.noise import pack, sources_of
@@ -118,8 +119,9 @@ def subtract_background(
 
 
 def without_background(data: xr.Dataset, purpose: str, ref: Any = "ussa76") -> xr.Dataset:
-    """Counts with their background off: as they are, or by the default way."""
-    input_name(data, purpose, "counts")
-    if "subtract_background" in steps_of(data, "counts"):
+    """Counts with no background: as they are, by the default way, or from a corrected signal."""
+    if input_name(data, purpose, *SIGNALS) != "counts":
+        return as_counts(data, purpose)
+    if {"subtract_background", UNDONE} & set(steps_of(data, "counts")):
         return data
     return subtract_background(data, ref=ref)
