@@ -7,9 +7,11 @@ from typing import Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xlidar.aerosol.aod import aod
+from xlidar.aerosol.cloud_mask import cloud_mask
 from xlidar.aerosol.column_lidar_ratio import column_lidar_ratio
 from xlidar.aerosol.fernald import fernald
 from xlidar.aerosol.lidar_constant import lidar_constant
+from xlidar.aerosol.screen_clouds import screen_clouds
 from xlidar.engine.assign_instrument import assign_instrument
 from xlidar.io import save
 from xlidar.model.types import Data
@@ -108,6 +110,8 @@ class LidarAccessor:
     raman_sensitivity = _method(raman_sensitivity)
     raman_stability = _method(raman_stability)
 
+    cloud_mask = _method(cloud_mask)
+    screen_clouds = _method(screen_clouds)
     lidar_constant = _method(lidar_constant)
     aod = _method(aod)
     column_lidar_ratio = _method(column_lidar_ratio)

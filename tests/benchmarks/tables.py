@@ -51,16 +51,20 @@ def write(path, form, megabytes):
 
 
 def read(reader, form, path):
-    """The processor's time for reading a table into memory, and the peak memory of the process."""
+    """The processor's time for a first, tiny table and then for this one; and the peak memory."""
     import dask.array  # noqa: F401, which is no part of reading
 
     options = {key: FORMS[form][key] for key in FORMS[form].keys() & {"sep", "decimal", "encoding"}}
-    start = time.process_time()
-    if reader == "pandas":
-        pd.read_csv(path, **options)
-    else:
-        xlidar.open_raw(path).load()
-    return time.process_time() - start, peak_memory()
+    tiny, seconds = Path(path).with_name("tiny.csv"), []
+    tiny.write_text("time,altitude (m),a\n2020-03-04 20:00,60,5\n2020-03-04 20:00,120,4\n")
+    for one, told in ((tiny, {}), (path, options)):
+        start = time.process_time()
+        if reader == "pandas":
+            pd.read_csv(one, **told)
+        else:
+            xlidar.open_raw(one).load()
+        seconds.append(time.process_time() - start)
+    return *seconds, peak_memory()
 
 
 def peak_memory():
@@ -79,11 +83,13 @@ def measure(folder, forms=FORMS):
     path = folder / "table.csv"
     for form in forms:
         write(path, form, MEGABYTES)
-        (theirs, _), (ours, memory) = (apart(one, form, path) for one in ("pandas", "xlidar"))
+        theirs = sum(apart("pandas", form, path)[:2])
+        first, large, memory = apart("xlidar", form, path)
         write(path, form, MEGABYTES / 10)
-        growth = ours / apart("xlidar", form, path)[0]
+        # What a process pays once counts against pandas, but would flatter the growth.
+        ours, growth = first + large, large / apart("xlidar", form, path)[1]
         path.unlink()
-        times = f"{ours:.1f} s, pandas {theirs:.1f} s, ratio {ours / theirs:.1f}"
+        times = f"{ours:.1f} s ({first:.1f} s to start), pandas {theirs:.1f} s, ratio {ours / theirs:.1f}"
         report(f"{MEGABYTES} MB, {form}", times, 3, ours <= 3 * theirs)
         report("  peak memory", f"{memory / 1e9:.2f} GB", "1 GB", memory < 1e9)
         report("  growth of time, from a tenth to all", f"{growth:.1f}", 12, growth <= 12)

@@ -118,7 +118,7 @@ def test_lazy_quantified_and_empty_input(case, kind):
 def test_references_are_those_of_compare():
     profile = one_channel("temperature").isel(time=0)
     given = {r"$\model$": "msis00", "satellite": overpasses()}
-    (line,) = drawn(profile, reference=given)
+    (line,) = drawn(profile, reference=given, flags=[])
     assert legend(line) == ["lidar", *given]
     line.figure.draw_without_rendering()
     for reference, shown in zip(given.values(), line.axes.lines[1:], strict=True):

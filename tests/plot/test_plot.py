@@ -171,5 +171,5 @@ def test_values_under_the_full_overlap_are_marked():
     result = raw.lidar.raman_temperature(low="low", high="high", a=667, b=-1.85)
     top = (result.station_altitude.item() + 1000) / 1e3
     assert result.lidar.plot()[0].axes.lines[0].get_ydata()[0] == pytest.approx(top, abs=0.05)
-    x, km = result.isel(time=0).lidar.plot()[0].axes.lines[1].get_data()
+    x, km = result.isel(time=0).lidar.plot(flags="INCOMPLETE_OVERLAP")[0].axes.lines[1].get_data()
     assert km[np.isfinite(x)].max() == pytest.approx(top, abs=0.05)

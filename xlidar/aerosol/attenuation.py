@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.aerosol.clean_air import CleanAir, prepared
+from xlidar.aerosol.clouds import find_clouds
 from xlidar.aerosol.overlap import Overlap
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics
@@ -18,7 +19,7 @@ from xlidar.model.instrument import coordinate_or, require
 from xlidar.model.packed import Cropped, Packed
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Physical, Window
-from xlidar.numerics.running import running_mean, weighted_sum
+from xlidar.numerics.running import weighted_sum
 from xlidar.signal.counter import shots_of, with_sure_shots
 from xlidar.uncertainty.profiles import Profiles
 
@@ -26,8 +27,6 @@ BUDGET = ("noise", "constant", "pulse_energy", "reference", "ozone", "detector")
 
 #: The signal-to-noise ratios of the window under which a result is NaN, and is flagged as weak.
 _LEAST_SNR, _FAIR_SNR = 4.0, 20.0
-#: Cloud backscatters more than the first anywhere, or the second above `_HIGH`, in m-1 sr-1.
-_CLOUD, _HIGH_CLOUD, _HIGH, _CLOUD_DEPTH = 2e-5, 1e-6, 6e3, 150.0
 
 
 @dataclass(frozen=True)
@@ -91,21 +90,11 @@ class _Window:
             clean, echo, np.where(no_signal, np.nan, total / expected), weights, errors, flag
         )
 
-    def cloudy(self, z: Array, constant: Array) -> Array:
-        """Whether a layer under the window backscatters as only cloud does."""
-        half_width = round(_CLOUD_DEPTH / 2 / (z[1] - z[0]))
-        independent = max((2 * half_width + 1) / self.echo.correlated_bins, 1)
-        noise = np.sqrt(running_mean(self.echo.variance, half_width) / independent)
-        ratio = (running_mean(self.echo.value, half_width) - 5 * noise) / self.air.echo
-        # Low down, against the constant. High up, against the window, over which little lies.
-        low = (ratio / constant - 1) * self.air.backscatter > _CLOUD
-        high = (
-            ratio / np.fmin(np.sqrt(self.level * constant), constant) - 1
-        ) * self.air.backscatter > _HIGH_CLOUD
-        seen = (low | (high & (self.air.distance * self.air.cosine > _HIGH))) & (
-            self.air.distance > 3 * (z[1] - z[0]) * self.echo.correlated_bins
-        )
-        return flag_where(seen.any(axis=1, keepdims=True), Flag.CLOUD)
+    def cloudy(self, z: Array) -> Array:
+        """The flag of profiles that have cloud under the window."""
+        echo = self.echo.scaled(np.exp(2 * self.air.ozone_depth))
+        clouds = find_clouds(z[: echo.value.shape[1]], echo, self.air)
+        return flag_where(clouds.inside.any(axis=1, keepdims=True), Flag.CLOUD)
 
 
 def _with_uncertainty(
@@ -132,7 +121,7 @@ def constant(
     return {
         **_with_uncertainty("lidar_constant", value, errors, value),
         "lidar_constant_profile": Cropped(by_bin, settings.window),
-        "quality_flag": flag | window.cloudy(settings.altitude, value),
+        "quality_flag": flag | window.cloudy(settings.altitude),
     }
 
 
@@ -145,7 +134,7 @@ def optical_depth(
     value = half * np.log(constant / window.level)
     errors = {**window.errors, "constant": constant_error}
     fields = _with_uncertainty("aod", value, errors, half)
-    flag = window.flag | window.cloudy(settings.altitude, constant) | constant_flag
+    flag = window.flag | window.cloudy(settings.altitude) | constant_flag
     flag |= flag_where(np.isnan(constant), Flag.NO_REFERENCE)
     return {
         **fields,
@@ -166,7 +155,7 @@ def column_ratio(
     window = _Window.of(settings, **inputs)
     air, end = window.air, settings.window.start
     z = settings.altitude[: settings.window.stop]
-    factor, first = overlap.applied(z, air.distance, window.echo.value / air.echo)
+    factor, first, _ = overlap.applied(z, air.distance, window.echo.value / air.echo)
     echo = window.echo.scaled(factor * np.exp(2 * air.ozone_depth)).bridged(z, 1e3)
     index, lengths = np.arange(z.size), np.gradient(air.distance, axis=1)
     # The first good bin stands for all that lies under it, and the last counts half.
@@ -183,7 +172,7 @@ def column_ratio(
     errors["detector"] = np.sqrt(systematic)
     errors["constant"] = constant_error * (1 + through)
     errors["pulse_energy"] = window.errors["pulse_energy"] * (1 + through)
-    flag = window.flag | window.cloudy(settings.altitude, constant) | constant_flag
+    flag = window.flag | window.cloudy(settings.altitude) | constant_flag
     flag |= flag_where(np.isnan(value) & (flag & EXPLAINS_NAN == 0), Flag.MISSING_DATA)
     return {
         **_with_uncertainty("effective_lidar_ratio", value, errors, np.abs(value)),

@@ -1,6 +1,6 @@
 """The echo that air without aerosol would give, and what all aerosol retrievals start from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from xlidar.signal.fitness import BACKSCATTER, blanked, unfit_for, without_wavel
 from xlidar.signal.range_correction import SIGNALS
 from xlidar.signal.subtract_background import without_background
 from xlidar.uncertainty.noise import pack
+from xlidar.uncertainty.profiles import Profiles
 
 #: Steps in which the air between the lidar and its first bin is summed.
 _STEPS = 64
@@ -69,6 +70,15 @@ class CleanAir:
         depths = [cumulative_trapezoid(values, path)[:, _STEPS:] for values in (extinction, ozone)]
         ratio = molecular_lidar_ratio(optics.wavelength)
         return cls(distance, cosine, extinction[:, _STEPS:] / ratio, ratio, *depths)
+
+    def cropped(self, bins: slice) -> "CleanAir":
+        """The air in a range of bins."""
+        along = ("distance", "backscatter", "air_depth", "ozone_depth")
+        return replace(self, **{name: getattr(self, name)[:, bins] for name in along})
+
+    def corrected(self, signal: Profiles) -> Profiles:
+        """A signal on these bins, corrected for range and for ozone's absorption."""
+        return signal.scaled(self.distance**2 * np.exp(2 * self.ozone_depth))
 
     @property
     def echo(self) -> Array:

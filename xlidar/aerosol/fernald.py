@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.aerosol import inversion
 from xlidar.aerosol.clean_air import prepared
+from xlidar.aerosol.inversion import Settings
 from xlidar.aerosol.overlap import along_beam, resolve_overlap
+from xlidar.aerosol.retrieval import retrieve
 from xlidar.atmosphere.photometer import optical_depth
 from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
@@ -24,6 +25,11 @@ from xlidar.uncertainty.profiles import profile_outputs
 
 _LIDAR_RATIO = Kind("a lidar ratio", "sr", "50 sr", limits=(1, 300))
 _BACKSCATTER_RATIO = Kind("a number", "1", "1.05", limits=(1, 10))
+_OF_COLUMN = (
+    *(f"reference_{name}" for name in ("bottom", "top", "slope", "misfit", "deficit")),
+    *(f"{n}{role}" for n in ("full_overlap", "cloud_optical_depth") for role in ("", "_uncertainty")),
+    "coverage",
+)
 
 
 @operation
@@ -37,6 +43,9 @@ def fernald(
     ozone: Any = "standard",
     overlap: Any = None,
     full_overlap: Physical = None,
+    full_overlap_uncertainty: Physical = None,
+    clouds: bool = True,
+    cloud_lidar_ratio: Physical = None,
     backscatter_ratio: float = 1.0,
     reference_depth: Physical = "2 km",
     max_reference_altitude: Physical = "30 km",
@@ -48,8 +57,8 @@ def fernald(
 ) -> xr.Dataset:
     """Aerosol backscatter and extinction, from a window of clean air downward (Fernald 1984).
 
-    Cloud counts as aerosol, and multiple scattering is left out. The background is subtracted
-    first if it has not been.
+    This is also known as Klett's inversion. Multiple scattering is left out. The background is
+    subtracted first if it has not been.
 
     Parameters
     ----------
@@ -60,15 +69,24 @@ def fernald(
         ratio is solved. A number, a photometer's series, or the result of the `aod` method.
     reference
         The window of clean air. By default each profile's lowest window of `reference_depth`,
-        under `max_reference_altitude`, that lies above its aerosol and has signal enough.
+        under `max_reference_altitude`, that lies above its aerosol and has signal enough;
+        under the lowest cloud if there is clean air there. Any window is tested.
     ref, ozone
         The air's density and its ozone, as in `density`.
     overlap
         The overlap function, along range, height or altitude. It is used where it exceeds 0.2.
     full_overlap
         The range from which the signal is good. With neither, it is taken to be where the signal
-        stops rising against that of clean air. Under it the profiles are NaN, and the optical
-        depth continues the lowest extinction to the ground.
+        stops rising steeply against that of clean air. Under it the profiles are NaN, and the
+        optical depth continues the lowest extinction to the ground.
+    full_overlap_uncertainty
+        How much further the overlap may be incomplete. For a range that was found, it is by
+        default as far as the signal still rises.
+    clouds
+        Look for cloud, as `cloud_mask` does. If False, all layers count as aerosol.
+    cloud_lidar_ratio
+        By default 18 sr under 4 km, and above that the aerosol's. Cloud is flagged in any case,
+        and so is what was retrieved through it.
     backscatter_ratio, reference_uncertainty
         Total over molecular backscatter in the window, and its relative uncertainty.
     lidar_ratio_uncertainty
@@ -79,11 +97,14 @@ def fernald(
     Returns
     -------
     xarray.Dataset
-        `aerosol_backscatter` and `aerosol_extinction` up to the window's top, with
-        uncertainties and flag; `aerosol_lidar_ratio` and the vertical `aod`, with theirs and
-        `column_flag`;
-        `reference_bottom`, `reference_top` and the range of `full_overlap`; the `coverage`,
-        which is the share of the column that was measured and not filled in.
+        `aerosol_backscatter` and `aerosol_extinction`, with uncertainties and flag, up to the
+        window's top, or on through cloud that has clean air above it. The vertical `aod` under
+        that top, without cloud; `cloud_optical_depth` and `aerosol_lidar_ratio`; their
+        `column_flag`, and the `coverage`, which is the share of the column that was not filled
+        in. `reference_bottom` and `reference_top`; `reference_valid` and the `reference_slope`,
+        `reference_misfit` and `reference_deficit` that decide it; the range of `full_overlap`.
+        For the Rayleigh fit, `attenuated_backscatter_ratio` and
+        `molecular_attenuated_backscatter`.
     """
     if (lidar_ratio is None) == (aod is None):
         raise LidarError(
@@ -126,11 +147,14 @@ def fernald(
             {"aod": known.value, "aod_uncertainty": known.uncertainty},
             known.label,
         )
-    near, described = resolve_overlap(signal, overlap, full_overlap)
+    near, described = resolve_overlap(signal, overlap, full_overlap, full_overlap_uncertainty)
+    if cloud_lidar_ratio is not None:
+        record["cloud_lidar_ratio"] = in_si(cloud_lidar_ratio, _LIDAR_RATIO, "cloud_lidar_ratio")
+    settings = Settings(
+        z, window, highest, depth, bool(clouds), record.get("cloud_lidar_ratio"), **numbers
+    )
     fields = map_profiles(
-        functools.partial(
-            inversion.invert, inversion.Settings(z, window, highest, depth, **numbers)
-        ),
+        functools.partial(retrieve, settings),
         {**inputs, "overlap": near, "lidar_ratio": Packed(dict, ratio)},
         {
             **profile_outputs("aod", dims=()),
@@ -140,15 +164,17 @@ def fernald(
             **profile_outputs("aerosol_backscatter", noise=True),
             **profile_outputs("aerosol_extinction", noise=True),
             "column_flag": Output((), FLAG_DTYPE),
-            **dict.fromkeys(
-                ("reference_bottom", "reference_top", "full_overlap", "coverage"), Output(())
-            ),
+            "reference_valid": Output((), bool),
+            **dict.fromkeys(_OF_COLUMN, Output(())),
+            "attenuated_backscatter_ratio": Output(),
+            "molecular_attenuated_backscatter": Output(),
         },
     )
     parameters = {
         **record,
         "reference": limits or f"found, {depth:g} m deep",
         **described,
+        "clouds": settings.clouds,
         **numbers,
     }
     return product(signal, "counts", "fernald", fields, parameters=parameters)

@@ -1,4 +1,4 @@
-"""The kernel of `fernald`: the two-component inversion, from a clean window downward.
+"""The two-component inversion, from a clean window downward, and its errors.
 
 With X the range-corrected signal, S the aerosol's lidar ratio and S_m the air's, the total
 backscatter is ``Y / (Y_top / beta_top + 2 integral of S Y)``, where
@@ -6,17 +6,11 @@ backscatter is ``Y / (Y_top / beta_top + 2 integral of S Y)``, where
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from xlidar.aerosol.clean_air import CleanAir
-from xlidar.aerosol.overlap import FURTHEST, Overlap, on_bins
-from xlidar.aerosol.reference_search import clean_window
-from xlidar.atmosphere.columns import Column
-from xlidar.atmosphere.optics import Optics
-from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
-from xlidar.model.packed import Cropped
+from xlidar.aerosol.overlap import at_bin
 from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
 from xlidar.numerics.running import cumulative_trapezoid, last_true, weighted_sum
@@ -30,6 +24,8 @@ _LEAST_SNR = 4.0
 _FILL_LENGTH, _MAX_GAP = 45.0, 300.0
 #: How far the optical depth that is filled in under the overlap may be off.
 _FILL_UNCERTAINTY = 0.25
+#: The lidar ratio of most cirrus. What it would change is the doubt of another that was assumed.
+_CIRRUS_RATIO = 25.0
 
 
 @dataclass(frozen=True)
@@ -41,13 +37,15 @@ class Settings:
     reference: slice | None
     highest: int
     depth: float
+    clouds: bool
+    cloud_lidar_ratio: float | None
     backscatter_ratio: float
     reference_uncertainty: float
     lidar_ratio_uncertainty: float
 
 
 @dataclass(frozen=True)
-class _Beam:
+class Beam:
     """What the inversion needs whatever the lidar ratio. Unused bins hold zeros."""
 
     echo: Profiles
@@ -60,6 +58,47 @@ class _Beam:
     column: Array
     #: The aerosol, relative to the air, that a window which was found may hold unseen.
     hidden: Array
+    #: The bins in cloud, and its lidar ratio: NaN where it is to be the aerosol's.
+    cloud: Array
+    cloud_ratio: Array
+
+    @classmethod
+    def of(
+        cls,
+        z: Array,
+        echo: Profiles,
+        air: CleanAir,
+        first: Array,
+        window: Array,
+        hidden: Array,
+        cloud_ratio: Array,
+        cloud: Array,
+    ) -> "Beam":
+        """From the `first` good bin of a range-corrected signal, up to the top of a `window`."""
+        index, step, measured = np.arange(z.size), z[1] - z[0], np.isfinite(echo.value)
+        window = window & (index >= first) & measured
+        top = last_true(window)
+        if not measured.all():
+            echo = echo.bridged(z, _MAX_GAP)
+            present = np.isfinite(echo.value)
+            first = np.maximum(first, last_true(~present & (index < top)) + 1)
+            echo = echo.rearranged(lambda array: np.where(present, array, 0.0), flag=False)
+        layers = np.diff(air.distance) / 2 * ((index[:-1] < top) & (index[:-1] >= first))
+        column = np.zeros(measured.shape)
+        column[:, :-1] = layers
+        column[:, 1:] += layers
+        # Under the first good bin, the extinction is taken to be that of the next few.
+        few = max(round(_FILL_LENGTH / step), 1)
+        near = np.minimum(first + np.arange(few), z.size - 1)
+        filled = at_bin(air.distance, first) / few * ~at_bin(cloud, near)
+        np.put_along_axis(column, near, at_bin(column, near) + filled, axis=1)
+        cloud = cloud & (index <= top)
+        return cls(echo, air, first, window, layers, column * air.cosine, hidden, cloud, cloud_ratio)
+
+    def with_cloud(self, lidar_ratio: Array) -> Array:
+        """The lidar ratio of each bin, from the aerosol's."""
+        own = self.cloud & np.isfinite(self.cloud_ratio)
+        return np.where(own, self.cloud_ratio, lidar_ratio) if own.any() else lidar_ratio
 
 
 @dataclass(frozen=True)
@@ -74,8 +113,8 @@ class _Solution:
     aod: Array
 
     @classmethod
-    def of(cls, beam: _Beam, lidar_ratio: Array, backscatter_ratio: float) -> "_Solution":
-        air = beam.air
+    def of(cls, beam: Beam, lidar_ratio: Array, backscatter_ratio: float) -> "_Solution":
+        air, lidar_ratio = beam.air, beam.with_cloud(lidar_ratio)
         exponent = -2 * cumulative_trapezoid(lidar_ratio * air.backscatter, air.distance)
         gain = np.exp(exponent + 2 * air.air_depth)
         # In the window Y falls as the air does, dimmed as if all had the aerosol's lidar ratio.
@@ -95,127 +134,27 @@ class _Solution:
         integral = DownwardSum.of(beam.layers, 2 * lidar_ratio * gain, for_start)
         denominator = integral(beam.echo.value)
         total = beam.echo.value * gain / denominator
-        aod = weighted_sum(beam.column, lidar_ratio * (total - air.backscatter))
+        aod = weighted_sum(beam.column * ~beam.cloud, lidar_ratio * (total - air.backscatter))
         return cls(lidar_ratio, gain, exponent, integral, denominator, total, aod)
 
 
-def invert(
-    settings: Settings,
-    signal: Profiles,
-    distance: Array,
-    optics: Optics,
-    air: Column,
-    overlap: Overlap,
-    lidar_ratio: dict[str, Array],
-) -> dict[str, Any]:
-    """Aerosol backscatter and extinction. `lidar_ratio` is a value, a profile or an `aod`."""
-    bins = slice(0, settings.highest)
-    z = settings.altitude[bins]
-    clean = CleanAir.of(z, distance[:, bins], optics, air)
-    echo = signal.cropped(bins).scaled(clean.distance**2 * np.exp(2 * clean.ozone_depth))
-    factor, first = overlap.applied(z, clean.distance, echo.value / clean.echo)
-    beam, measured = _beam(
-        settings, echo.scaled(factor) if factor.size > 1 else echo, clean, first, z
-    )
-    if "aod" in lidar_ratio:
-        ratio = _solved(beam, lidar_ratio["aod"], settings.backscatter_ratio)
-    else:
-        ratio = on_bins(z, **lidar_ratio) if "table" in lidar_ratio else lidar_ratio["value"]
-    found = _Solution.of(beam, ratio, settings.backscatter_ratio)
+def inverted(
+    settings: Settings, beam: Beam, measured: Array, ratio: Array, aod_uncertainty: Array | None
+) -> tuple[dict[str, Array], Array, Array]:
+    """The fields for a lidar ratio; the bins that have values; and whether each profile started.
 
+    With an `aod_uncertainty`, the ratio is one that was solved for.
+    """
+    found = _Solution.of(beam, ratio, settings.backscatter_ratio)
     start = found.integral.start(beam.echo.value)
     noise = np.sqrt(beam.echo.variances_of_sum(found.integral.for_start)[0]) / start
     started = (start > 0) & (noise < 1 / _LEAST_SNR)
-    index, top = np.arange(z.size), last_true(beam.window)
+    index, top = np.arange(measured.shape[1]), last_true(beam.window)
     valid = measured & started & (index >= beam.first) & (index <= top) & (found.denominator > 0)
-    fields = _with_errors(settings, beam, found, valid, lidar_ratio.get("aod_uncertainty"))
-    lowest = np.take_along_axis(clean.distance, np.minimum(first, z.size - 1), axis=1)
-    whole = (
-        started
-        & (beam.first == first)
-        & (lowest * clean.cosine <= FURTHEST)
-        & np.isfinite(fields["aod"])
-    )
-    for name in ("aod", "aod_uncertainty", "aod_uncertainty_random"):
-        fields[name] = np.where(whole, fields[name], np.nan)
-
-    reason = np.where(index < beam.first, Flag.MISSING_DATA.value, Flag.NO_SIGNAL.value)
-    reason = np.where(index < first, (Flag.OUTSIDE_RANGE | Flag.INCOMPLETE_OVERLAP).value, reason)
-    reason = np.where((index > top) & (top >= 0), Flag.ABOVE_TOP.value, reason)
-    no_ratio = np.isnan(ratio[:, :1] + clean.air_depth[:, -1:]) & (top >= 0)
-    reason = np.where(
-        no_ratio,
-        (Flag.NO_REFERENCE | Flag.POOR_FIT).value
-        if "aod" in lidar_ratio
-        else Flag.NO_REFERENCE.value,
-        reason,
-    )
-    flag = np.full(signal.value.shape, Flag.ABOVE_TOP.value, FLAG_DTYPE)
-    flag[:, bins] = reason * (measured & ~valid) | echo.flag & ~Flag.DIMMED.value
-    too_low = fields["aerosol_backscatter"] < -4 * fields["aerosol_backscatter_uncertainty"]
-    flag[:, bins] |= flag_where(too_low, Flag.IMPLAUSIBLE)
-    flag[:, bins] |= flag_where(~valid & (flag[:, bins] & EXPLAINS_NAN == 0), Flag.NO_SIGNAL)
-    # The column's own flag: the cautions on its bins, or why it has no value.
-    of_column = np.bitwise_or.reduce(
-        flag[:, bins] * ((index >= first) & (index <= top)), axis=1, keepdims=True
-    )
-    of_column = np.where(
-        whole,
-        of_column & ~EXPLAINS_NAN,
-        of_column | np.where(started, Flag.MISSING_DATA.value, Flag.NO_SIGNAL.value),
-    )
-    filled = (
-        np.take_along_axis(fields["aerosol_extinction"], np.minimum(first, z.size - 1), 1) * lowest
-    )
-    of_column |= flag_where(
-        np.abs(filled) * clean.cosine > np.maximum(fields["aod"] / 2, 0.02), Flag.INCOMPLETE_OVERLAP
-    )
-    blank = np.where(started, 0.0, np.nan)
-    return {
-        **{k: Cropped(v, bins) if v.shape[1] > 1 else v for k, v in fields.items()},
-        "reference_bottom": z[beam.window.argmax(axis=1, keepdims=True)] + blank,
-        "reference_top": z[top] + blank,
-        "full_overlap": lowest + blank,
-        "coverage": whole
-        * (1 - lowest / np.take_along_axis(clean.distance, np.maximum(top, 0), 1)),
-        "quality_flag": flag,
-        "column_flag": of_column,
-    }
+    return _with_errors(settings, beam, found, valid, ratio, aod_uncertainty), valid, started
 
 
-def _beam(
-    settings: Settings, echo: Profiles, air: CleanAir, first: Array, z: Array
-) -> tuple[_Beam, Array]:
-    """The beam, and which of its bins were measured."""
-    index, step, measured = np.arange(z.size), z[1] - z[0], np.isfinite(echo.value)
-    hidden = np.zeros((1, 1))
-    if settings.reference is None:
-        clean_echo = air.backscatter * np.exp(-2 * air.air_depth)
-        low, high, hidden = clean_window(
-            echo, clean_echo, air.distance * air.cosine, round(settings.depth / step)
-        )
-    else:
-        low, high = np.array([[[settings.reference.start]], [[settings.reference.stop]]])
-    window = (index >= np.maximum(low, first)) & (index < high) & measured
-    top = last_true(window)
-    if not measured.all():
-        echo = echo.bridged(z, _MAX_GAP)
-        present = np.isfinite(echo.value)
-        first = np.maximum(first, last_true(~present & (index < top)) + 1)
-        echo = echo.rearranged(lambda array: np.where(present, array, 0.0), flag=False)
-    layers = np.diff(air.distance) / 2 * ((index[:-1] < top) & (index[:-1] >= first))
-    column = np.zeros(measured.shape)
-    column[:, :-1] = layers
-    column[:, 1:] += layers
-    # Under the first good bin, the extinction is taken to be that of the next few.
-    few = max(round(_FILL_LENGTH / step), 1)
-    near = np.minimum(first + np.arange(few), z.size - 1)
-    filled = np.take_along_axis(air.distance, near[:, :1], axis=1) / few
-    np.put_along_axis(column, near, np.take_along_axis(column, near, axis=1) + filled, axis=1)
-    return _Beam(echo, air, first, window, layers, column * air.cosine, hidden), measured
-
-
-def _solved(beam: _Beam, aod: Array, backscatter_ratio: float) -> Array:
+def solved(beam: Beam, aod: Array, backscatter_ratio: float) -> Array:
     """The lidar ratio that gives this optical depth; NaN if none between `_RATIOS` does."""
     shape = (len(beam.window), 1)
     ends = [np.full(shape, np.log(ratio)) for ratio in _RATIOS]
@@ -239,7 +178,12 @@ def _solved(beam: _Beam, aod: Array, backscatter_ratio: float) -> Array:
 
 
 def _with_errors(
-    settings: Settings, beam: _Beam, found: _Solution, valid: Array, aod_uncertainty: Array | None
+    settings: Settings,
+    beam: Beam,
+    found: _Solution,
+    valid: Array,
+    given: Array,
+    aod_uncertainty: Array | None,
 ) -> dict[str, Array]:
     echo, total, ratio, integral = beam.echo, found.backscatter, found.lidar_ratio, found.integral
     inverse = 1 / found.denominator
@@ -252,26 +196,27 @@ def _with_errors(
     own = np.where(total > 1e-30, own * through**2, echo.variance * direct**2)
     errors["shared_noise"] = np.sqrt(shared) * through
     errors["reference"] = through * start * np.hypot(settings.reference_uncertainty, beam.hidden)
+    if (assumed := beam.cloud & np.isnan(beam.cloud_ratio)).any():
+        other = np.where(assumed, _CIRRUS_RATIO, given)
+        moved = _Solution.of(beam, other, settings.backscatter_ratio).backscatter - total
+        errors["cloud"] = np.where(assumed.any(axis=1, keepdims=True), moved, 0.0)
     # The change for each relative change of the lidar ratio, through Y and through the integral.
     grown = echo.value * found.exponent
     moved = found.denominator - start + integral(grown) - integral.start(grown)
     by_ratio = total * found.exponent - through * moved
 
-    weights = np.nan_to_num(beam.column * ratio)
+    weights = np.nan_to_num(beam.column * ~beam.cloud * ratio)
     pull = weights * np.nan_to_num(through)
     of_echo = weights * np.nan_to_num(direct) - integral.for_itself * pull
     of_echo -= integral.for_below * (
         np.cumsum(pull, axis=1) - pull
     ) + integral.for_start * pull.sum(axis=1, keepdims=True)
     random, systematic = echo.variances_of_sum(of_echo)
-    at_first = (
-        np.take_along_axis(a, np.minimum(beam.first, total.shape[1] - 1), 1)
-        for a in np.broadcast_arrays(aerosol * ratio, beam.air.distance)
-    )
-    unseen = _FILL_UNCERTAINTY * np.prod(list(at_first), axis=0) * beam.air.cosine
-    systematic = (
-        systematic + weighted_sum(weights, errors["reference"]) ** 2 + np.nan_to_num(unseen) ** 2
-    )
+    lowest = at_bin(aerosol * ratio * ~beam.cloud, beam.first) * at_bin(beam.air.distance, beam.first)
+    unseen = _FILL_UNCERTAINTY * lowest * beam.air.cosine
+    for source in errors.keys() & {"reference", "cloud"}:
+        systematic = systematic + weighted_sum(weights, errors[source]) ** 2
+    systematic = systematic + np.nan_to_num(unseen) ** 2
     aod_by_ratio = found.aod + weighted_sum(weights, by_ratio)
     if aod_uncertainty is None:
         spread, random_spread = np.full((1, 1), settings.lidar_ratio_uncertainty), np.zeros((1, 1))
@@ -303,11 +248,17 @@ def _with_errors(
         result = Profiles(aerosol, own, errors | moved_too, echo.flag)
         fields |= (result if scale is None else result.scaled(scale)).fields(name, parts=False)
     del fields["quality_flag"]
-    ratio = ratio + 0 * (aerosol if ratio.shape[1] > 1 else found.aod)
+    in_cloud = beam.column * beam.cloud
+    ratio = given + 0 * (aerosol if given.shape[1] > 1 else found.aod)
     return fields | {
         "aerosol_lidar_ratio": ratio,
         "aerosol_lidar_ratio_uncertainty": ratio * spread,
         "aerosol_lidar_ratio_uncertainty_random": ratio * random_spread,
+        "cloud_optical_depth": weighted_sum(in_cloud, fields["aerosol_extinction"]),
+        # As if all the errors of its bins went together.
+        "cloud_optical_depth_uncertainty": weighted_sum(
+            in_cloud, fields["aerosol_extinction_uncertainty"]
+        ),
         "aod": found.aod,
         "aod_uncertainty": aod_spreads[0],
         "aod_uncertainty_random": aod_spreads[1],

@@ -24,6 +24,9 @@ _LEAST_OVERLAP = 0.2
 FURTHEST, _LENGTH = 3e3, 60.0
 #: It is complete where the signal over that of clean air grows by less than this power of range.
 _LEVEL = 0.02
+#: Haze too can make it grow, but seldom by this power. So the overlap is taken to be complete at
+#: the latest at so many times the range where it has slowed to that.
+_STEEP, _PAST_KNEE = 0.5, 1.5
 
 
 def along_beam(data: xr.Dataset, profile: xr.DataArray, argument: str) -> dict[str, xr.Variable]:
@@ -43,7 +46,7 @@ def on_bins(z: Array, levels: Array, table: Array) -> Array:
 
 
 def resolve_overlap(
-    data: xr.Dataset, overlap: Any, full_overlap: Physical
+    data: xr.Dataset, overlap: Any, full_overlap: Physical, uncertainty: Physical = None
 ) -> tuple[Packed, dict[str, Any]]:
     """The input that gives a kernel its `Overlap`, and what the history says of it."""
     parts = {}
@@ -59,6 +62,9 @@ def resolve_overlap(
     full = None if full_overlap is None else in_si(full_overlap, kinds.DEPTH, "full_overlap")
     if full is not None:
         parts["full"] = xr.Variable((), full)
+    if uncertainty is not None:
+        further = in_si(uncertainty, kinds.LENGTH, "full_overlap_uncertainty")
+        parts["further"] = xr.Variable((), further)
     if {"integrate", "smooth", "regrid"} & set(steps_of(data, "counts")):
         filtering = Filtering.of(data, "counts")
         coarse = 3 * filtering.step * (filtering.step > 30)
@@ -69,6 +75,7 @@ def resolve_overlap(
     record = {
         "overlap": None if overlap is None else "a profile",
         "full_overlap": given if full is None else full,
+        **({} if uncertainty is None else {"full_overlap_uncertainty": further}),
     }
     return Packed(Overlap, parts), record
 
@@ -80,11 +87,13 @@ class Overlap:
     levels: Array | None = None
     table: Array | None = None
     full: Array | None = None
+    #: How much further than the first good bin the overlap may be incomplete.
+    further: Array | None = None
     #: Nearer than this, sums or smoothing have mixed ranges too unlike to be corrected for.
     nearest: Array | float = 0.0
 
-    def applied(self, z: Array, distance: Array, corrected: Array) -> tuple[Array, Array]:
-        """The factor that undoes the overlap, and a column of each profile's first good bin.
+    def applied(self, z: Array, distance: Array, corrected: Array) -> tuple[Array, Array, Array]:
+        """The factor that undoes the overlap; and columns of the first good and first sure bin.
 
         `corrected` is the signal over that of clean air.
         """
@@ -94,14 +103,37 @@ class Overlap:
             factor, good = 1 / share, good & (share > _LEAST_OVERLAP)
         if self.full is not None:
             good = good & (distance >= self.full - 1e-3)
-        first = first_true(good)
+        first = sure = first_true(good)
         if self.full is None and self.table is None:
-            first = _found(distance, corrected, first)
-        return factor, np.maximum(first, first_true(distance >= self.nearest))
+            first, sure = _found(distance, corrected, first)
+        first = np.maximum(first, first_true(distance >= self.nearest))
+        if self.further is not None:
+            sure = first_true(distance >= at_bin(distance, first) + self.further - 1e-3)
+        return factor, first, np.maximum(sure, first)
 
 
-def _found(distance: Array, corrected: Array, first: Array) -> Array:
-    """Where the corrected signal stops rising, if it starts from under half of that."""
+def at_bin(values: Array, index: Array) -> Array:
+    """The value at one bin of each profile, or at the nearest end."""
+    return np.take_along_axis(values, np.clip(index, 0, values.shape[1] - 1), axis=1)
+
+
+def shortfall(corrected: Array, distance: Array, first: Array, sure: Array) -> Array:
+    """The standard uncertainty, relative, of the signal between its first good and sure bins.
+
+    At the most, all its rise there is the overlap's.
+    """
+    end = min(int(sure.max()) + 1, corrected.shape[1])
+    index, half = np.arange(end), round(_LENGTH / 2 / np.max(distance[:, 1] - distance[:, 0]))
+    doubtful = (index >= first) & (index <= sure)
+    level = running_mean(np.where(doubtful, corrected[:, :end], np.nan), half)
+    rise = at_bin(level, sure) / level - 1
+    found = np.zeros(corrected.shape)
+    found[:, :end] = np.where(doubtful & (level > 0) & (rise > 0), rise / np.sqrt(3), 0.0)
+    return found
+
+
+def _found(distance: Array, corrected: Array, first: Array) -> tuple[Array, Array]:
+    """Where the corrected signal stops rising steeply, and at all, if it starts from under half."""
     end = max(int(first_true(distance > FURTHEST).max()), 3)
     samples = corrected[:, :: max(corrected.shape[1] // 50, 1)]
     usual = median_of_present(samples[:, samples.shape[1] // 2 :].T)
@@ -113,7 +145,7 @@ def _found(distance: Array, corrected: Array, first: Array) -> Array:
     level = running_mean(np.where(distance[:, near] > 0, corrected[:, near], np.nan), half_width)
     r, index, ahead = distance[:, near], np.arange(level.shape[1]), 2 * half_width + 1
     later = np.minimum(index + ahead, index[-1])
-    flat = level[:, later] <= level * (r[:, later] / r) ** _LEVEL
+    flat, gentle = (level[:, later] <= level * (r[:, later] / r) ** p for p in (_LEVEL, _STEEP))
     # Not in the noise before the overlap has begun.
     brightest = np.fmax.reduce(level[:, :end], axis=1, keepdims=True)
     begun = level > np.fmax(np.fmin(early[:, None], brightest / 10) / 2, brightest / 3000)
@@ -123,8 +155,7 @@ def _found(distance: Array, corrected: Array, first: Array) -> Array:
     top = np.minimum(
         first_true(flat & begun & (index >= first)), np.where(gated, index[-1], end - 1)
     )
-    at_first, at_top = (
-        np.take_along_axis(a, np.minimum(i, index[-1]), axis=1)
-        for a, i in ((corrected, first), (level, top))
-    )
-    return np.where(at_first < at_top / 2, np.maximum(top + half_width, first), first)
+    knee = at_bin(distance, np.minimum(first_true(gentle & begun & (index >= first)), top))
+    rises = at_bin(corrected, first) < at_bin(level, top) / 2
+    sure = np.where(rises, np.maximum(top + half_width, first), first)
+    return np.clip(first_true(distance >= _PAST_KNEE * knee), first, sure), sure

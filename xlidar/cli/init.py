@@ -22,6 +22,10 @@ from xlidar.station.settings import BLANK, CHAINS
 @click.option("--chain", type=click.Choice(list(CHAINS)), help="By default the signals decide.")
 @reading_options
 @click.option("--wavelength", help="Such as '532 nm'; a bare number is in nm.")
+@click.option("--polarization", help="Such as 'total', if the headers are wrong.")
+@click.option(
+    "--divide-at", type=click.Choice(["noon", "midnight"]), help="By default the times decide."
+)
 @click.option("--latitude", type=float, help="Degrees north.")
 @click.option("--longitude", type=float, help="Degrees east.")
 @click.option("--station-altitude", help="Such as '375 m'; a bare number is in m.")

@@ -21,6 +21,8 @@ def plot(
     events: Data | None = None,
     signal: Data | None = None,
     sonde: Data | None = None,
+    clouds: Data | None = None,
+    flags: Any = None,
     **style: Any,
 ) -> "list[Artist]":
     """Draw the figure that suits a product.
@@ -50,6 +52,12 @@ def plot(
         For spectra: the result of `gw_events`, whose waves are marked in place of the peaks.
     signal, sonde
         For one Raman calibration: what it was fitted to, to draw ln Q against 1 / T.
+    clouds
+        For the range-corrected signal and aerosol profiles: the result of `cloud_mask`, whose
+        bases are marked.
+    flags
+        The flags whose values are grey, given as to `mask`; ``[]`` for none. By default all
+        cautions but those that sound data carry too, such as `WEAK_SIGNAL`.
     **style
         Passed to matplotlib: to ``plot`` for lines (``color``, ``label``), and to ``pcolormesh``
         for sections (``cmap``, ``vmin``, ``vmax``, ``norm``).
@@ -68,10 +76,15 @@ def plot(
     'Air pressure (Pa)'
     """
     from xlidar.plot.canvas import Canvas
+    from xlidar.plot.flagged import GREYED
     from xlidar.plot.kinds import draw
+    from xlidar.signal.mask import _chosen
 
     further = {"reference": reference, "events": events, "signal": signal, "sonde": sonde}
-    return draw(data, kind, altitude, Canvas(ax, title, style, altitude is not None), further)
+    further["clouds"] = clouds
+    greyed = GREYED if flags is None else _chosen(flags)
+    canvas = Canvas(ax, title, style, altitude is not None, greyed)
+    return draw(data, kind, altitude, canvas, further)
 
 
 def __getattr__(name: str) -> Any:

@@ -16,7 +16,8 @@ from matplotlib.ticker import MaxNLocator
 
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
-from xlidar.plot.labels import selection_label
+from xlidar.plot import flagged
+from xlidar.plot.labels import title_of
 from xlidar.plot.text import verbatim
 
 Target: TypeAlias = Axes | Sequence[Axes] | Array | None
@@ -34,6 +35,8 @@ class Canvas:
     style: Mapping[str, Any]
     #: The caller chose the altitudes, so noise at their top is shown too.
     all_altitudes: bool = False
+    #: The bits of the flags whose values are grey.
+    greyed: int = flagged.GREYED
 
     def given(self) -> list[Axes]:
         """The caller's axes, if any."""
@@ -62,29 +65,52 @@ class Canvas:
             )
         return given
 
-    def line(self, ax: Axes, x: Array, y: Array, label: str, **defaults: Any) -> Line2D:
-        """A line in the caller's style, else in the first colour that the axes do not hold."""
+    def line(
+        self, ax: Axes, x: Array, y: Array, label: str, flag: Any = 0, **defaults: Any
+    ) -> Line2D:
+        """A line in the caller's style, else in the first colour that the axes do not hold.
+
+        Its points are grey where their `flag` says so.
+        """
         style = {"color": next_colour(ax), "label": label, "linewidth": 1.2, **defaults}
         style |= normalize_kwargs(dict(self.style), Line2D)
-        return ax.add_line(Line2D(x, y, **style))
+        line = ax.add_line(Line2D(x, y, **style))
+        flagged.grey_line(ax, line, np.broadcast_to(np.asarray(flag) & self.greyed, np.shape(y)))
+        return line
 
     def mesh(
-        self, ax: Axes, x: Array, y: Array, cells: Array, label: str, **defaults: Any
+        self,
+        ax: Axes,
+        x: Array,
+        y: Array,
+        cells: Array,
+        label: str,
+        flag: Any = 0,
+        key: Sequence[str] = (),
+        **defaults: Any,
     ) -> QuadMesh:
-        """Coloured cells between these edges in the caller's style, with a colour bar."""
+        """Coloured cells between these edges in the caller's style, with a colour bar.
+
+        They are grey where their `flag` says so. A `key` names the values 0 and 1.
+        """
         if "norm" in self.style:
             defaults = {"cmap": defaults["cmap"]}
         mesh = ax.pcolormesh(x, y, cells, **{"rasterized": True, **defaults, **self.style})
         if np.isfinite(cells).any():
-            bar = ax.figure.colorbar(mesh, ax=ax, extend="both", pad=0.02, label=label)
+            ends = "neither" if key else "both"
+            bar = ax.figure.colorbar(mesh, ax=ax, extend=ends, pad=0.02, label=label)
+            if key:
+                bar.set_ticks([0.25, 0.75], labels=key)
             verbatim(bar.ax.yaxis.label)
+            bits = np.broadcast_to(np.asarray(flag) & self.greyed, cells.shape)
+            flagged.grey_mesh(ax, mesh, x, y, cells, bits)
         else:
             say_empty(ax)
         return mesh
 
     def caption(self, ax: Axes, data: xr.Dataset, note: str = "") -> None:
         """Title a panel with what has been selected, and name its labelled lines."""
-        title = ", ".join(filter(None, [selection_label(data), note]))
+        title = ", ".join(filter(None, [title_of(data), note]))
         heading = ax.set_title(title if self.title is None else self.title, fontsize="medium")
         verbatim(heading, ax.xaxis.label, ax.yaxis.label)
         legend(ax)
@@ -102,9 +128,9 @@ def next_colour(ax: Axes) -> str:
 
 
 def legend(ax: Axes) -> None:
-    """Name what is labelled, each label once."""
+    """Name what is labelled, each label once, and the flags of what is grey."""
     handles, labels = ax.get_legend_handles_labels()
-    named = {label: handles[labels.index(label)] for label in labels}
+    named = {label: handles[labels.index(label)] for label in labels} | flagged.note(ax)
     if named:
         # Asked for by name, the search for a free place does not warn when it is slow.
         verbatim(*ax.legend(named.values(), named, fontsize="small", loc="best").get_texts())

@@ -14,6 +14,7 @@ from xlidar.model.recognition import input_name
 from xlidar.plot import series
 from xlidar.plot.canvas import Canvas, say_empty
 from xlidar.plot.fields import RATIO, SIGNED
+from xlidar.plot.flagged import flags_of
 from xlidar.plot.labels import held_units
 from xlidar.plot.references import THROUGH_COMPARE
 from xlidar.plot.selection import parts
@@ -66,7 +67,8 @@ def _with_photometer(data: xr.Dataset, canvas: Canvas) -> list[Artist]:
 def _scatter(ax: Axes, data: xr.Dataset, canvas: Canvas) -> None:
     for label, part in parts(data, ["channel"]):
         x, y = (part[name].values.ravel() for name in ("reference", "aod"))
-        canvas.line(ax, x, y, label, linestyle="none", marker="o", markersize=4)
+        flag = flags_of(part, "aod").values.ravel()
+        canvas.line(ax, x, y, label, flag, linestyle="none", marker="o", markersize=4)
     both = np.array([data["reference"].values, data["aod"].values]).reshape(2, -1)
     both = both[:, np.isfinite(both).all(axis=0)]
     if both.size:

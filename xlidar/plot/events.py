@@ -14,6 +14,7 @@ from xlidar.model.recognition import input_name
 from xlidar.model.types import Array
 from xlidar.plot.canvas import COLOURS, Canvas, along_axis, say_empty
 from xlidar.plot.cells import edges_of
+from xlidar.plot.flagged import GREY, flags_of
 from xlidar.plot.selection import drawable, parts, selected
 
 _SCALES = ("vertical_wavelength", "period")
@@ -79,9 +80,12 @@ def _box(ax: Axes, wave: xr.Dataset, canvas: Canvas) -> Artist:
     km = np.array([wave["bottom_altitude"], wave["top_altitude"]])[[0, 0, 1, 1, 0]] / 1e3
     ax.xaxis.update_units(time)  # type: ignore[no-untyped-call]
     # Waves that fill the night share their outline, so the later ones are dashed.
-    dashes = ("-", "--", ":")[len(ax.lines) % 3]
-    line = canvas.line(ax, time, km, label, linewidth=2, linestyle=dashes)
-    ax.fill(time, km, color=line.get_color(), alpha=0.12, linewidth=0)
+    dashes = ("-", "--", ":")[len(ax.patches) % 3]
+    flag = flags_of(wave, "amplitude").item()
+    line = canvas.line(ax, time, km, label, flag, linewidth=2, linestyle=dashes)
+    ax.fill(
+        time, km, color=GREY if flag & canvas.greyed else line.get_color(), alpha=0.12, linewidth=0
+    )
     return line
 
 
@@ -93,10 +97,12 @@ def scales(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
     for label, part in parts(data, ["channel"]):
         flat = {key: drawable(values.values.ravel()) for key, values in part.data_vars.items()}
         hours, km = flat["period"] / 3600, flat["vertical_wavelength"] / 1e3
-        line = canvas.line(ax, hours, km, label, linestyle="none", marker="o", markersize=4)
+        flag = flags_of(part, "period").values.ravel()
+        line = canvas.line(ax, hours, km, label, flag, linestyle="none", marker="o", markersize=4)
         lines.append(line)
         across, up = (flat.get(f"{key}_uncertainty", np.nan) for key in _SCALES[::-1])
-        bars: dict[str, Any] = {"color": line.get_color(), "linewidth": 0.8, "alpha": 0.6}
+        colours = [GREY if bits & canvas.greyed else line.get_color() for bits in flag]
+        bars: dict[str, Any] = {"colors": colours, "linewidth": 0.8, "alpha": 0.6}
         ax.hlines(km, hours - across / 3600, hours + across / 3600, **bars)
         ax.vlines(hours, km - up / 1e3, km + up / 1e3, **bars)
         if (unresolved := (flat.get("period_resolved") == 0) & np.isfinite(hours)).any():

@@ -10,14 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
 from xlidar.model.axes import altitudes
-from xlidar.model.errors import LidarError
+from xlidar.model.flags import Flag
 from xlidar.model.types import Array
 from xlidar.plot import series
 from xlidar.plot.canvas import COLOURS, Canvas, along_axis, next_colour, say_empty
 from xlidar.plot.cells import edges_of, time_cells
+from xlidar.plot.clouds import bases
+from xlidar.plot.flagged import GREY
 from xlidar.plot.labels import shown_as
 from xlidar.plot.references import sampled
-from xlidar.plot.selection import along, drawable, parts, selected
+from xlidar.plot.selection import along, drawable, in_order, parts, selected
 from xlidar.plot.values import Values, companions
 
 #: The share of values, in per cent, that may pass each end of a colour scale.
@@ -35,9 +37,11 @@ class Field:
     log: bool = False
     #: The value in the middle of the scale, for a quantity that departs from it either way.
     centre: float | None = None
+    #: In place of the variable's own name and units.
+    label: str | None = None
 
     def draw(
-        self, data: xr.Dataset, name: str, canvas: Canvas, reference: Any = None
+        self, data: xr.Dataset, name: str, canvas: Canvas, reference: Any = None, clouds: Any = None
     ) -> list[Artist]:
         """Draw the profiles or the sections of a variable; at one altitude, its series."""
         if "altitude" not in data[name].dims and reference is None:
@@ -48,16 +52,22 @@ class Field:
         data = selected(data, companions(name), lines, ["altitude"])
         few = dim == "night" and data.sizes[dim] <= _FEW_NIGHTS
         if dim is None or few or reference is not None or _moves(data):
-            return self._profiles(data, name, canvas, lines, reference)
+            return self._profiles(data, name, canvas, lines, reference, clouds)
         panels = parts(data.isel({dim: in_order(data, dim)}), ["channel"])
         axes = canvas.axes(len(panels), (8, 4.5 if len(panels) == 1 else 3), stacked=True)
         return [
-            self._section(ax, part, name, dim, canvas)
+            self._section(ax, part, name, dim, canvas, clouds)
             for ax, (_, part) in zip(axes, panels, strict=True)
         ]
 
     def _profiles(
-        self, data: xr.Dataset, name: str, canvas: Canvas, dims: list[str], reference: Any
+        self,
+        data: xr.Dataset,
+        name: str,
+        canvas: Canvas,
+        dims: list[str],
+        reference: Any,
+        clouds: Any,
     ) -> list[Artist]:
         references = [] if reference is None else sampled(reference, data, name)
         (ax,) = canvas.axes(1, (5, 6))
@@ -69,20 +79,19 @@ class Field:
         for label, part in profiles:
             found = Values.of(part, name, log=self.log)
             label = "" if crowd else label or ("lidar" if references else "")
-            line = canvas.line(ax, found.value, km, label, **crowd)
+            line = canvas.line(ax, found.value, km, label, found.flag, **crowd)
             lines.append(line)
-            if found.too_near.any():
-                near = np.where(found.too_near, found.value, np.nan)
-                ax.plot(near, km, ":", color="white", linewidth=line.get_linewidth() * 1.2)
-                ax.plot([], [], ":", color="0.3", label="incomplete overlap")
             if not found.clear.any():
                 continue
             spread = np.nan_to_num(found.uncertainty)
             low, high = found.value - spread, found.value + spread
             if self.log:  # a band that reaches zero ends just beyond the smallest value
                 low = np.maximum(low, np.nanmin(found.value) / 2)
-            if spread.any():
-                ax.fill_betweenx(km, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+            grey = found.flag & canvas.greyed != 0
+            beside_grey = np.convolve(grey, np.ones(3))[1:-1] > 0
+            for where, colour in ((~grey, line.get_color()), (beside_grey, GREY)):
+                if spread[where].any():
+                    ax.fill_betweenx(km, low, high, where, color=colour, alpha=0.25, linewidth=0)
             bins = found.bins(with_noise=canvas.all_altitudes)
             clear = found.clear[bins]
             reach += [low[bins][clear], high[bins][clear]]
@@ -98,7 +107,9 @@ class Field:
             self._frame(ax, earlier, np.concatenate(reach), np.concatenate(heights))
         else:
             say_empty(ax)
-        ax.set(xlabel=shown_as(data, name)[1], ylabel="Altitude (km)")
+        if clouds is not None:
+            bases(ax, clouds, data, None)
+        ax.set(xlabel=self.label or shown_as(data, name)[1], ylabel="Altitude (km)")
         ax.grid(alpha=0.3)
         canvas.caption(ax, data)
         return lines
@@ -115,20 +126,26 @@ class Field:
         ax.margins(y=0)
         ax.autoscale_view()
 
-    def _section(self, ax: Axes, data: xr.Dataset, name: str, dim: str, canvas: Canvas) -> Artist:
+    def _section(
+        self, ax: Axes, data: xr.Dataset, name: str, dim: str, canvas: Canvas, clouds: Any
+    ) -> Artist:
         found = Values.of(data, name, log=self.log)
         bins = found.bins(with_noise=canvas.all_altitudes)
         values = found.value[bins]
         km = edges_of(altitudes(data))[bins.start :][: len(values) + 1] / 1e3
         edges, columns = time_cells(data[dim].values)
         cells = np.full((len(values), edges.size - 1), np.nan)
-        cells[:, columns] = values
+        flag = np.zeros(cells.shape, found.flag.dtype)
+        cells[:, columns], flag[:, columns] = values, found.flag[bins]
         scale = self._colour_scale(values[found.clear[bins]])
-        mesh = canvas.mesh(ax, edges, km, cells, shown_as(data, name)[1], cmap=self.cmap, **scale)
-        if (near := np.flatnonzero(found.too_near[bins].any(axis=1))).size:
+        label = self.label or shown_as(data, name)[1]
+        mesh = canvas.mesh(ax, edges, km, cells, label, flag, cmap=self.cmap, **scale)
+        if (near := np.flatnonzero((flag & Flag.INCOMPLETE_OVERLAP.value).any(axis=1))).size:
             ax.axhline(km[near[-1] + 1], color="0.3", ls=":", label="top of incomplete overlap")
         if self.centre is not None:  # the middle of the map is white, as a gap would be
-            ax.set_facecolor("0.8")
+            ax.patch.set(hatch="////", edgecolor="0.8")
+        if clouds is not None:
+            bases(ax, clouds, data, dim)
         along_axis(ax, dim)
         ax.set_ylabel("Altitude (km)")
         canvas.caption(ax, data)
@@ -152,13 +169,3 @@ def _moves(data: xr.Dataset) -> bool:
     """Whether the profiles are from places far apart, as a satellite's are."""
     places = [data[name] for name in ("latitude", "longitude") if name in data.coords]
     return any("time" in place.dims and np.ptp(place.values) > 0.5 for place in places)
-
-
-def in_order(data: xr.Dataset, dim: str) -> Array:
-    """The positions along a dimension in rising order."""
-    if data[dim].isnull().any() or np.unique(data[dim]).size < data.sizes[dim]:
-        raise LidarError(
-            f"A section needs each profile at a {dim} of its own, but some are missing or repeat. "
-            f"Use data.sel({dim}=data.{dim}.notnull()).drop_duplicates({dim!r})."
-        )
-    return np.argsort(data[dim].values)

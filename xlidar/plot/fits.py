@@ -44,6 +44,7 @@ def tides(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
         for index in range(data.sizes["period"]):
             one = data[[n for n in data if key in (n, parent_of(str(n)))]].isel(period=index)
             flag = flag_beside(data, key).isel(period=index, missing_dims="ignore")
+            one = one.assign(quality_flag=flag)
             is_vague = bool((bits_of(flag) & Flag.UNRESOLVED.value).any())
             label = f"{one['period'].item() / 3600:g} h{', unresolved' * is_vague}"
             style: dict[str, Any] = {"label": label, "linestyle": ":" if is_vague else "-"}

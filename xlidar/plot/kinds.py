@@ -15,7 +15,19 @@ from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Data, Window
-from xlidar.plot import budget, comparisons, events, fits, raman, series, spectra, waterfall
+from xlidar.plot import (
+    budget,
+    clouds,
+    comparisons,
+    events,
+    fits,
+    quicklook,
+    raman,
+    rayleigh_fit,
+    series,
+    spectra,
+    waterfall,
+)
 from xlidar.plot.canvas import Canvas
 from xlidar.plot.fields import RATIO, SIGNED, Field
 
@@ -66,8 +78,9 @@ KINDS = {
     "temperature": Kind(("air_temperature",), _WARM.draw, ("reference",)),
     "density": Kind(_DENSITIES, _LOG.draw, ("reference",)),
     "pressure": Kind(("air_pressure",), _LOG.draw),
-    "backscatter": Kind(("aerosol_backscatter",), Field().draw),
-    "extinction": Kind(("aerosol_extinction",), Field().draw),
+    "backscatter": Kind(("aerosol_backscatter",), Field().draw, ("clouds",)),
+    "extinction": Kind(("aerosol_extinction",), Field().draw, ("clouds",)),
+    "rayleigh_fit": Kind(("attenuated_backscatter_ratio",), rayleigh_fit.draw),
     "aod": Kind(("aod",), comparisons.aod, ("reference",)),
     "lidar_ratio": Kind(("aerosol_lidar_ratio", "effective_lidar_ratio"), Field().draw),
     "lidar_constant": Kind(("lidar_constant",), series.draw),
@@ -80,9 +93,11 @@ KINDS = {
     "ratio": Kind(("ratio",), RATIO.draw),
     "budget": Kind(("air_temperature_budget", "air_density_budget", "aod_budget"), budget.draw),
     "dead_time": Kind(("dead_time",), series.draw),
+    "cloud_mask": Kind(("cloud",), clouds.draw),
     "snr": Kind(("snr",), _LOG.draw),
-    "range_corrected_signal": Kind(("range_corrected_signal",), _LOG.draw),
+    "range_corrected_signal": Kind(("range_corrected_signal",), _LOG.draw, ("clouds",)),
     "counts": Kind(("counts",), _LOG.draw),
+    "quicklook": Kind(("range_corrected_signal", "counts"), quicklook.draw, ("clouds",)),
     "screening": Kind(_SCREENED, functools.partial(series.draw, beside=_SCREENED)),
     "true_temperature": Kind(("true_temperature",), _WARM.draw),
     "true_density": Kind(("true_density",), _LOG.draw),

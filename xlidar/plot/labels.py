@@ -19,6 +19,7 @@ _BY_NAME = {
     "dead_time": ("ns", 1e9),
     **dict.fromkeys(("period", "tide_phase"), ("h", 1 / 3600)),
 }
+_OPTICAL = re.compile("range_corrected|backscatter|extinction|aod|lidar_ratio|cloud")
 _SHORTER = {
     "a": "constant a",
     "b": "constant b",
@@ -64,10 +65,14 @@ def shown_as(data: xr.Dataset, name: str) -> tuple[float, str]:
     return factor, f"{label} ({raised})"
 
 
-def selection_label(
-    data: xr.Dataset,
-    names: Collection[str] = ("year", "season", "month", "night", "time", "channel"),
-) -> str:
+def title_of(data: xr.Dataset) -> str:
+    """What has been selected, with the wavelength if the quantity depends on it."""
+    optical = any(_OPTICAL.search(str(name)) for name in data.data_vars)
+    names = ["year", "season", "month", "night", "time", "channel"]
+    return selection_label(data, names + ["wavelength"] * optical)
+
+
+def selection_label(data: xr.Dataset, names: Collection[str]) -> str:
     """The values of those of these coordinates that have a single one."""
     held = [name for name in names if name in data.coords and data[name].ndim == 0]
     words = {name: _described(name, data[name]) for name in held}
@@ -81,5 +86,5 @@ def _described(name: str, value: xr.DataArray) -> str:
         form = "night of %Y-%m-%d" if name == "night" else "%Y-%m-%d %H:%M UTC"
         return "" if np.isnat(value.values) else pd.Timestamp(str(value.values)).strftime(form)
     if name == "wavelength":
-        return f"{value.item() * 1e9:.0f} nm"
+        return f"{value.item() * 1e9:.0f} nm" if value.item() > 0 else ""
     return str(value.values) if name in ("season", "year") else f"{name} {value.values}"

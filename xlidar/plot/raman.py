@@ -1,5 +1,6 @@
 """The Raman calibration, the scan of its settings and the sensitivity to its constants."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from xlidar.model.recognition import input_name
 from xlidar.plot import series
 from xlidar.plot.canvas import Canvas, say_empty
 from xlidar.plot.cells import edges_of
+from xlidar.plot.flagged import flags_of
 from xlidar.plot.references import on_altitudes
 from xlidar.plot.selection import averaged, drawable, parts, selected
 from xlidar.signal.counter import per_shot, two_channels
@@ -48,7 +50,8 @@ def calibration(
         a, b, c = (float(constants.get(key, 0.0)) for key in "abc")
         x = np.linspace(inverse.min(), inverse.max())
         text = f"a = {a:.1f} K, b = {b:.3f}" + (f", c = {c:.3g} K²" if c else "")
-        drawn += ax.plot(1e3 * x, a * x + b + c * x**2, color="black", linewidth=1, label=text)
+        y, flag = a * x + b + c * x**2, flags_of(constants, "a")
+        drawn.append(replace(canvas, style={}).line(ax, 1e3 * x, y, text, flag, color="black"))
     else:
         say_empty(ax)
     ax.set(xlabel="1000 / T of the sonde (K⁻¹)", ylabel="ln Q")
@@ -97,7 +100,8 @@ def scan(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
     for _, part in parts(data, ["window"]):
         label = f"{part['window_bottom'].item() / 1e3:g} to {part['window_top'].item() / 1e3:g} km"
         km, values = np.atleast_1d(part["smoothing"] / 1e3, part[name])
-        lines.append(canvas.line(ax, km, values, f"window {label}", marker="o", markersize=4))
+        flag = flags_of(part, name)
+        lines.append(canvas.line(ax, km, values, f"window {label}", flag, marker="o", markersize=4))
     if data[name].isnull().all():
         say_empty(ax)
     ax.autoscale_view()
@@ -117,8 +121,9 @@ def sensitivity(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
     reach = np.abs(np.nan_to_num(cells)).max() or 1.0
     y, x = (edges_of(100 * data[dim].values) for dim in dims)
     (ax,) = canvas.axes(1, (6, 4.8))
-    scale = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    mesh = canvas.mesh(ax, x, y, cells, "Mean change of temperature (K)", **scale)
+    scale: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    flag = flags_of(data, name).transpose(*dims)
+    mesh = canvas.mesh(ax, x, y, cells, "Mean change of temperature (K)", flag, **scale)
     ax.set(xlabel="Error of a (%)", ylabel="Error of b (%)")
     canvas.caption(ax, data, note)
     return [mesh]

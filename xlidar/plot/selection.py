@@ -8,7 +8,9 @@ import xarray as xr
 from xlidar.model.errors import LidarError
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array
+from xlidar.model.variables import FLAGS
 from xlidar.plot.labels import selection_label
+from xlidar.uncertainty.noise import bits_of, flag_of
 
 #: What a product can run along, besides altitude.
 ALONG = ("time", "night", "month", "year")
@@ -19,10 +21,14 @@ def selected(
 ) -> xr.Dataset:
     """The first variable and whichever others exist, in memory, on no dimensions but these.
 
-    Those of `whole` stay even if they hold one value.
+    Their flags come with them. The dimensions of `whole` stay even if they hold one value.
     """
     input_name(data.drop_vars({"counts"} - {names[0]}, errors="ignore"), "This figure", names[0])
-    data = data[[name for name in names if name in data.data_vars]]
+    names = [name for name in names if name in data.data_vars]
+    own = [flag_of(data, name, unlabelled=True) for name in names]
+    data = data[
+        names + [key for key in FLAGS if any(data.variables.get(key) is f is not None for f in own)]
+    ]
     for dim, size in data.sizes.items():
         if size == 0:
             raise LidarError(f"The data are empty along {dim!r}. Check what you selected.")
@@ -54,11 +60,27 @@ def along(data: xr.Dataset, name: str) -> str | None:
     return None
 
 
+def in_order(data: xr.Dataset, dim: str) -> Array:
+    """The positions along a dimension in rising order."""
+    if data[dim].isnull().any() or np.unique(data[dim]).size < data.sizes[dim]:
+        raise LidarError(
+            f"A section needs each profile at a {dim} of its own, but some are missing or repeat. "
+            f"Use data.sel({dim}=data.{dim}.notnull()).drop_duplicates({dim!r})."
+        )
+    return np.argsort(data[dim].values)
+
+
 def averaged(data: xr.Dataset, dim: str, things: str) -> tuple[xr.Dataset, str]:
     """The mean along a dimension, if the data have it, and a note that says so."""
     if dim not in data.dims:
         return data, ""
-    return data.sum(dim, min_count=1) / data.count(dim), f"mean of {data.sizes[dim]} {things}"
+    flags = {
+        key: bits_of(flag).reduce(np.bitwise_or.reduce, dim) if dim in flag.dims else flag
+        for key, flag in data.data_vars.variables.items()
+        if key in FLAGS
+    }
+    mean = data.sum(dim, min_count=1) / data.count(dim)
+    return mean.assign(flags), f"mean of {data.sizes[dim]} {things}"
 
 
 def drawable(values: Array, *, log: bool = False) -> Array:

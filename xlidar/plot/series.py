@@ -1,24 +1,19 @@
 """Values without altitude: points with error bars over time, a panel for each variable."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from xlidar.model.flags import Flag
-from xlidar.model.types import Array
 from xlidar.plot.canvas import COLOURS, Canvas, along_axis, legend, name_ticks, say_empty
+from xlidar.plot.flagged import GREY, flags_of
 from xlidar.plot.labels import shown_as
 from xlidar.plot.selection import along, drawable, parts, selected
 from xlidar.plot.text import verbatim
 
 _LINES = ("season", "channel", "wavelength")
-_RINGED = {Flag.CLOUD: "cloud", Flag.POOR_FIT: "poor fit", Flag.FAR_REFERENCE: "sonde far off"}
-#: Besides the variables drawn, these may say that a point needs care.
-MARKS = ("quality_flag", "column_flag", "profile_valid")
 
 
 def draw(data: xr.Dataset, name: str, canvas: Canvas, beside: Sequence[str] = ()) -> list[Artist]:
@@ -42,7 +37,9 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas, beside: Sequence[str] = ()
 def loaded(data: xr.Dataset, names: list[str]) -> xr.Dataset:
     """The variables with their uncertainties and flags, in memory."""
     dim = along(data, names[0])
-    marks = [n for n in MARKS if n in data and set(data[n].dims) <= set(data[names[0]].dims)]
+    marks = [
+        n for n in ["profile_valid"] if n in data and set(data[n].dims) <= set(data[names[0]].dims)
+    ]
     wanted = [*names, *(f"{name}_uncertainty" for name in names), *marks]
     return selected(data, wanted, [*_LINES, *([dim] if dim else [])])
 
@@ -60,16 +57,19 @@ def panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas, label: str = ""
         ax.xaxis.update_units(x)  # type: ignore[no-untyped-call]
         text = ", ".join(filter(None, [label, own_label if dim else ""]))
         marker = "o^v"[index // len(COLOURS) % 3]  # a photometer's channels outnumber the colours
-        line = canvas.line(ax, x, y, text, linestyle="none", marker=marker, markersize=size)
+        flag = np.atleast_1d(flags_of(part, name))
+        line = canvas.line(ax, x, y, text, flag, linestyle="none", marker=marker, markersize=size)
         lines.append(line)
         figure = f"{y[0]:#.4g}"
         if f"{name}_uncertainty" in part:
             spread = drawable(np.atleast_1d(part[f"{name}_uncertainty"].values)) * factor
-            ax.vlines(x, y - spread, y + spread, color=line.get_color(), lw=0.8, alpha=0.6)
+            colours = [GREY if bits & canvas.greyed else line.get_color() for bits in flag]
+            ax.vlines(x, y - spread, y + spread, colors=colours, lw=0.8, alpha=0.6)
             figure += f" ± {spread[0]:.2g}"
         if dim is None and np.isfinite(y[0]):
             ax.annotate(figure, (index, y[0]), (8, 0), textcoords="offset points", va="center")
-        _mark(ax, x, y, part)
+        if (out := np.isfinite(y) & np.asarray(part.get("profile_valid", 1) == 0)).any():
+            ax.plot(x[out], y[out], "kx", ms=8, mew=0.8, label="screened out")
     ax.autoscale_view()
     if dim:
         along_axis(ax, dim)
@@ -81,15 +81,3 @@ def panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas, label: str = ""
     verbatim(ax.set_ylabel(axis_label))
     ax.grid(alpha=0.3)
     return lines
-
-
-def _mark(ax: Axes, x: Array, y: Array, data: xr.Dataset) -> None:
-    flags = data.get("column_flag", data.get("quality_flag", xr.DataArray(0))).fillna(0).astype(int)
-    marked = {text: flags & flag.value != 0 for flag, text in _RINGED.items()}
-    if "profile_valid" in data:
-        marked["screened out"] = data["profile_valid"] == 0
-    for (text, where), marker in zip(marked.items(), "osDx", strict=False):
-        chosen = np.broadcast_to(where.values, y.shape) & np.isfinite(y)
-        if chosen.any():
-            style: dict[str, Any] = {"color": "black", "mfc": "none", "ms": 8, "mew": 0.8}
-            ax.plot(x[chosen], y[chosen], marker, label=text, **style)

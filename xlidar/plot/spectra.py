@@ -9,8 +9,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from xlidar.model.errors import LidarError
+from xlidar.model.variables import FLAGS
 from xlidar.plot.canvas import COLOURS, Canvas, next_colour, say_empty
 from xlidar.plot.events import waves_beside
+from xlidar.plot.flagged import flags_of
 from xlidar.plot.selection import averaged, drawable, parts, selected
 
 
@@ -72,7 +74,7 @@ def _panels(data: xr.Dataset, names: list[str], canvas: Canvas, events: Any) -> 
     note = ""
     if "night" in data.dims and len(parts(data, _LINES)) > len(COLOURS):
         # Neither the nights' uncertainties nor their peaks are those of the mean.
-        kept = [n for name in names for n in (name, SPECTRA[name].floor) if n in data]
+        kept = [n for name in names for n in (name, SPECTRA[name].floor, *FLAGS) if n in data]
         data, note = averaged(data[kept], "night", "nights")
     lines = [(label, part, waves_beside(events, part)) for label, part in parts(data, _LINES)]
     axes = canvas.axes(len(names), _SIZE)
@@ -112,7 +114,7 @@ def _line(
         for key, variable in data.data_vars.items()
     }
     power = np.where(np.isnan(cycles), np.nan, values[name])
-    line = canvas.line(ax, cycles, power, label)
+    line = canvas.line(ax, cycles, power, label, flags_of(data, name))
     if np.isnan(power).all():
         return line
     colour = line.get_color()

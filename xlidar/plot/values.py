@@ -7,6 +7,7 @@ import xarray as xr
 
 from xlidar.model.flags import Flag
 from xlidar.model.types import Array
+from xlidar.plot.flagged import flags_of
 from xlidar.plot.labels import shown_as
 from xlidar.plot.selection import drawable
 
@@ -18,7 +19,7 @@ _RUN = 9
 
 def companions(name: str) -> list[str]:
     """A variable and those that `Values.of` reads beside it."""
-    return [name, f"{name}_uncertainty", f"{name}_uncertainty_random", "quality_flag"]
+    return [name, f"{name}_uncertainty", f"{name}_uncertainty_random"]
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,7 @@ class Values:
     uncertainty: Array
     #: Where the value is more than noise.
     clear: Array
-    #: Where the value is kept although the overlap may be incomplete.
-    too_near: Array
+    flag: Array
 
     @classmethod
     def of(cls, data: xr.Dataset, name: str, *, log: bool = False) -> "Values":
@@ -46,7 +46,7 @@ class Values:
         value = drawable(like.values, log=log) * factor
         combined = beside(f"{name}_uncertainty", np.full(value.shape, np.nan))
         noise = np.nan_to_num(beside(f"{name}_uncertainty_random", combined) * factor)
-        flag = np.nan_to_num(beside("quality_flag", np.zeros(value.shape))).astype(int)
+        flag = flags_of(data, name).transpose(*like.dims).values
         held = np.isfinite(value)
         clear = held & (flag & Flag.WEAK_SIGNAL.value == 0)
         if log:
@@ -58,8 +58,7 @@ class Values:
             clear &= (noise <= max((high - low) / 2, typical)) | (
                 abs(value - (low + high) / 2) > 5 * noise
             )
-        too_near = held & (flag & Flag.INCOMPLETE_OVERLAP.value != 0)
-        return cls(value, drawable(combined) * factor, clear if clear.any() else held, too_near)
+        return cls(value, drawable(combined) * factor, clear if clear.any() else held, flag * held)
 
     def bins(self, *, with_noise: bool) -> slice:
         """The altitudes to show: those with values, but for noise far above the signal."""

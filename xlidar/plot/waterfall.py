@@ -11,8 +11,7 @@ from matplotlib.dates import date2num
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.plot.canvas import COLOURS, Canvas, along_axis, say_empty
-from xlidar.plot.fields import in_order
-from xlidar.plot.selection import along, parts, selected
+from xlidar.plot.selection import along, in_order, parts, selected
 from xlidar.plot.values import Values, companions
 
 #: Of more profiles than this, every second, third and so on is drawn.
@@ -44,9 +43,9 @@ def _panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist
     usual = np.percentile(abs(found.value[found.clear]), 97) if found.clear.any() else 0
     per_step = float(f"{usual:.1g}") or 1.0
     lines: list[Artist] = []
-    for day, profile in zip(days, values.T, strict=True):
+    for day, profile, flag in zip(days, values.T, found.flag[bins].T, strict=True):
         x = day + profile * step / per_step
-        lines.append(canvas.line(ax, x, km, "", color=COLOURS[0], linewidth=0.9))
+        lines.append(canvas.line(ax, x, km, "", flag, color=COLOURS[0], linewidth=0.9))
         ax.axvline(day, color="0.85", linewidth=0.5, zorder=0)
     if not found.clear.any():
         say_empty(ax)

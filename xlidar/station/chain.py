@@ -9,6 +9,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, MEANINGS, Flag
 from xlidar.station.nights import Night
 from xlidar.station.notes import cause, noting
+from xlidar.station.overview import MENDING, Overview, overviews
 from xlidar.station.settings import MAIN_PRODUCTS, SIGNAL, SUPPLIED, WAVES, Station
 
 #: The variable that each main product is about.
@@ -41,8 +42,8 @@ class Outcome:
 
     night: Night
     products: dict[str, xr.Dataset] = field(default_factory=dict)
-    #: The counts that the retrieval was given.
-    signal: xr.Dataset | None = None
+    #: What the quick-look shows of each channel's signal.
+    overviews: list[Overview] = field(default_factory=list)
     #: Why there are no products.
     reason: str = ""
     #: Whether the reason may pass, with the same files and settings, so that it is tried again.
@@ -57,10 +58,11 @@ class Outcome:
         return next(name for name in MAIN_PRODUCTS if name in self.products)
 
 
-def run_night(station: Station, night: Night) -> Outcome:
+def run_night(station: Station, night: Night, *, for_quicklook: bool = False) -> Outcome:
     """Run the station's steps, in memory. Whatever goes wrong is in the outcome."""
     outcome, step, reading = Outcome(night), "open_raw", True
     results: dict[str, xr.Dataset] = {}
+    unsummed = None
     try:
         with noting(outcome.warnings):
             data = night.open(station.tables["open_raw"])
@@ -68,6 +70,7 @@ def run_night(station: Station, night: Night) -> Outcome:
             outcome.bad_files = data.attrs.get("skipped_files", "").splitlines()
             if data.sizes.get("channel") == 1:
                 data = data.squeeze("channel")
+            unsummed = data
             for step in list(station.tables)[1:]:
                 reading = True
                 arguments = station.arguments(step, night.date)
@@ -80,6 +83,7 @@ def run_night(station: Station, night: Night) -> Outcome:
                 result = getattr(source.lidar, step)(**arguments)
                 if step in SIGNAL and step != "estimate_dead_time":
                     data = result
+                    unsummed = data if step in MENDING else unsummed
                 else:
                     results[step] = result
                 if step == next(name for name in MAIN_PRODUCTS if name in station.tables):
@@ -88,7 +92,9 @@ def run_night(station: Station, night: Night) -> Outcome:
         outcome.reason = f"[{step}] {cause(error)}"
         outcome.failed = reading or not isinstance(error, LidarError)
     else:
-        outcome.products, outcome.signal = results, data
+        outcome.products = results
+    if for_quicklook and unsummed is not None and not outcome.failed:
+        outcome.overviews = overviews(unsummed, station, night.date)
     return outcome
 
 

@@ -22,7 +22,7 @@ def outcomes(
 ) -> Generator[Outcome, None, None]:
     """Each night's outcome, as it is ready. Workers read and compute; the caller writes."""
     if scheduler is None or not nights:
-        yield from (run_night(station, night) for night in nights)
+        yield from (run_night(station, night, for_quicklook=True) for night in nights)
         return
     try:
         import distributed
@@ -83,4 +83,4 @@ class _Task:
         self.station, self.night = station, night
 
     def __call__(self) -> Outcome:
-        return run_night(self.station, self.night)
+        return run_night(self.station, self.night, for_quicklook=True)

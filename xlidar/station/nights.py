@@ -32,8 +32,9 @@ from xlidar.model.errors import LidarError
 from xlidar.model.instrument import PROPERTIES
 from xlidar.model.nights import in_nights
 from xlidar.station.known_times import KNOWN_TIMES, KnownTimes, Times
+from xlidar.station.record import SKIPPED_PICTURES
 
-_DARK = "is in a folder of dark files. Give that folder itself to process it, or name it in dark="
+IS_DARK = "is in a folder of dark files. Give that folder itself to process it, or name it in dark="
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -109,7 +110,7 @@ def find_nights(
     files = {
         path: named for path, named in files.items() if path not in covered and path not in ours
     }
-    unused = dict.fromkeys((path for path in problems.dark if path not in covered), _DARK)
+    unused = dict.fromkeys((path for path in problems.dark if path not in covered), IS_DARK)
     form = options.get("format")
     if form is not None:
         one_of(form, [*FORMATS, *DATASET_FORMATS], "format")
@@ -188,7 +189,8 @@ def _products(files: Collection[str], output: Path | Url | None) -> set[str]:
         for folder, path in {one.parent: path for path, one in inside.items()}.items()
         if (as_path(path).parent / "night.json").is_file()
     }
-    beside = (root / "gw_events.csv", root / KNOWN_TIMES)
+    beside = {root / "gw_events.csv", root / KNOWN_TIMES}
+    beside |= {root / SKIPPED_PICTURES / f"{one.stem}.png" for one in inside.values()}
     return {path for path, one in inside.items() if one.parent in nights or one in beside}
 
 

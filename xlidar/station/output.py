@@ -16,11 +16,13 @@ from xlidar.station.record import (
     MOVED,
     RECORD,
     SKIPPED,
+    SKIPPED_PICTURES,
     Inputs,
     read_record,
     record_text,
     records_in,
 )
+from xlidar.waves.gw_table import in_words
 
 EVENTS, SUPERSEDED = "gw_events.csv", ".superseded"
 
@@ -46,6 +48,7 @@ def write_night(output: Path | Url, outcome: Outcome, inputs: Inputs) -> None:
                 )
             replace(scratch / "night", target)
     (output / SKIPPED / f"{target.name}.json").unlink(missing_ok=True)
+    (output / SKIPPED_PICTURES / f"{target.name}.png").unlink(missing_ok=True)
 
 
 def _fill(folder: Path, outcome: Outcome, inputs: Inputs) -> list[str]:
@@ -90,7 +93,14 @@ def set_aside(output: Path | Url, date: str) -> Path | Url:
 
 
 def remember_skip(output: Path | Url, outcome: Outcome, inputs: Inputs) -> None:
-    """Note a night that gave nothing, so that it waits for other files or settings."""
+    """Note a night that gave nothing, so that it waits for other files or settings; and draw it."""
+    if outcome.overviews:
+        picture = output / SKIPPED_PICTURES / f"{outcome.night.date}.png"
+        with tempfile.TemporaryDirectory() as folder:
+            draw_quicklook(outcome, drawn := Path(folder, "quicklook.png"))
+            if isinstance(picture, Path):
+                picture.parent.mkdir(exist_ok=True)
+            _write(picture, drawn.read_bytes())
     if isinstance(output, Path):
         (output / SKIPPED).mkdir(exist_ok=True)
     path = output / SKIPPED / f"{outcome.night.date}.json"
@@ -111,7 +121,7 @@ def _events(outcome: Outcome) -> list[dict[str, Any]]:
 def gather_events(output: Path | Url) -> int:
     """Put the waves of every night in the folder in one table, and count them."""
     rows = [
-        row
+        row | in_words(row)  # which the records of earlier releases lack
         for date, record in records_in(output).items()
         if record["events"] and not (output / date / MOVED).is_file()
         for row in record["events"]
@@ -138,9 +148,13 @@ def _inert(value: Any) -> Any:
 
 def write_text(path: Path | Url, text: str) -> None:
     """Write a file whole or not at all."""
+    _write(path, text.encode("utf-8", "replace"))
+
+
+def _write(path: Path | Url, content: bytes) -> None:
     if isinstance(path, Url):
-        path.write_bytes(text.encode("utf-8", "replace"))
+        path.write_bytes(content)
         return
     with workspace(path) as scratch:
-        (scratch / "text").write_bytes(text.encode("utf-8", "replace"))
+        (scratch / "text").write_bytes(content)
         replace(scratch / "text", path)

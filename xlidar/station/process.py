@@ -198,7 +198,8 @@ def _file(outcome: Outcome, output: Path | Url, inputs: Inputs, run: Run) -> tup
             return "failed", f"{outcome.reason} Its earlier products are left."
         if outcome.failed:
             return "failed", outcome.reason
-        remember_skip(output, outcome, inputs)
+        with noting(run.warnings):
+            remember_skip(output, outcome, inputs)
     except Exception as error:
         return "failed", f"Not written: {cause(error)}"
     return "skipped", outcome.reason

@@ -15,6 +15,7 @@ from xlidar.io.files.paths import files_in
 from xlidar.io.files.urls import Url
 
 RECORD, SKIPPED = "night.json", ".skipped"
+SKIPPED_PICTURES = "skipped"
 #: In the folder of a night whose profiles now belong to another, so that they count once.
 MOVED = "moved.txt"
 

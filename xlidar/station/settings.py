@@ -39,6 +39,7 @@ SIGNAL = (
     "screen",
     "integrate",
     "subtract_background",
+    "total_signal",
     "glue",
     "smooth",
 )

@@ -1,5 +1,6 @@
 """What a station's files hold, and what is wrong with them."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import xarray as xr
 from xlidar.io.archive.open_raw import open_raw
 from xlidar.io.archive.settings import by_time_and_channel
 from xlidar.io.files.paths import Paths
+from xlidar.model.errors import LidarError, warn
 from xlidar.station.notes import noting
 
 #: The columns of the table of channels: coordinate, title, and the unit shown in SI units.
@@ -41,8 +43,26 @@ def survey(files: Paths, **options: Any) -> Survey:
     """Describe raw files, as ``xlidar info`` does. `options` are those of `open_raw`."""
     notes: list[str] = []
     with noting(notes):
-        data = open_raw(files, **{"on_error": "skip", **options})
+        data = _across_ranges(files, {"on_error": "skip", **options})
     return Survey(data, _summary(data), _channels(data), notes)
+
+
+def _across_ranges(files: Paths, options: dict[str, Any]) -> xr.Dataset:
+    """The counts; on one scale and with a warning, if an analog input range changes in a night."""
+    try:
+        return open_raw(files, **options)
+    except LidarError as error:
+        change = re.match(
+            r"The input range .*? of (.*) changes .*? summed \((.*)\)\. Open", str(error)
+        )
+        if change is None or "rescale_analog" in options:
+            raise
+    warn(
+        f"The input range of {change[1]} changes within a night (mV/count {change[2]}). Every "
+        "analog channel is shown on its coarsest scale, as rescale_analog = true in a station "
+        "file makes it."
+    )
+    return open_raw(files, **options, rescale_analog=True)
 
 
 def _summary(data: xr.Dataset) -> dict[str, str]:

@@ -25,7 +25,7 @@ _EDGE = 150.0
 _FINE_BIN, _BLOCK = 31.0, 8
 
 #: After these steps counts are still sums of photons, and so their own variance.
-_KEEP_POISSON = {"integrate", "screen", "despike"}
+_KEEP_POISSON = {"integrate", "screen", "screen_clouds", "despike"}
 
 
 def sources_of(data: xr.Dataset, name: str) -> list[str]:

@@ -69,6 +69,11 @@ ONE = {
     "attributes": profile(d=None, e=None, f=None).assign_attrs(
         launch_time="2020-03-14T12:00:00Z", latitude=39.8, station_longitude="116.47 W"
     ),
+    "epoch in UTC+8": profile(d=named("time", "hours since 2020-03-14 19:00:00 UTC+8", 1.0)),
+    "epoch in BJT": profile(d=named("time", "s since 2020-03-14 20:00 BJT", 0.0)),
+    "epoch with the day first": profile(d=named("time", "days since 13.03.2020 12:00", 1.0)),
+    "time as text": profile(d=named("time", "", "2020-03-14T12:00:00Z")),
+    "launch as text": profile(d=named("time", "s", Z)).assign(launch_time="2020-03-14 12:00"),
     "arm without time": arm(),
     "arm in radians": arm().assign(lat=((), np.radians(PLACE[0]), {"units": "radians"})),
 }
@@ -82,11 +87,24 @@ def test_one_profile(read, name):
 def test_pressure_only(read):
     with pytest.raises(LidarError, match=r"no heights.*station_altitude="):
         read(profile(c=None))
+    # Between a sonde's levels, temperature is linear in log pressure. That of the standard
+    # atmosphere is linear in height, which comes to the same only in thin layers.
+    z, p, t = levels(np.arange(120, 11000, 400)).T
+    thin = {"a": named("air_temperature", "degC", t), "b": named("air_pressure", "hPa", p)}
     for sonde in (
-        read(profile(c=None), station_altitude=120),
-        read(profile(c=named("altitude", "m", 120.0))),
+        read(profile(**thin, c=None), station_altitude=120),
+        read(profile(**thin, c=named("altitude", "m", 120.0))),
     ):
-        np.testing.assert_allclose(sonde.altitude, GEOMETRIC, atol=4)
+        np.testing.assert_allclose(sonde.altitude, geometric_altitude(PLACE[0], z), atol=0.5)
+
+
+def test_deep_layers_are_linear_in_log_pressure(read):
+    depth = np.log(P[0] / P)
+    sonde = read(
+        profile(a=named("air_temperature", "K", 288 - 45 * depth), c=None), station_altitude=120
+    )
+    exact = 120 + 287.053 / 9.80665 * (288 * depth - 45 * depth**2 / 2)
+    np.testing.assert_allclose(sonde.geopotential_height, exact, atol=0.2)
 
 
 def test_what_was_saved_is_read_again(read, tmp_path):
@@ -147,7 +165,7 @@ def test_columns_settle_doubts(read, data, message, settled):
 
 def test_wrong_units_are_seen(read):
     data = profile(b=named("air_pressure", "Pa", P))
-    with pytest.raises(LidarError, match="units={'pressure': 'hPa'}"):
+    with pytest.raises(LidarError, match=r"units=\{'pressure': 'hPa'\}"):
         read(data)
     assert_standard(read(data, units={"pressure": "hPa"}))
 
@@ -158,7 +176,14 @@ def test_a_grid_is_refused(read):
 
 
 @pytest.mark.parametrize(
-    "data", [profile(d=named("time", "s", Z)), arm().assign(base_time=np.int32(-9999))]
+    "data",
+    [
+        profile(d=named("time", "s", Z)),
+        profile(d=named("time", "s since 2020-03-14 20:00:00 local time", 0.0)),
+        profile(d=named("time", "s since 03/04/2020 12:00:00", 0.0)),
+        profile(d=None).assign_attrs(launch_time="2020-03-14 17:30 IST"),
+        arm().assign(base_time=np.int32(-9999)),
+    ],
 )
 def test_a_lost_time_is_told(read, data):
     with pytest.warns(LidarWarning, match="any date"):
@@ -167,7 +192,12 @@ def test_a_lost_time_is_told(read, data):
         assert_standard(read(data, time=TIME))
 
 
-@given(st.sampled_from([arm(), ONE["trajectory"], two("contiguous"), two("indexed")]), st.data())
+@given(
+    st.sampled_from(
+        [arm(), ONE["trajectory"], ONE["time as text"], two("contiguous"), two("indexed")]
+    ),
+    st.data(),
+)
 @pytest.mark.filterwarnings("ignore::xlidar.LidarWarning")
 def test_damage_quickly_gives_a_profile_or_our_error(read, dataset, data):
     content = bytearray(dataset.to_netcdf(engine="scipy"))

@@ -65,6 +65,7 @@ EXPORTS = {
     "vaisala aligned left": vaisala(form="{:<14}"),
     "vaisala with tabs": vaisala(separator="\t"),
     "vaisala with decimal commas": vaisala(form="{}", separator=";").replace(".", ","),
+    "vaisala with commas": vaisala(form="{}", separator=",").replace("\t", ","),
     "vaisala with minutes": vaisala("14.03.2020 12:00", "39°48'00\"N"),
     "vaisala with a garbled degree": vaisala(north="39.8?N"),
     "cma": cma(),
@@ -114,6 +115,10 @@ def test_a_lost_time_is_told(read, title):
         ("time (s)", "0", "# Launch time (BJT): 2020/3/14 20:00"),
         ("n", "0", "Release date,14/03/2020\nRelease time,12:00:00"),
         ("time", "12:00:00", "Date: 2020-03-14"),
+        ("n", "0", "# Launched 2020-03-14 12:00"),
+        ("n", "0", "Started at 14 March 2020 12:00 UTC"),
+        ("n", "0", "Date of export: 2021-01-01 00:00\nDatum: 14.03.2020 12:00"),
+        ("n", "0", "探空时间\uff1a2020年3月14日20时(北京时)"),
     ],
 )
 def test_dates(read, names, cells, title):
@@ -149,7 +154,15 @@ def test_time_settles_day_and_month(read):
 
 
 @pytest.mark.parametrize(
-    "content", [vaisala("/////"), table(cells="1584187200"), table("date", "43904.5")], ids=range(3)
+    "content",
+    [
+        vaisala("/////"),
+        table(cells="1584187200"),
+        table("date", "43904.5"),
+        table(cells="43904.5"),
+        table(cells="14 März 2020 12:00"),
+    ],
+    ids=range(5),
 )
 def test_an_unreadable_date_is_never_passed_over(read, content):
     with pytest.raises(LidarError, match="Pass time="):
@@ -158,8 +171,22 @@ def test_an_unreadable_date_is_never_passed_over(read, content):
         assert_standard(read(content, time=TIME))
 
 
-def test_seconds_of_flight_are_no_date(read):
-    assert "time" not in read(table("time", "40000", title="Time step: 2 s")).coords
+@pytest.mark.parametrize(
+    "content",
+    [vaisala("Sat Mar 14 12:00:00 2020"), table("n", "0", title="A town, 14.03.2020")],
+    ids=range(2),
+)
+def test_a_date_that_is_not_taken_is_told(read, content):
+    with pytest.warns(LidarWarning, match="2020.*any date"):
+        assert "time" not in read(content).coords
+
+
+@pytest.mark.parametrize(
+    "title", ["Time step: 2 s", "Balloon of 2000 g", "Exported 2021-01-01 10:00", "Software 2.16.0"]
+)
+def test_seconds_of_flight_and_other_numbers_are_no_date(read, title):
+    content = table("time", "{}", title=title).format(*range(40000, 40007))
+    assert "time" not in read(content).coords
 
 
 def test_soundings_whose_rows_are_mixed(read):
@@ -190,7 +217,9 @@ def test_small_angles_in_degrees_are_believed(read):
     assert_standard(read(content), place=(0.69, -2.03))
 
 
-@pytest.mark.parametrize("fill", ["999999.0", "-9999", "99999", "9999", "999.9", "/////", "null"])
+@pytest.mark.parametrize(
+    "fill", ["999999.0", "-9999", "99999", "9999", "999.9", "32766", "-888.8", "/////", "null"]
+)
 @pytest.mark.parametrize("column", range(6))
 def test_fills_in_any_column(read, fill, column):
     for row in (0, 1, 4, 6):
@@ -202,6 +231,10 @@ def test_fills_in_any_column(read, fill, column):
         np.testing.assert_allclose(sonde.air_pressure, 100 * p, rtol=1.5e-3)
         np.testing.assert_allclose(sonde.air_temperature, t + 273.15)
         assert (sonde.time, sonde.latitude, sonde.longitude) == (TIME, *PLACE)
+
+
+def test_minus_99_is_no_temperature(read):
+    assert read("alt,t (degC)\n100,-99\n1000,8.5\n2000,2").altitude[0] == 1000
 
 
 def test_nines_that_are_measurements_stay(read):

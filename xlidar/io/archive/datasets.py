@@ -16,6 +16,7 @@ from xlidar.io.files.paths import ZARR_GROUPS, as_name, as_path, sparingly
 from xlidar.io.files.text import opening_text
 from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.cf import open_lazily, stored_counts
+from xlidar.io.recorders.elpp import elpp_signal, is_elpp
 from xlidar.io.recorders.format import HEAD_BYTES
 from xlidar.io.recorders.matlab import matlab_counts
 from xlidar.io.recorders.mcs import MCS
@@ -25,7 +26,7 @@ from xlidar.io.recorders.table import table_counts
 from xlidar.model.axes import has_dates
 from xlidar.model.errors import LidarError
 
-DATASET_FORMATS = ("scc", "netcdf", "zarr", "table", "matlab")
+DATASET_FORMATS = ("scc", "elpp", "netcdf", "zarr", "table", "matlab")
 
 #: A file that is named so, and is nothing that we know, is ruined and not stray.
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
@@ -139,7 +140,7 @@ def open_datasets(
 
 
 def _open(path: str, kind: str, format: str | None, request: Request) -> tuple[str, xr.Dataset]:
-    if not kind or format not in (None, kind, "scc" if kind == "netcdf" else kind):
+    if not kind or format not in (None, kind, *(("scc", "elpp") if kind == "netcdf" else ())):
         raise OtherFormatError(f"is not of the format {format or ' or '.join(DATASET_FORMATS)}")
     if kind == "table":
         data = table_counts(path, request)
@@ -147,7 +148,11 @@ def _open(path: str, kind: str, format: str | None, request: Request) -> tuple[s
         data = matlab_counts(path, request)
     else:
         data = open_lazily(path)
-        if SIGNAL in data.variables:
+        if is_elpp(data):
+            kind, data = "elpp", elpp_signal(data, request)
+        elif format == "elpp":
+            raise OtherFormatError("is no pre-processed file of the SCC")
+        elif SIGNAL in data.variables:
             kind, data = "scc", scc_counts(data, path, request)
         elif format == "scc":
             raise OtherFormatError(f"is no SCC raw file: it has no {SIGNAL}")
@@ -163,6 +168,8 @@ def _open(path: str, kind: str, format: str | None, request: Request) -> tuple[s
         raise
     except (ValueError, TypeError, OverflowError, AttributeError) as error:
         raise BadFileError(f"has coordinates that cannot be understood: {error}") from None
+    if kind == "elpp":
+        return kind, data
     if "counts" not in data.data_vars:
         raise OtherFormatError(
             f"has no counts among {list(data.data_vars)[:12]}; name the variables that hold "
@@ -215,7 +222,7 @@ def _layout(data: xr.Dataset) -> tuple[object, ...]:
     """What files must share to be joined."""
     sizes = {dim: size for dim, size in data.sizes.items() if dim != "time"}
     indexes = [tuple(data.indexes[dim]) if dim in data.indexes else sizes[dim] for dim in sizes]
-    processing = str(data.variables["counts"].attrs.get("processing", ""))
+    processing = str(data["counts"].attrs.get("processing", "")) if "counts" in data else ""
     return frozenset(zip(sizes, indexes, strict=True)), frozenset(data.variables), processing
 
 

@@ -80,7 +80,7 @@ def open_raw(
         Files of other kinds in a folder or among a pattern's matches are passed over. Subfolders
         are searched, except those of dark files.
     format
-        ``"licel"``, ``"licel_ascii"``, ``"mcs"``, ``"scc"``, ``"netcdf"``, ``"zarr"``,
+        ``"licel"``, ``"licel_ascii"``, ``"mcs"``, ``"scc"``, ``"elpp"``, ``"netcdf"``, ``"zarr"``,
         ``"table"`` or ``"matlab"``. By default it is told from the content.
     channels
         The labels to read, in the order wanted: Licel ids such as ``"BC0"``, or for MCS the
@@ -159,6 +159,11 @@ def open_raw(
         data = open_datasets(kinds, files, format, request, problems)
         if dark is None and not (is_shifted or true_bin_length or DELAYS & set(data.coords)):
             return problems.listed_in(data)
+        if "counts" not in data.data_vars:
+            raise LidarError(
+                "The signals are pre-processed, with their dark current and range seen to. Leave "
+                "out dark, bins_before_shot, trigger_delay and true_bin_length."
+            )
         of_dark |= {"format": format, "channels": request.channels, **options}
         if np.isscalar(shots := given.get("shots")):
             of_dark["shots"] = shots

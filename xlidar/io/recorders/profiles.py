@@ -51,7 +51,8 @@ class Profiles:
         # A name of its own spares dask from hashing every count.
         lazy = dask.array.from_array(counts, -1, name=f"counts-{uuid.uuid4().hex}")
         data = xr.Dataset(
-            {"counts": (("time", "channel", self.measure), lazy, attributes("counts"))},
+            # `standardize` adds their attributes. To check given units, it would have to load pint.
+            {"counts": (("time", "channel", self.measure), lazy)},
             {name: (*value, attributes(name)) for name, value in coords.items()}
             | {self.measure: (self.measure, self.levels, {"units": "m"})},
         )

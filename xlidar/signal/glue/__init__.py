@@ -60,7 +60,8 @@ def glue(
         brought to the data's altitudes, continued upward, and paired by the nearest time.
     window
         By default the lowest in which `high` is past its peak and under `max_count_rate`, as
-        far as `low` has signal there. Its depth is then 15 % of its height.
+        far as `low` has signal there. Its depth is then 15 % of its height. It is put at twice
+        that rate if an analog `low` drifts against `high`.
     scale_to
         ``"low"`` or ``"high"``: whose counts and shots the result keeps. By default the high
         channel's, but the data's own when `high` is another lidar.
@@ -108,7 +109,12 @@ def glue(
         )[0]
         for name, signal in (("low_optics", lower), ("high_optics", upper), ("optics", kept))
     }
-    sources = blend.sources_after(sources_of(lower, "counts"), sources_of(upper, "counts"))
+    analog = coordinate_or(lower, "detection", "") == "analog"
+    sources = blend.sources_after(
+        sources_of(lower, "counts"),
+        sources_of(upper, "counts"),
+        analog=analog.chunks is not None or bool(analog.any()),
+    )
     per_profile = ("glue_scale", "glue_scale_uncertainty", "glue_bottom", "glue_top")
     fields = map_profiles(
         functools.partial(blend.join, blend.Settings(z, limits, scale_to == "high")),
@@ -116,6 +122,7 @@ def glue(
             "low": pack(lower, "counts"),
             "high": pack(upper, "counts"),
             "linear_up_to": exposure(upper) * rate,
+            "analog": analog,
             "distance": lower.variables.get("range", lower.variables["altitude"]),
             **optics,
         },

@@ -27,6 +27,11 @@ _DEPTH, _ABOVE_PEAK = 0.15, 1.25
 _AMPLE_SNR, _FAIR_SNR, _LEAST_SNR = 200.0, 30.0, 5.0
 #: A ratio that changes by more than this across the window, and significantly, is flagged.
 _TILT = 0.02
+#: An analog signal is held against the counted one at this many times the window's height. Its
+#: drift is harmless up to the first share, and flagged from the second.
+_HIGHER, _HARMLESS_DRIFT, _DRIFT = 1.5, 0.015, 0.05
+#: The window then moves down, to this many times the count rate that is otherwise allowed.
+_FASTER = 2.0
 
 
 @dataclass(frozen=True)
@@ -38,10 +43,10 @@ class Settings:
     scale_to_high: bool
 
 
-def sources_after(low: list[str], high: list[str]) -> list[str]:
-    """The sources of error of the glued signal."""
+def sources_after(low: list[str], high: list[str], *, analog: bool) -> list[str]:
+    """The sources of error of the glued signal, whose `low` part may be `analog`."""
     renamed = ["low_background" if source == "background" else source for source in low]
-    return list(dict.fromkeys([*high, *renamed, "glue", f"glue{COVARIANCE}"]))
+    return list(dict.fromkeys([*high, *renamed, "glue", f"glue{COVARIANCE}", *["glue_drift"] * analog]))
 
 
 def join(
@@ -49,6 +54,7 @@ def join(
     low: Profiles,
     high: Profiles,
     linear_up_to: Array,
+    analog: Array,
     distance: Array,
     low_optics: Optics,
     high_optics: Optics,
@@ -62,10 +68,20 @@ def join(
         bottom, top = _window(low, high, linear_up_to, z, distance)
     else:
         bottom, top = (np.full((1, 1), end) for end in settings.window)
+    recorded = low, high
     low, high = (
         _at_wavelength(signal, own, optics, z, distance)
         for signal, own in ((low, low_optics), (high, high_optics))
     )
+    drift = np.zeros((1, 1))
+    if analog.any():
+        ground = _ground(z, distance)
+        drift = analog * _drift(low, high, z - ground, bottom - ground, top - ground)
+        lower = np.abs(drift) > _HARMLESS_DRIFT
+        if settings.window is None and lower.any():
+            moved = _window(*recorded, linear_up_to * _FASTER, z, distance)
+            bottom, top = np.where(lower, moved[0], bottom), np.where(lower, moved[1], top)
+            drift = analog * _drift(low, high, z - ground, bottom - ground, top - ground)
     inside = (z >= bottom - 1e-3) & (z <= top + 1e-3) & np.isfinite(low.value + high.value)
     sums = [weighted_sum(inside, signal.value) for signal in (low, high)]
     # With these weights, the sum of a change of either signal is the relative change of its sum.
@@ -94,6 +110,7 @@ def join(
     with_scale = part(shares[0], covariances[0]) - part(shares[1], covariances[1])
     own = {
         "glue": by_scale * noise,
+        "glue_drift": by_scale * drift,
         f"glue{COVARIANCE}": np.where(noise > 0, with_scale / noise, 0),
     }
     value = np.where(np.isnan(scale), np.nan, parts[0] + parts[1])
@@ -103,6 +120,7 @@ def join(
     suspect = _tilted(low, high, weights, upper) | (
         weighted_sum(inside, high.value > linear_up_to * 2) > 0
     )
+    suspect = suspect | ((np.abs(drift) > _DRIFT) & (upper < 1))
     flag |= flag_where(suspect & np.isfinite(value), Flag.GLUE_SUSPECT)
     flag |= flag_where(np.isnan(value) & (flag & EXPLAINS_NAN == 0), Flag.NO_SIGNAL)
     glued = Profiles(value, variance, _merged(*errors, own), flag)
@@ -145,13 +163,31 @@ def _at_wavelength(
     return Profiles(moved.value, moved.variance, moved.errors, flag, moved.correlation)
 
 
+def _ground(z: Array, distance: Array) -> Array:
+    return z[0] - distance[:, :1] * bin_height(z) / (distance[:, 1:2] - distance[:, :1])
+
+
+def _drift(low: Profiles, high: Profiles, height: Array, bottom: Array, top: Array) -> Array:
+    """By how much the ratio of the signals changes from the window to further up, beyond noise.
+
+    Up there the counter is linear, so the change is the analog signal's fault.
+    """
+    present = np.isfinite(low.value + high.value)
+    windows = [present & (height >= bottom * f) & (height <= top * f) for f in (1, _HIGHER)]
+    change, variance = np.zeros((2, 1, 1))
+    for signal, sign in ((low, 1), (high, -1)):
+        near, far = (weighted_sum(window, signal.value) for window in windows)
+        change = change + sign * np.log(far / near)
+        variance = variance + signal.variances_of_sum(windows[1] / far - windows[0] / near)[0]
+    return np.nan_to_num(np.sign(change) * np.sqrt(np.maximum(change**2 - 9 * variance, 0)))
+
+
 def _window(
     low: Profiles, high: Profiles, linear_up_to: Array, z: Array, distance: Array
 ) -> tuple[Array, Array]:
     """The lowest window in which the high signal is linear, if the low one reaches that far."""
     step, index = bin_height(z), np.arange(z.size)
-    ground = z[0] - distance[:, :1] * step / (distance[:, 1:2] - distance[:, :1])
-    height = z - ground.min()
+    height = z - _ground(z, distance).min()
     end = np.minimum(index + np.maximum(_DEPTH * height / step, 5).astype(int), z.size - 1)
 
     def over_window(values: Array) -> Array:

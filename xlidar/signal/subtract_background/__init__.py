@@ -40,7 +40,8 @@ def subtract_background(
 ) -> xr.Dataset:
     """Estimate each profile's background from a window of altitudes, and subtract it.
 
-    Counts that come out negative are kept: clipping them would bias all that follows.
+    Counts that come out negative are kept: clipping them would bias all that follows. An analog
+    baseline that is not flat enters the uncertainty, and is flagged where it matters.
 
     Parameters
     ----------
@@ -96,6 +97,7 @@ def subtract_background(
             # Only the shape of the molecular signal depends on it, so altitude can stand in.
             "distance": data.variables.get("range", data.variables["altitude"]),
             "wavelength": coordinate_or(data, "wavelength", np.nan),
+            "analog": coordinate_or(data, "detection", "") == "analog",
             "ref": air.column,
             "linear_up_to": linear_up_to(
                 data, in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate")

@@ -10,9 +10,16 @@ from xlidar.atmosphere.columns import Column, StandardColumn, continued
 from xlidar.atmosphere.optics import in_sodium_layer
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.types import Array
-from xlidar.numerics.running import cumulative_trapezoid, first_true, last_true, mean_where
+from xlidar.numerics.running import (
+    cumulative_trapezoid,
+    first_true,
+    last_true,
+    mean_where,
+    running_mean,
+)
 from xlidar.physics.constants import MOLECULE_MASS, STANDARD_GRAVITY
 from xlidar.physics.scattering import rayleigh_cross_section
+from xlidar.signal.subtract_background.baseline import baseline_error
 from xlidar.signal.subtract_background.far_end import FarEnd, Solution, solve
 from xlidar.signal.subtract_background.tail import FROM, drift
 from xlidar.uncertainty.profiles import Profiles
@@ -43,6 +50,8 @@ _MESOSPHERE, _CURVATURE, _SWING, _SWINGS = 45e3, 0.15, 0.04, (40e3, 20e3)
 #: A detector's tail is flagged above this altitude, where it exceeds this share of the signal.
 #: It then moves the temperature by about half a kelvin.
 _TAIL_FROM, _HARMLESS_TAIL = 20e3, 5e-4
+#: The error of an analog baseline is flagged where it exceeds this share of the signal.
+_HARMLESS_BASELINE = 0.05
 #: Parts of the window whose means must agree with the fit, and the chance of a false alarm.
 _SEGMENTS = 8
 _SUSPECT_CHI_SQUARE = 45.0  # exceeded once in 3 million windows with 8 degrees of freedom
@@ -76,6 +85,7 @@ def _subtract(
     distance: Array,
     wavelength: Array,
     linear_up_to: Array,
+    analog: Array,
     ref: Column,
 ) -> tuple[dict[str, Array], Array]:
     """The fields by one model; and a column of whether a constant background has a slope left."""
@@ -117,24 +127,44 @@ def _subtract(
         errors[source] = -np.copysign(size, (spread * at_start).sum(axis=1))
     uncertainty = np.hypot(*(errors[source] for source in SOURCES))
 
+    value = counts.value - background
     suspect = fit.misfits(part, window) | fit.is_not_air
+    if analog.any():
+        bent = analog * baseline_error(
+            replace(counts, value=value, errors=errors),
+            recorded & ~in_sodium_layer(wavelength, z),
+            _molecular_shape(z, distance, wavelength),
+            z,
+            distance,
+        )
+        model_error = errors["background_model"]
+        errors["background_model"] = np.copysign(np.hypot(model_error, bent), model_error)
+        # Its size is known, so only the altitudes where it matters are suspect.
+        suspect = np.where(bent > 0, _drowned(value, bent, z), suspect)
     if settings.window is not None:
         under = mean_where(np.broadcast_to(background, counts.value.shape)[:, bins], window)
         echo = mean_where(fit.solution.fitted, window) - under
-        suspect |= (echo > 0.1 * np.abs(under)) & (echo > 5 * uncertainty[:, -1:])
+        suspect = suspect | (echo > 0.1 * np.abs(under)) & (echo > 5 * uncertainty[:, -1:])
         suspect |= np.any(
             in_sodium_layer(wavelength, z) & _inside(z, settings.window), 1, keepdims=True
         )
     flag = counts.flag | flag_where(suspect, Flag.BACKGROUND_SUSPECT)
     flag = flag | flag_where(counts.value > linear_up_to, Flag.HIGH_COUNT_RATE)
     flag = flag | flag_where(np.isnan(background) & np.isfinite(counts.value), Flag.MISSING_DATA)
-    value, sloping = counts.value - background, np.zeros((1, 1), bool)
+    sloping = np.zeros((1, 1), bool)
     if tail is not None:
         left, sloping = np.abs(tail - mean_where(tail[:, bins], window)), tail[:, :1] != 0
         spoilt = (left > _HARMLESS_TAIL * value) & (z >= _TAIL_FROM) & sloping
         flag = flag | flag_where(np.logical_or.accumulate(spoilt, axis=1), Flag.BACKGROUND_SUSPECT)
     signal = replace(counts, value=value, errors=errors, flag=flag)
     return {**signal.fields("counts"), "background": background}, sloping
+
+
+def _drowned(value: Array, error: Array, z: Array) -> Array:
+    """The bins, beyond the signal's peak, at which an error of the baseline matters."""
+    level = running_mean(value, round(150 / (z[1] - z[0])))
+    beyond = np.arange(z.size) > np.nan_to_num(level).argmax(axis=1, keepdims=True)
+    return beyond & (error > _HARMLESS_BASELINE * level)
 
 
 def _tail(

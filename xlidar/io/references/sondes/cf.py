@@ -57,7 +57,10 @@ def launches(path: str, name: str, hints: Hints) -> list[Launch]:
             variables, owner = spread(file)
             names = _chosen(variables, hints.columns)
             found = {role: variables[one].load() for role, one in names.items()}
+            written_time = _time_as_text(variables)
     columns, profiles = flattened(found, owner)
+    if len(profiles) == 1 and written_time:
+        attrs["launch_time"] = written_time
     variables = {role: xr.Variable("row", columns[role], found[role].attrs) for role in found}
     found_launches = []
     for rows in profiles:
@@ -72,6 +75,15 @@ def launches(path: str, name: str, hints: Hints) -> list[Launch]:
             "Select one place with xarray, and save that"
         )
     return found_launches
+
+
+def _time_as_text(variables: Mapping[str, xr.Variable]) -> str:
+    """The first text of a time variable that holds no numbers; empty if there is none."""
+    texts = {name: one for name, one in variables.items() if one.dtype.kind in "SUO" and one.size}
+    for name in _claimants("time", _NAMES["time"], texts):
+        first = texts[name].values.flat[0]
+        return first.decode("latin-1") if isinstance(first, bytes) else str(first)
+    return ""
 
 
 def _kind(name: str, variable: xr.Variable) -> str:

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from xlidar.io.references.sondes.columns import candidates, only
 from xlidar.io.references.sondes.fills import is_mark
 from xlidar.io.references.sondes.hints import Hints
 from xlidar.io.references.sondes.sounding import NO_TIME
-from xlidar.io.references.sondes.titles import is_of_release, stated_times
+from xlidar.io.references.sondes.titles import is_of_release, of_the_flight, stated_times
 from xlidar.model.types import Array
 
 _DATE = re.compile(
@@ -23,6 +24,7 @@ _DATE = re.compile(
     r"|^(19|20)\d\d[01]\d[0-3]\d(\d\d){0,3}(?!\d)",
     re.IGNORECASE,
 )
+_YEAR = re.compile(r"(?<![\d.])(19|20)\d\d(?!\d)|(?<=\.\d\d\.)(19|20)\d\d(?!\d)")
 _OF_TIME = re.compile(r"date|time|datum|valid|日期|时间|时次|时刻")
 _DURATION = re.compile(r"elapsed|flight|since|duration|(?<!h:)mm:ss", re.IGNORECASE)
 _UTC = re.compile(r"(utc?|gmt)(?![a-z]| ?[-+])|世界时", re.IGNORECASE)
@@ -30,8 +32,8 @@ _PARTS = ("year|yyyy|yr|年份?", "mon|month|mm|月份?", "day|dd|日", "hour|hh
 _MINUTE = "min|minute|分|分钟"
 #: Words of a heading that say nothing of the clock, beyond those that all tables have.
 _NEUTRAL = re.compile(
-    r"(?<![a-z])(balloon|sonde|ascent|actual|nominal|valid|data|datum|zeit|uhrzeit|fecha|hora"
-    r"|year|yr|month|day|hour|hr|min|minute)(?![a-z])|资料|时次|小时|分钟|份",
+    r"(?<![a-z])(balloon|sonde|ascent|actual|nominal|launched|released|started|at|on|valid|data|datum|zeit|uhrzeit|fecha|hora"
+    r"|year|yr|month|day|hour|hr|min|minute)(?![a-z])|探空|资料|时次|小时|分钟|份",
     re.IGNORECASE,
 )
 _HALF_A_DAY = 43200.0
@@ -59,7 +61,7 @@ def dates(table: Table, titles: Sequence[str], hints: Hints) -> Dates:
     times = np.full(len(table.rows), NO_TIME)
     written = _in_parts(table, hints) or _in_columns(table, hints) or _in_titles(table, titles)
     if written is None:
-        return Dates(times)
+        return Dates(times, lost=_passed_over(titles))
     cells = [_with_minutes(cell) for cell in written.cells if cell]
     label = _NEUTRAL.sub(" ", re.sub(r"(?i)(?<=time)(?=[a-z]{2})(?!stamp)", " ", written.label))
     known = np.array([bool(cell) for cell in written.cells])
@@ -78,6 +80,14 @@ def dates(table: Table, titles: Sequence[str], hints: Hints) -> Dates:
     if np.nanmin(away) <= _HALF_A_DAY + hints.max_time:  # the day is right, so the hour is taken
         times[times == times[np.nanargmin(away)]] = hints.time
     return Dates(times, written.nominal)
+
+
+def _passed_over(titles: Sequence[str]) -> str:
+    """Tell of a line that seems to hold a date, without saying clearly what of."""
+    for line in of_the_flight(titles):
+        if bool(_DATE.search(line)) + bool(_YEAR.search(line)) + is_clock(line) > 1:
+            return f"has {line.strip()[:80]!r}, which is not like 'Release time: 2020-03-04 20:00'"
+    return ""
 
 
 def _seconds_from(times: Array, time: np.datetime64) -> Array:
@@ -114,10 +124,7 @@ def _read(cells: Sequence[str], label: str, titles: Sequence[str], hints: Hints)
 def _cells(table: Table, column: int) -> list[str]:
     """Empty where a cell holds a mark of a missing value."""
     cells = table.cells(column)
-    texts = list(set(cells))
-    values = np.array([number(text, ".") or 0 for text in texts], float)
-    missing = is_mark(values) | np.isnan(values) | (np.abs(values - 999_500) < 500)
-    kept = {text: "" if gone else text for text, gone in zip(texts, missing, strict=True)}
+    kept = {text: "" if _is_fill(text) else text for text in set(cells)}
     return [kept[cell] for cell in cells]
 
 
@@ -154,7 +161,14 @@ def _in_parts(table: Table, hints: Hints) -> _Written | None:
 def _first(table: Table, column: int) -> str:
     """The first cell of a column that is not missing."""
     cells = (row[column] for row in table.rows if not is_missing(row[column]))
-    return next((cell for cell in cells if not re.fullmatch(r"-?9{3,}(\.\d*)?", cell)), "")
+    return next((cell for cell in cells if not _is_fill(cell)), "")
+
+
+def _is_fill(cell: str) -> bool:
+    value = number(cell, ".")
+    if value is None:
+        return False
+    return bool(np.isnan(value) or abs(value - 999_500) < 500 or is_mark(np.array(value)))
 
 
 def _preferred(table: Table, found: Sequence[int], hints: Hints | None) -> int | None:
@@ -182,9 +196,15 @@ def _clock(table: Table) -> int | None:
 def _is_dated(table: Table, column: int) -> bool:
     cell, name = _first(table, column), table.headings[column].name
     if (value := number(cell, ".")) is None:
-        return _DATE.search(cell) is not None
+        return bool(_DATE.search(cell) or (_OF_TIME.search(name) and _YEAR.search(cell)))
     # Such a number counts days or seconds from an epoch, or packs a date, and is no flight's time.
-    return bool(_OF_TIME.search(name)) and value > (1e6 if "time" in name else 2e4)
+    if not (_OF_TIME.search(name) and value > 2e4):
+        return False
+    if value > 1e6 or "time" not in name:
+        return True
+    # Seconds of the day rise from row to row. A spreadsheet's days barely do.
+    following = _first(replace(table, rows=table.rows[1:]), column)
+    return not table.headings[column].units and abs((number(following, ".") or 0) - value) < 0.01
 
 
 def _in_columns(table: Table, hints: Hints) -> _Written | None:

@@ -17,7 +17,8 @@ from xlidar.io.references.sondes.sounding import (
 from xlidar.model.types import Array
 
 _NINES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 99999.99, 999999, 9999999)
-_MARKS = np.array([*_NINES, *(-nines for nines in _NINES), -99.9, -99.99, -8888, -32767, -32768])
+_OTHERS = (-99, -99.9, -99.99, -888, -888.8, -8888, -32767, -32768, 32766, 32767, 65535)
+_MARKS = np.array([*_NINES, *(-nines for nines in _NINES), *_OTHERS])
 #: No measurement is this large in any units. China's codes for what is missing start here.
 _TOO_LARGE = 999_000
 #: The metres by which a level may miss its hypsometric height: always, and for each one of the way.

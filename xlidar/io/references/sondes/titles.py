@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xlidar.io.files.table_times import MONTHS, moment
 from xlidar.io.references.sondes.position import ANGLE, degrees, release_point, written
 
 #: The University of Wyoming's, on the retired pages and the current ones.
@@ -17,9 +18,9 @@ WYOMING_TITLE = re.compile(
 _RELEASE = re.compile(r"release|launch|施放|放球", re.IGNORECASE)
 _EVENT = r"balloon|sonde|sounding|ascent|release|launch|start|obs\w*|nominal|of|actual|utc|local"
 _WHEN = re.compile(
-    rf"\W*(?P<label>(?:(?:{_EVENT})[ _]?)*(?:date|time|release|launch"
-    r"|(?:施放|放球|观测|探测|资料|北京|世界)?(?:日期|时间))(?:[(\[][^)\]]*[)\]]|[^\d:=,;\t])*?)"
-    r"[\s:=,;\"|]+(?P<value>(?:[a-z]{3,9}[ .,]+)?\d.*?|[-/]*)[\s,;\"|]*",
+    rf"\W*(?P<label>(?:(?:{_EVENT})[ _]?)*(?:date|datum|time|release|launch|started"
+    r"|(?:施放|放球|观测|探测|探空|资料|北京|世界)?(?:日期|时间))(?:[(\[][^)\]]*[)\]]|[^\d:=,;\t])*?)"
+    rf"[\s:=,;\"|]+(?P<value>(?:(?:{'|'.join(MONTHS)})[a-z]*[ .,]+)?\d.*?|[-/]*)[\s,;\"|]*",
     re.IGNORECASE,
 )
 _WHERE = {
@@ -33,6 +34,11 @@ _WHERE = {
     }.items()
 }
 _ELSEWHERE = re.compile(r"burst|landing|terminat|\b(end|last|max|min)\b", re.IGNORECASE)
+_OF_THE_FILE = re.compile(
+    r"export|creat|process|generat|print|version|modif|report|download|request|saved|calibrat"
+    r"|导出|生成|制作",
+    re.IGNORECASE,
+)
 _LONGEST = 200
 
 
@@ -51,15 +57,25 @@ def wyoming_time(title: re.Match[str]) -> str:
 def stated_times(lines: Sequence[str]) -> list[Stated]:
     """What the lines say of the time; only of the release, if any line speaks of that."""
     found = []
-    for line in lines:
-        line = re.sub(r" {2,}", " ", line[:_LONGEST])
+    for line in of_the_flight(lines):
         if match := WYOMING_TITLE.search(line):
             found.append(Stated("nominal time (UTC)", wyoming_time(match)))
-        elif (match := _WHEN.fullmatch(line)) and re.search(
-            "date|time|日期|时间", match["label"], re.IGNORECASE
+        elif (match := _WHEN.fullmatch(line)) and (
+            re.search("date|datum|time|日期|时间", match["label"], re.IGNORECASE)
+            or moment(match["value"])
         ):
             found.append(Stated(match["label"], match["value"]))
     return [one for one in found if is_of_release(one)] or found
+
+
+def of_the_flight(lines: Sequence[str]) -> list[str]:
+    """The lines, but for those that tell only of the file or of the flight's end."""
+    tidy = (re.sub(r" {2,}", " ", line[:_LONGEST]).replace("\uff1a", ":") for line in lines)
+    return [
+        line
+        for line in tidy
+        if _RELEASE.search(line) or not (_OF_THE_FILE.search(line) or _ELSEWHERE.search(line))
+    ]
 
 
 def is_of_release(stated: Stated) -> bool:

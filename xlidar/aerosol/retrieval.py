@@ -1,0 +1,186 @@
+"""The kernel of `fernald`: overlap, cloud and reference, then the inversion and its flags."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from xlidar.aerosol.clean_air import CleanAir
+from xlidar.aerosol.clouds import REACH, Clouds, find_clouds
+from xlidar.aerosol.inversion import Beam, Settings, inverted, solved
+from xlidar.aerosol.overlap import FURTHEST, Overlap, at_bin, on_bins, shortfall
+from xlidar.aerosol.rayleigh_fit import RayleighFit
+from xlidar.aerosol.reference_search import Window, clean_windows
+from xlidar.atmosphere.columns import Column
+from xlidar.atmosphere.optics import Optics
+from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
+from xlidar.model.packed import Cropped
+from xlidar.model.types import Array
+from xlidar.numerics.running import last_true
+from xlidar.uncertainty.profiles import Profiles
+
+#: Cloud under this altitude is taken to be droplets, which have this lidar ratio at any size.
+_LIQUID, _DROPLETS = 4e3, 18.0
+#: A cloud's faint fringe reaches this far beyond its edges.
+_FRINGE = 60.0
+#: A signal that may lack this share to the overlap is flagged.
+_HARMLESS_SHORTFALL = 0.1
+
+
+def retrieve(
+    settings: Settings,
+    signal: Profiles,
+    distance: Array,
+    optics: Optics,
+    air: Column,
+    overlap: Overlap,
+    lidar_ratio: dict[str, Array],
+) -> dict[str, Any]:
+    """Aerosol backscatter and extinction. `lidar_ratio` is a value, a profile or an `aod`."""
+    seen = slice(0, max(settings.highest, int(np.searchsorted(settings.altitude, REACH))))
+    z = settings.altitude[seen]
+    clean = CleanAir.of(z, distance[:, seen], optics, air)
+    echo, molecular = clean.corrected(signal.cropped(seen)), clean.backscatter * np.exp(-2 * clean.air_depth)
+    factor, first, sure = overlap.applied(z, clean.distance, echo.value / molecular)
+    if factor.size > 1:
+        echo = echo.scaled(factor)
+    whole = echo.value / molecular
+    if (sure > first).any():
+        lacking = shortfall(whole, clean.distance, first, sure)
+        flag = echo.flag | flag_where(lacking > _HARMLESS_SHORTFALL, Flag.INCOMPLETE_OVERLAP)
+        echo = replace(echo, errors={**echo.errors, "overlap": lacking * echo.value}, flag=flag)
+    clouds = find_clouds(z, echo, clean) if settings.clouds else Clouds.none(echo.value.shape)
+
+    bins = slice(0, settings.highest)
+    fields, flag, level = _under_ceiling(
+        settings, echo.cropped(bins), clean.cropped(bins), clouds, (first, sure), lidar_ratio
+    )
+    flags = np.full(signal.value.shape, Flag.ABOVE_TOP.value, FLAG_DTYPE)
+    flags[:, bins] = flag
+    return {
+        **{k: Cropped(v, bins) if v.shape[1] > 1 else v for k, v in fields.items()},
+        "attenuated_backscatter_ratio": Cropped(whole / level, seen),
+        "molecular_attenuated_backscatter": Cropped(clean.echo, seen),
+        "quality_flag": flags,
+    }
+
+
+def _under_ceiling(
+    settings: Settings,
+    echo: Profiles,
+    air: CleanAir,
+    clouds: Clouds,
+    overlap: tuple[Array, Array],
+    lidar_ratio: dict[str, Array],
+) -> tuple[dict[str, Array], Array, Array]:
+    """The fields, their flag, and the level of the signal against clean air in the reference."""
+    (first, sure), z = overlap, settings.altitude[: echo.value.shape[1]]
+    index, measured = np.arange(z.size), np.isfinite(echo.value)
+    ratio = echo.scaled(np.exp(2 * air.air_depth) / air.backscatter)
+    cloud = clouds.widened(int(np.ceil(_FRINGE / (z[1] - z[0]))))[:, : z.size]
+    if settings.reference is None:
+        reference, over = clean_windows(ratio, z, air.distance * air.cosine, settings.depth, clouds)
+    else:
+        ends = np.array([[[settings.reference.start]], [[settings.reference.stop]]])
+        reference, over = Window(*ends, np.zeros((1, 1))), None
+    cloud_ratio = np.where(z[None] < _LIQUID, _DROPLETS, np.nan)
+    if settings.cloud_lidar_ratio is not None:
+        cloud_ratio = np.full((1, 1), settings.cloud_lidar_ratio)
+
+    def beam_to(window: Window, first: Array) -> Beam:
+        return Beam.of(z, echo, air, first, window.bins(z.size), window.hidden, cloud_ratio, cloud)
+
+    beam = beam_to(reference, first)
+    if "aod" in lidar_ratio:
+        given = solved(beam, lidar_ratio["aod"], settings.backscatter_ratio)
+    else:
+        given = on_bins(z, **lidar_ratio) if "table" in lidar_ratio else lidar_ratio["value"]
+    fields, valid, started = inverted(
+        settings, beam, measured, given, lidar_ratio.get("aod_uncertainty")
+    )
+    bottom, top = beam.window.argmax(axis=1, keepdims=True), last_true(beam.window)
+    fit = RayleighFit.of(ratio, beam.window, z)
+    tests = fit.fields(fit.deficit(ratio, (index >= sure) & (index < bottom), z))
+    tests["reference_valid"] &= started & ~(cloud & beam.window).any(axis=1, keepdims=True)
+    flag = echo.flag & ~Flag.DIMMED.value
+    flag = flag | flag_where(valid & ~tests["reference_valid"], Flag.POOR_FIT)
+    flag |= flag_where(valid & (index <= last_true(beam.cloud)), Flag.CLOUD)
+    if (cloud & beam.window).any():
+        flag |= flag_where(valid & (cloud & beam.window).any(axis=1, keepdims=True), Flag.CLOUD)
+
+    highest, cloudy = top, np.array([[bool(layers)] for layers in clouds.layers])
+    if over is None:
+        cloudy = cloud.any(axis=1, keepdims=True)
+    else:
+        _add_transmission(fields, fit, RayleighFit.of(ratio, over.bins(z.size), z), air, cloudy & (last_true(clouds.inside) > top))
+    if over is not None and over.high.any():
+        upper = beam_to(over, top + 1)
+        theirs, served, _ = inverted(settings, upper, measured & started, given, None)
+        served &= index > top
+        for name in (name for name, values in theirs.items() if values.shape[1] > 1):
+            fields[name] = np.where(served, theirs[name], fields[name])
+        flag |= flag_where(served & (index <= last_true(upper.cloud)), Flag.CLOUD)
+        valid, highest = valid | served, np.maximum(top, last_true(served))
+
+    reason = np.where(index < beam.first, Flag.MISSING_DATA.value, Flag.NO_SIGNAL.value)
+    reason |= flag_where(cloudy & ~started, Flag.CLOUD)
+    reason = np.where(index < first, (Flag.OUTSIDE_RANGE | Flag.INCOMPLETE_OVERLAP).value, reason)
+    reason = np.where((index > highest) & (top >= 0), Flag.ABOVE_TOP.value, reason)
+    unsolved = Flag.NO_REFERENCE | (Flag.POOR_FIT if "aod" in lidar_ratio else Flag(0))
+    reason = np.where(np.isnan(given[:, :1] + air.air_depth[:, -1:]) & (top >= 0), unsolved.value, reason)
+    flag |= (reason * (measured & ~valid)).astype(FLAG_DTYPE)
+    too_low = fields["aerosol_backscatter"] < -4 * fields["aerosol_backscatter_uncertainty"]
+    flag |= flag_where(too_low, Flag.IMPLAUSIBLE)
+    flag |= flag_where(~valid & (flag & EXPLAINS_NAN == 0), Flag.NO_SIGNAL)
+
+    blank, lowest = np.where(started, 0.0, np.nan), at_bin(air.distance, first)
+    fields |= {name: value + blank for name, value in tests.items() if value.dtype != bool}
+    fields |= {
+        "reference_valid": tests["reference_valid"],
+        "reference_bottom": z[bottom] + blank,
+        "reference_top": z[top] + blank,
+        "full_overlap": lowest + blank,
+        "full_overlap_uncertainty": at_bin(air.distance, sure) - lowest + blank,
+    }
+    _close_column(fields, flag, beam, first, started, cloudy)
+    return fields, flag, fit.level + blank
+
+
+def _add_transmission(
+    fields: dict[str, Array], under: RayleighFit, over: RayleighFit, air: CleanAir, cloudy: Array
+) -> None:
+    """Add the cloud above the reference, by how it dims the air over it; NaN if none is seen."""
+    depth = air.cosine / 2 * np.log(under.level / over.level)
+    # Real air differs from the model's by about 2 % between the two windows.
+    error = air.cosine / 2 * np.sqrt(under.error**2 + over.error**2 + 0.02**2)
+    name = "cloud_optical_depth"
+    fields[name] = fields[name] + np.where(cloudy, depth, 0)
+    error = np.hypot(fields[f"{name}_uncertainty"], np.where(cloudy, error, 0))
+    fields[f"{name}_uncertainty"] = error + 0 * fields[name]
+
+
+def _close_column(
+    fields: dict[str, Array], flag: Array, beam: Beam, first: Array, started: Array, cloudy: Array
+) -> None:
+    """Give the optical depths their flag and coverage, and NaN where they have no value."""
+    air, index, top = beam.air, np.arange(flag.shape[1]), last_true(beam.window)
+    lowest = at_bin(air.distance, first)
+    unseen = lowest * air.cosine > FURTHEST
+    # Noise can make a small optical depth negative, but not together with a signal that is too low.
+    negative = fields["aod"] < np.where(fields["reference_valid"], -3 * fields["aod_uncertainty"], 0)
+    whole = started & (beam.first == first) & ~unseen & ~negative & np.isfinite(fields["aod"])
+    of_bins = np.bitwise_or.reduce(flag * ((index >= first) & (index <= top)), 1, keepdims=True)
+    why = np.where(started, Flag.MISSING_DATA.value, Flag.NO_SIGNAL.value)
+    why |= flag_where(started & negative, Flag.IMPLAUSIBLE)
+    filled = np.abs(at_bin(fields["aerosol_extinction"], first)) * lowest * air.cosine
+    guessed = started & (unseen | (filled > np.maximum(fields["aod"] / 2, 0.02)))
+    fields["column_flag"] = (
+        np.where(whole, of_bins & ~EXPLAINS_NAN, of_bins | why)
+        | flag_where(guessed, Flag.INCOMPLETE_OVERLAP)
+        | flag_where(cloudy, Flag.CLOUD)
+    )
+    fields["coverage"] = whole * (1 - lowest / at_bin(air.distance, top))
+    for name in ("aod", "aod_uncertainty", "aod_uncertainty_random"):
+        fields[name] = np.where(whole, fields[name], np.nan)
+    for name in ("cloud_optical_depth", "cloud_optical_depth_uncertainty"):
+        fields[name] = np.where(started, fields[name], np.nan)
