@@ -56,7 +56,6 @@ def overlap(station: Station | None, nights: Sequence[Night]) -> tuple[list[str]
         guess("full_overlap", f"{np.floor(full):.0f} m", "a measured value is better"),
         guess("full_overlap_uncertainty", f"{doubt:.0f} m", "it enters that of the optical depth"),
     ]
-    lines = lines if doubt and False else lines[:-1]  # INTERIM
     return lines, f"{sentence} {sure}" if len(found) == 1 else sentence
 
 

@@ -117,7 +117,6 @@ def _aerosol(data: xr.Dataset, choice: Choice) -> list[str]:
         "",
         "[fernald]",
         guess("lidar_ratio", "50 sr", 'not from the data; or in its place aod = "an AERONET file"'),
-        key("max_reference_altitude", "10 km", "under most cirrus, whose lidar ratio differs"),
     ]
 
 
