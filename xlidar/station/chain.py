@@ -7,6 +7,7 @@ import xarray as xr
 
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, MEANINGS, Flag
+from xlidar.model.types import Array
 from xlidar.station.nights import Night
 from xlidar.station.notes import cause, noting
 from xlidar.station.overview import MENDING, Overview, overviews
@@ -22,6 +23,7 @@ VARIABLES = {
     "aod": "aod",
     "column_lidar_ratio": "effective_lidar_ratio",
     "lidar_constant": "lidar_constant",
+    "cloud_mask": "cloud",
 }
 #: Cautions that are worth a line in the summary. The others are the lot of any night.
 _TROUBLE = (
@@ -98,15 +100,27 @@ def run_night(station: Station, night: Night, *, for_quicklook: bool = False) ->
     return outcome
 
 
+def _shares(flags: Array, wanted: Flag) -> list[str]:
+    """How many of the values carry each flag, for those that occur."""
+    shares = {flag.name: np.mean(flags & flag.value > 0) for flag in wanted}
+    return [
+        f"{name} on {f'{share:.0%}' if share >= 0.01 else 'under 1%'}"
+        for name, share in shares.items()
+        if share
+    ]
+
+
 def _judge(product: xr.Dataset, name: str, outcome: Outcome) -> None:
     """Refuse a product without values, and note the cautions on one that has some."""
     values, flags = (one.values for one in xr.broadcast(product[name], product["quality_flag"]))
     valid = np.isfinite(values)
     if valid.any():
-        for flag in _TROUBLE:
-            if share := np.mean(flags[valid] & flag.value > 0):
-                part = f"{share:.0%}" if share >= 0.01 else "under 1%"
-                outcome.cautions.append(f"{flag.name} on {part}")
+        outcome.cautions += _shares(flags[valid], _TROUBLE)
+        if name == "aerosol_backscatter":
+            named = Flag(int(np.bitwise_or.reduce(flags[valid]))) & _TROUBLE
+            others = (_TROUBLE | Flag.INCOMPLETE_OVERLAP | Flag.MISSING_DATA) & ~named
+            columns = _shares(product["column_flag"].values, others)
+            outcome.cautions += [f"{one} of the optical depths" for one in columns]
         return
     counts = {one: np.count_nonzero(flags & one.value) for one in Flag(EXPLAINS_NAN)}
     found = sorted((one for one in counts if counts[one]), key=lambda one: -counts[one])

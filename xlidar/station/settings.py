@@ -37,6 +37,7 @@ SIGNAL = (
     "estimate_dead_time",
     "correct_dead_time",
     "screen",
+    "screen_clouds",
     "integrate",
     "subtract_background",
     "total_signal",
@@ -47,7 +48,7 @@ WAVES = ("perturbation", "gw_spectrum", "gw_events", "gw_energy")
 CHAINS = {
     "rayleigh": ("density", "temperature", *WAVES),
     "raman": ("raman_calibration", "raman_temperature"),
-    "aerosol": ("lidar_constant", "aod", "column_lidar_ratio", "fernald"),
+    "aerosol": ("cloud_mask", "lidar_constant", "aod", "column_lidar_ratio", "fernald"),
 }
 #: A night is judged by the first of these that it has.
 MAIN_PRODUCTS = (
@@ -59,6 +60,7 @@ MAIN_PRODUCTS = (
     "aod",
     "column_lidar_ratio",
     "lidar_constant",
+    "cloud_mask",
 )
 #: An argument that, unless it is given, is the result of an earlier step.
 SUPPLIED = {
@@ -269,6 +271,11 @@ def _check_chain(tables: Tables) -> None:
             if needed and not (key == supplied and source in tables):
                 other = f", or a table [{source}]" if key == supplied else ""
                 raise LidarError(f"[{name}] lacks the key {key}. Add it{other}.")
+    if "total_signal" in tables and "glue" in tables:
+        raise LidarError(
+            "[total_signal] and [glue] each make one channel of two, so a file holds only one of "
+            "them. To glue each polarization and then add them, use Python."
+        )
     if "estimate_dead_time" in tables and "correct_dead_time" not in tables:
         raise LidarError("[estimate_dead_time] only estimates. Add a line [correct_dead_time].")
 

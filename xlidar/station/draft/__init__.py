@@ -1,6 +1,6 @@
 """A starting station file, from what the data show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,17 @@ from xlidar.model.arguments import one_of
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import knows
 from xlidar.station.chain import Outcome, run_night
-from xlidar.station.draft.channels import channels_of, choose
+from xlidar.station.draft.channels import Channel, Choice, channels_of, choose
 from xlidar.station.draft.overlap import overlap
-from xlidar.station.draft.reading import NEEDED, reading
-from xlidar.station.draft.steps import STEPS
+from xlidar.station.draft.reading import NEEDED, SHIFTS, reading
+from xlidar.station.draft.steps import NO_DEAD_TIME, STEPS
 from xlidar.station.nights import IS_DARK, Night, find_nights
 from xlidar.station.notes import noting, printable
 from xlidar.station.settings import BLANK, CHAINS, parse_station
 
 _MOST_PROFILES = 240
+#: So many other channels are tried for aerosol, if the first gives no profile.
+_MOST_RETRIES = 2
 
 
 @dataclass(frozen=True)
@@ -57,14 +59,55 @@ def draft(files: Paths, chain: str | None = None, **options: Any) -> Draft:
         night = _fullest(nights)
         samples = [_sample(night, {"rescale_analog": True} | grid) for grid in night.grids(given)]
         blanks = [name for name in NEEDED if not all(knows(one, name) for one in samples)]
-        if "station_altitude" in blanks:  # enough to compare the channels
-            samples = [one.lidar.assign_instrument(station_altitude=0) for one in samples]
-        channels = [channel for one in samples for channel in channels_of(one)]
+        channels = [channel for one in samples for channel in channels_of(_placed(one))]
         choice = choose(channels, chain)
-        dark = [path for path, why in unused.items() if why == IS_DARK]
-        table, options = reading(night, given, blanks, choice, dark)
-        if options.get("divide_at") != given.get("divide_at"):
-            nights, examined = find_nights(files, options)[0], night.files[len(night.files) // 2]
+    dark = [path for path, why in unused.items() if why == IS_DARK]
+    seen = _Seen(files, given, nights, blanks, dark)
+    made, serves = _drafted(seen, channels, choice)
+    for _ in range(_MOST_RETRIES * (choice.chain == "aerosol")):
+        if serves:
+            break
+        tried = [one.label for one in choice.used]
+        channels = [
+            replace(one, fault="it gave no profile") if one.label in tried else one
+            for one in channels
+        ]
+        try:
+            choice = choose([one for one in channels if not one.fault], "aerosol")
+        except LidarError:  # no other channel is fit
+            break
+        other, serves = _drafted(seen, channels, choice)
+        made = other if serves else made
+    notes += made.warnings
+    if bad:
+        notes.append(f"Left out {len(bad)} bad file(s). The first: {bad[0]}")
+    return replace(made, warnings=list(dict.fromkeys(notes)))
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """What holds whichever channels are chosen."""
+
+    files: Paths
+    given: dict[str, Any]
+    nights: list[Night]
+    #: What neither the files nor the options say of the station.
+    blanks: list[str]
+    dark: list[str]
+
+
+def _drafted(seen: _Seen, channels: list[Channel], choice: Choice) -> tuple[Draft, bool]:
+    """The file for a choice of channels, and False if its trial gave nothing."""
+    notes: list[str] = []
+    nights, night = seen.nights, _fullest(seen.nights)
+    with noting(notes):
+        table, options = reading(night, seen.given, seen.blanks, choice, seen.dark)
+        data = choice.high.data
+        if any(name in options and name not in seen.given for name in ("dark", *SHIFTS)):
+            data = _placed(_sample(night, options))
+        if options.get("divide_at") != seen.given.get("divide_at"):
+            examined = night.files[len(night.files) // 2]
+            nights = find_nights(seen.files, options)[0]
             night = _fullest([one for one in nights if examined in one.files] or nights)
         run = "day" if options.get("divide_at") == "midnight" else "night"
         found = [f"The {run} of {night.date} shows:", *(f"  {one}" for one in channels)]
@@ -74,21 +117,29 @@ def draft(files: Paths, chain: str | None = None, **options: Any) -> Draft:
             "# runs with the defaults. Check each value that is marked as a guess.",
             *(f"# {line}" for line in found),
             *table,
-            *STEPS[choice.chain](choice.high.data, choice),
+            *STEPS[choice.chain](data, choice),
         ]
-    open_keys = [line.split()[0] for line in lines if f'= "{BLANK}"' in line]
+    if any(NO_DEAD_TIME in line for line in lines):
+        found.append(f"{NO_DEAD_TIME}. Give the counter's in [correct_dead_time].")
+    blanks = [line.split()[0] for line in lines if f'= "{BLANK}"' in line]
     if choice.chain == "aerosol":
-        station = None if open_keys else parse_station(_text(lines), Path.cwd())
-        more, sentence = overlap(station, nights)
+        station = None if blanks else parse_station(_text(lines), Path.cwd())
+        more, sentences = overlap(station, nights)
         lines += more
-        found.append(sentence)
+        found += sentences
     text = _text(lines)
-    if not open_keys:
-        notes += _doubts(run_night(parse_station(text, Path.cwd()), night), run)
-    if bad:
-        notes.append(f"Left out {len(bad)} bad file(s). The first: {bad[0]}")
+    trial = None if blanks else run_night(parse_station(text, Path.cwd()), night)
+    notes += _doubts(trial, run) if trial else []
     used = [one.label for one in choice.used]
-    return Draft(text, choice.chain, used, found, open_keys, list(dict.fromkeys(notes)))
+    return Draft(text, choice.chain, used, found, blanks, notes), not (trial and trial.reason)
+
+
+def _placed(data: xr.Dataset) -> xr.Dataset:
+    """At sea level if the station's altitude is unknown, which is enough to compare channels."""
+    if knows(data, "station_altitude"):
+        return data
+    placed: xr.Dataset = data.lidar.assign_instrument(station_altitude=0)
+    return placed
 
 
 def _fullest(nights: list[Night]) -> Night:

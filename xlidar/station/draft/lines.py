@@ -6,8 +6,8 @@ from typing import Any
 
 def key(name: str, value: Any, comment: str = "") -> str:
     """A key with its value."""
-    # JSON's strings, numbers and lists are also TOML's.
-    text = json.dumps(value, ensure_ascii=False, default=str)
+    # JSON is also TOML, but for the sign between a key and its value.
+    text = json.dumps(value, ensure_ascii=False, default=str, separators=(", ", " = "))
     text = "".join(one if one.isprintable() else f"\\U{ord(one):08X}" for one in text)
     return f"{name} = {text}" + (comment and f"  # {comment}")
 

@@ -12,6 +12,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.instrument import coordinate_or, knows
 from xlidar.model.nights import solar_time
 from xlidar.station.draft.channels import Choice
+from xlidar.station.draft.lag import analog_lag
 from xlidar.station.draft.lines import guess, key
 from xlidar.station.nights import Night
 from xlidar.station.notes import cause
@@ -24,6 +25,8 @@ NEEDED = {
     "longitude": "degrees east",
     "station_altitude": 'above sea level, such as "375 m"',
 }
+#: The arguments of `open_raw` that move a channel's bins.
+SHIFTS = ("apply_bin_shift", "bins_before_shot", "trigger_delay")
 #: The mean cosine of the sun's hour angle: 1 at noon, and 0 for data around the clock.
 _DAYTIME = 0.2
 #: In m: the primary bin of a 20 MHz recorder.
@@ -64,6 +67,10 @@ def reading(
             f"the header's lag is {shift.max().item():g} primary bins, which are 7.5 m at 20 MHz"
         )
         guessed("apply_bin_shift", f"{primary:g} m", f"{basis} and 3.75 m at 40 MHz")
+    elif choice.low and choice.low.analog and given.keys().isdisjoint(SHIFTS):
+        if (lag := analog_lag(choice.low, choice.high) or 0) > 0:
+            basis = f"its noise repeats that of {choice.high.label} so many bins later"
+            guessed("bins_before_shot", {choice.low.label: lag}, basis)
     if dark and "dark" not in given:
         folder, doubt = _dark_folder(night, options, dark)
         if doubt:

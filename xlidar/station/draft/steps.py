@@ -8,6 +8,8 @@ from xlidar.station.draft.lines import guess, key
 from xlidar.station.notes import cause
 from xlidar.station.settings import BLANK
 
+NO_DEAD_TIME = "No dead time was found"
+
 
 def _dead_time(data: xr.Dataset, low: Channel | None, high: Channel) -> list[str]:
     if high.analog:
@@ -36,7 +38,7 @@ def _dead_time(data: xr.Dataset, low: Channel | None, high: Channel) -> list[str
         why = f"the fit is poor or unclear ({'; '.join(found)})" if fits else why
     return [
         "",
-        f"# No dead time was found: {why}.",
+        f"# {NO_DEAD_TIME}: {why}.",
         "# [correct_dead_time]",
         '# dead_time = "4 ns"',
     ]
@@ -114,6 +116,12 @@ def _aerosol(data: xr.Dataset, choice: Choice) -> list[str]:
         *_dead_time(data, choice.low, choice.high),
         *_sums(data, minutes_to_sum(data, choice.high, 9e3, 50), 60),
         *_glue(choice),
+        "",
+        "# Leaves out the profiles with low cloud, before they are summed.",
+        "# [screen_clouds]",
+        '# below = "6 km"',
+        "",
+        "[cloud_mask]",
         "",
         "[fernald]",
         guess("lidar_ratio", "50 sr", 'not from the data; or in its place aod = "an AERONET file"'),
