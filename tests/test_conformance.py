@@ -76,6 +76,16 @@ def elastic():
 
 
 @functools.cache
+def cloudy():
+    """Cirrus in every third profile, and a low cloud in one."""
+    data = elastic().copy(deep=True)
+    data.counts[::3, 31:33] *= 12
+    data.counts[::3, 33:] = (data.counts[::3, 33:] - 20) * 0.8 + 20
+    data.counts[5, 8] *= 30
+    return data
+
+
+@functools.cache
 def optical_depths():
     return elastic().lidar.aod(4e17)
 
@@ -179,6 +189,9 @@ CASES = {
     "column_lidar_ratio": (elastic, {"constant": 4e17}, "profile"),
     "fernald": (elastic, {"lidar_ratio": 50}, "profile"),
     "fernald-solved": (elastic, {"aod": PHOTOMETER, "reference": ("12 km", "16 km")}, "profile"),
+    "fernald-cloud": (cloudy, {"lidar_ratio": 50}, "profile"),
+    "cloud_mask": (cloudy, {}, "profile"),
+    "screen_clouds": (cloudy, {}, "profile"),
     "compare-aod": (optical_depths, {"reference": PHOTOMETER}, "all"),
     "climatology": (years, {"model": "msis00", "min_top": "55 km"}, "all"),
     "climatology-season": (years, {"by": "season", "outliers": 4}, "all"),

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 from scipy.integrate import cumulative_trapezoid
+from scipy.special import expit
 
 from tests import forward
 
@@ -20,6 +21,11 @@ def haze(aod, scale_height=1.5e3):
 
 def layer(aod, middle, width):
     return lambda h: aod / (width * np.sqrt(2 * np.pi)) * np.exp(-0.5 * ((h - middle) / width) ** 2)
+
+
+def slab(aod, base, depth, edge=10.0):
+    """An even layer, whose edges take about four times `edge` to rise."""
+    return lambda h: aod / depth * (expit((h - base) / edge) - expit((h - base - depth) / edge))
 
 
 def counts(

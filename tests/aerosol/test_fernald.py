@@ -192,7 +192,7 @@ def test_a_low_cloud_is_not_taken_for_the_overlap(overlap):
     counts = sky.counts((haze(0.1), 18), (layer(0.3, 2.5e3, 50), 18), overlap=overlap)
     result = counts.lidar.fernald(18, ref=AIR)
     assert result.full_overlap < 450
-    assert result.aod == pytest.approx(0.4, abs=0.01)
+    assert result.aod + result.cloud_optical_depth == pytest.approx(0.4, abs=0.01)
 
 
 def test_coarse_sums_of_the_near_range_are_not_used():

@@ -12,7 +12,7 @@ import numpy as np
 from xlidar.aerosol.clean_air import CleanAir
 from xlidar.model.flags import Flag
 from xlidar.model.types import Array
-from xlidar.numerics.running import cumulative_trapezoid, running_mean
+from xlidar.numerics.running import cumulative_trapezoid, first_true, last_true, running_mean
 from xlidar.uncertainty.profiles import Profiles
 
 #: Cloud is sought under this altitude, with the help of the air up to the second.
@@ -103,13 +103,19 @@ def find_clouds(z: Array, echo: Profiles, air: CleanAir) -> Clouds:
     for sign, cores in signs.items():
         edges = np.diff(cores & sought, axis=1, prepend=False, append=False)
         for (row, start), (_, stop) in np.argwhere(edges).reshape(-1, 2, 2):
-            profile = _Profile(step, dense, air.cosine[row % len(air.cosine), 0], *(a[row] for a in arrays))
+            profile = _Profile(
+                step, dense, air.cosine[row % len(air.cosine), 0], *(a[row] for a in arrays)
+            )
             if layer := profile.cloud(sign, start, stop):
                 found[row].append(layer)
     layers = [_merged(own, round(_FINE / step)) for own in found]
     blind = np.ones(shape, bool)
     blind[:, bins] = ~(_SIGNIFICANT * coarse_noise < np.maximum(dense, 2 * _FAINT)) | (z >= CEILING)
-    return Clouds(layers, replace(Clouds.none(shape), layers=layers).widened(0), blind)
+    inside = replace(Clouds.none(shape), layers=layers).widened(0)
+    # Over a cloud, only an echo from further up shows that the beam has passed it.
+    passed = last_true(coarse + air.backscatter > _SIGNIFICANT * coarse_noise)
+    blind |= np.arange(shape[1]) > np.maximum(passed, first_true(inside))
+    return Clouds(layers, inside, blind)
 
 
 def _least_backscatter(
@@ -187,7 +193,8 @@ class _Profile:
         if start < reach or np.count_nonzero(seen) < 0.9 * reach:
             return None
         if sign == "thin":
-            return layer
+            is_bright = self.fine[peak] > self.dense[peak]
+            return layer if is_bright or not self._in_overlap(layer.start) else None
         return layer if self._stands_out(layer, peak, under, reach) else None
 
     def _edge(self, outward: Array, outside: float, peak: int) -> tuple[int, float]:
@@ -198,16 +205,26 @@ class _Profile:
         far, near = (np.cumsum(outward - outside - r).argmax() + 1 for r in (rise, 2 * rise))
         return int(far), float(np.hypot(far - near, 0.5))
 
+    def _beneath(self, base: int) -> tuple[slice, Array]:
+        """The bins a little under a layer, and their backscatter ratio."""
+        half = max(round(_COARSE / 2 / self.step), 1)
+        bins = slice(max(base - 3 * half, 0), max(base - half, 1))
+        return bins, 1 + self.aerosol[bins] / self.air[bins]
+
+    def _in_overlap(self, base: int) -> bool:
+        """Whether the signal under a layer still rises as the overlap makes it."""
+        bins, ratio = self._beneath(base)
+        rises = bins.stop == 1 or not ratio[0] > 0.7 * ratio[-1]
+        return bool(self.height[base] < _OVERLAP and rises)
+
     def _stands_out(self, layer: Layer, peak: int, under: float, reach: int) -> bool:
         """Whether a layer with air beneath it is cloud, by its backscatter or its dimming."""
         top, air, base = self.fine[peak], self.air[peak], layer.start
         if top < 3 * under or top + air < 1.15 * (under + air):
             return False
-        half = max(round(_COARSE / 2 / self.step), 1)
-        beneath = slice(max(base - 3 * half, 0), max(base - half, 1))
-        ratio = 1 + self.aerosol[beneath] / self.air[beneath]
         if self.height[base] < _OVERLAP:
-            return bool(top > self.dense[peak] and ratio[0] > 0.7 * ratio[-1])
+            return bool(top > self.dense[peak]) and not self._in_overlap(base)
+        beneath, ratio = self._beneath(base)
         # The air beneath comes out too thin if the layer's lidar ratio is under the aerosol's.
         inside = slice(base, layer.stop)
         path = np.nansum((self.aerosol * self.denominator)[inside]) * self.step / self.cosine

@@ -27,7 +27,11 @@ _LIDAR_RATIO = Kind("a lidar ratio", "sr", "50 sr", limits=(1, 300))
 _BACKSCATTER_RATIO = Kind("a number", "1", "1.05", limits=(1, 10))
 _OF_COLUMN = (
     *(f"reference_{name}" for name in ("bottom", "top", "slope", "misfit", "deficit")),
-    *(f"{n}{role}" for n in ("full_overlap", "cloud_optical_depth") for role in ("", "_uncertainty")),
+    *(
+        f"{n}{role}"
+        for n in ("full_overlap", "cloud_optical_depth")
+        for role in ("", "_uncertainty")
+    ),
     "coverage",
 )
 

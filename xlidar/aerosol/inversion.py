@@ -93,7 +93,9 @@ class Beam:
         filled = at_bin(air.distance, first) / few * ~at_bin(cloud, near)
         np.put_along_axis(column, near, at_bin(column, near) + filled, axis=1)
         cloud = cloud & (index <= top)
-        return cls(echo, air, first, window, layers, column * air.cosine, hidden, cloud, cloud_ratio)
+        return cls(
+            echo, air, first, window, layers, column * air.cosine, hidden, cloud, cloud_ratio
+        )
 
     def with_cloud(self, lidar_ratio: Array) -> Array:
         """The lidar ratio of each bin, from the aerosol's."""
@@ -212,7 +214,9 @@ def _with_errors(
         np.cumsum(pull, axis=1) - pull
     ) + integral.for_start * pull.sum(axis=1, keepdims=True)
     random, systematic = echo.variances_of_sum(of_echo)
-    lowest = at_bin(aerosol * ratio * ~beam.cloud, beam.first) * at_bin(beam.air.distance, beam.first)
+    lowest = at_bin(aerosol * ratio * ~beam.cloud, beam.first) * at_bin(
+        beam.air.distance, beam.first
+    )
     unseen = _FILL_UNCERTAINTY * lowest * beam.air.cosine
     for source in errors.keys() & {"reference", "cloud"}:
         systematic = systematic + weighted_sum(weights, errors[source]) ** 2

@@ -27,6 +27,8 @@ _LEVEL = 0.02
 #: Haze too can make it grow, but seldom by this power. So the overlap is taken to be complete at
 #: the latest at so many times the range where it has slowed to that.
 _STEEP, _PAST_KNEE = 0.5, 1.5
+#: The share that a parabola through the end of an overlap function lacks at the lidar.
+_TAIL = 0.25
 
 
 def along_beam(data: xr.Dataset, profile: xr.DataArray, argument: str) -> dict[str, xr.Variable]:
@@ -120,7 +122,8 @@ def at_bin(values: Array, index: Array) -> Array:
 def shortfall(corrected: Array, distance: Array, first: Array, sure: Array) -> Array:
     """The standard uncertainty, relative, of the signal between its first good and sure bins.
 
-    At the most, all its rise there is the overlap's.
+    At the most, all its rise there is the overlap's. Haze that thins with height can hide a rise,
+    so the least is what the tail of a usual overlap function lacks.
     """
     end = min(int(sure.max()) + 1, corrected.shape[1])
     index, half = np.arange(end), round(_LENGTH / 2 / np.max(distance[:, 1] - distance[:, 0]))
@@ -128,7 +131,8 @@ def shortfall(corrected: Array, distance: Array, first: Array, sure: Array) -> A
     level = running_mean(np.where(doubtful, corrected[:, :end], np.nan), half)
     rise = at_bin(level, sure) / level - 1
     found = np.zeros(corrected.shape)
-    found[:, :end] = np.where(doubtful & (level > 0) & (rise > 0), rise / np.sqrt(3), 0.0)
+    tail = _TAIL * (1 - distance[:, :end] / at_bin(distance, sure)) ** 2
+    found[:, :end] = np.where(doubtful & (level > 0), np.fmax(rise / np.sqrt(3), tail), 0.0)
     return found
 
 

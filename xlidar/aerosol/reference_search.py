@@ -16,6 +16,8 @@ _WORST = 0.15
 _LOWEST = 1.5e3
 #: They keep this far under a cloud, and over it, where light that was scattered twice lingers.
 _UNDER_CLOUD, _OVER_CLOUD = 150.0, 300.0
+#: From this height up, real air departs from a model's by up to this share for each metre.
+_UPPER_AIR, _DEPARTURE = 10e3, 5e-6
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class _Candidates:
     tilt: Array
     whole: Array
     high_enough: Array
+    departure: Array
 
     @classmethod
     def of(cls, ratio: Profiles, height: Array, bins: int) -> "_Candidates":
@@ -95,7 +98,8 @@ class _Candidates:
         tilt = np.abs(total[:, over] / count[:, over] - total[:, under] / count[:, under]) / level
         whole = count[:, under] + count[:, over] > 3.6 * half
         high_enough = height[:, np.maximum(index - 2 * half, 0)] > _LOWEST
-        return cls(half, level, noise, tilt, whole & (level > 0), high_enough)
+        departure = _DEPARTURE * np.maximum(height - _UPPER_AIR, 0)
+        return cls(half, level, noise, tilt, whole & (level > 0), high_enough, departure)
 
     def best(self, low: Array, high: Array) -> Window:
         """The best window of each profile between two of its bins.
@@ -115,7 +119,7 @@ class _Candidates:
         fair = np.where(above.any(axis=1, keepdims=True), above, fair)
         # A slope beyond the noise's own is the edge of a layer.
         cost = np.where(fair, np.log(level) + 3 * np.maximum(self.tilt - 4 * noise, 0), np.inf)
-        bound = np.where(fair, cost + 2 * noise, np.inf)
+        bound = np.where(fair, cost + 2 * noise + self.departure, np.inf)
         hidden = np.take_along_axis(noise, bound.argmin(axis=1, keepdims=True), 1)
         middle = (cost <= bound.min(axis=1, keepdims=True) + 1e-4).argmax(axis=1, keepdims=True)
         # That one may still touch the layer's edge, so move up by half a window if there is room.

@@ -40,7 +40,10 @@ def retrieve(
     seen = slice(0, max(settings.highest, int(np.searchsorted(settings.altitude, REACH))))
     z = settings.altitude[seen]
     clean = CleanAir.of(z, distance[:, seen], optics, air)
-    echo, molecular = clean.corrected(signal.cropped(seen)), clean.backscatter * np.exp(-2 * clean.air_depth)
+    echo, molecular = (
+        clean.corrected(signal.cropped(seen)),
+        clean.backscatter * np.exp(-2 * clean.air_depth),
+    )
     factor, first, sure = overlap.applied(z, clean.distance, echo.value / molecular)
     if factor.size > 1:
         echo = echo.scaled(factor)
@@ -112,7 +115,13 @@ def _under_ceiling(
     if over is None:
         cloudy = cloud.any(axis=1, keepdims=True)
     else:
-        _add_transmission(fields, fit, RayleighFit.of(ratio, over.bins(z.size), z), air, cloudy & (last_true(clouds.inside) > top))
+        _add_transmission(
+            fields,
+            fit,
+            RayleighFit.of(ratio, over.bins(z.size), z),
+            air,
+            cloudy & (last_true(clouds.inside) > top),
+        )
     if over is not None and over.high.any():
         upper = beam_to(over, top + 1)
         theirs, served, _ = inverted(settings, upper, measured & started, given, None)
@@ -127,7 +136,9 @@ def _under_ceiling(
     reason = np.where(index < first, (Flag.OUTSIDE_RANGE | Flag.INCOMPLETE_OVERLAP).value, reason)
     reason = np.where((index > highest) & (top >= 0), Flag.ABOVE_TOP.value, reason)
     unsolved = Flag.NO_REFERENCE | (Flag.POOR_FIT if "aod" in lidar_ratio else Flag(0))
-    reason = np.where(np.isnan(given[:, :1] + air.air_depth[:, -1:]) & (top >= 0), unsolved.value, reason)
+    reason = np.where(
+        np.isnan(given[:, :1] + air.air_depth[:, -1:]) & (top >= 0), unsolved.value, reason
+    )
     flag |= (reason * (measured & ~valid)).astype(FLAG_DTYPE)
     too_low = fields["aerosol_backscatter"] < -4 * fields["aerosol_backscatter_uncertainty"]
     flag |= flag_where(too_low, Flag.IMPLAUSIBLE)
@@ -167,7 +178,9 @@ def _close_column(
     lowest = at_bin(air.distance, first)
     unseen = lowest * air.cosine > FURTHEST
     # Noise can make a small optical depth negative, but not together with a signal that is too low.
-    negative = fields["aod"] < np.where(fields["reference_valid"], -3 * fields["aod_uncertainty"], 0)
+    negative = fields["aod"] < np.where(
+        fields["reference_valid"], -3 * fields["aod_uncertainty"], 0
+    )
     whole = started & (beam.first == first) & ~unseen & ~negative & np.isfinite(fields["aod"])
     of_bins = np.bitwise_or.reduce(flag * ((index >= first) & (index <= top)), 1, keepdims=True)
     why = np.where(started, Flag.MISSING_DATA.value, Flag.NO_SIGNAL.value)

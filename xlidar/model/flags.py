@@ -56,8 +56,8 @@ MEANINGS = {
     Flag.GAP_FILLED: "Kept: rests on a bin that was missing and has been estimated.",
     Flag.IMPLAUSIBLE: "Kept: outside what the atmosphere can be. Suspect the detector or aerosol.",
     Flag.BACKGROUND_SUSPECT: (
-        "Kept: the background window holds something else, or the background slopes, as with a "
-        'detector\'s tail. Try `subtract_background(model="auto")`.'
+        "Kept: the background window holds something else, an analog baseline is not flat, or a "
+        'detector has a tail. For a tail, try `subtract_background(model="auto")`.'
     ),
     Flag.TOO_FEW_PROFILES: "NaN: the night or the time bin has too few profiles here.",
     Flag.HIGH_COUNT_RATE: "Kept: a high count rate with no dead time given, or a large correction.",
@@ -83,8 +83,8 @@ MEANINGS = {
     ),
     Flag.UNSTABLE: "NaN: the background is close to convective instability, or beyond it.",
     Flag.POOR_FIT: (
-        "Kept: the fit misses the data by far more than their noise; or a layer lies in the "
-        "reference window; or a wave may be no more than what its background cannot follow."
+        "Kept: the fit misses the data by far more than their noise; or the reference window is "
+        "not clean air; or a wave may be no more than what its background cannot follow."
     ),
     Flag.UNSCREENED: "Kept: the channel does not reach the window of `screen`.",
     Flag.INCOMPLETE_OVERLAP: (
@@ -97,8 +97,8 @@ MEANINGS = {
     ),
     Flag.FAR_REFERENCE: "Kept: the sonde is far off in time or place.",
     Flag.CLOUD: (
-        "Kept: a layer looks like cloud. It counts as aerosol; or as air, which spoils the "
-        'temperature in and under it. Try `temperature(seed_altitude="under_cloud")`.'
+        "Kept: cloud lies here or in the column, or the value was retrieved through it. See "
+        '`cloud_mask` and `screen_clouds`; for temperature, try `seed_altitude="under_cloud"`.'
     ),
     Flag.RESAMPLED: (
         "Kept: summed, averaged or interpolated outside xlidar, so the noise or the shots are "

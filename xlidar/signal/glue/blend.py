@@ -46,7 +46,9 @@ class Settings:
 def sources_after(low: list[str], high: list[str], *, analog: bool) -> list[str]:
     """The sources of error of the glued signal, whose `low` part may be `analog`."""
     renamed = ["low_background" if source == "background" else source for source in low]
-    return list(dict.fromkeys([*high, *renamed, "glue", f"glue{COVARIANCE}", *["glue_drift"] * analog]))
+    return list(
+        dict.fromkeys([*high, *renamed, "glue", f"glue{COVARIANCE}", *["glue_drift"] * analog])
+    )
 
 
 def join(

@@ -50,8 +50,9 @@ _MESOSPHERE, _CURVATURE, _SWING, _SWINGS = 45e3, 0.15, 0.04, (40e3, 20e3)
 #: A detector's tail is flagged above this altitude, where it exceeds this share of the signal.
 #: It then moves the temperature by about half a kelvin.
 _TAIL_FROM, _HARMLESS_TAIL = 20e3, 5e-4
-#: The error of an analog baseline is flagged where it exceeds this share of the signal.
-_HARMLESS_BASELINE = 0.05
+#: The error of an analog baseline is flagged where it exceeds this share of the signal: half of
+#: what a reference of clean air is trusted to.
+_HARMLESS_BASELINE = 0.01
 #: Parts of the window whose means must agree with the fit, and the chance of a false alarm.
 _SEGMENTS = 8
 _SUSPECT_CHI_SQUARE = 45.0  # exceeded once in 3 million windows with 8 degrees of freedom
