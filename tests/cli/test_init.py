@@ -112,7 +112,7 @@ def test_manaus(real_data):
     files = real_data / "licel/manaus-night/RM1261600.[01]*"
     output = run("init", files).output
     assert "aerosol chain on BT0 and BC0" in output
-    assert "negative optical depth. Set full_overlap" in output
+    assert "The optical depth misses any haze" in output
     assert run("process", "station.toml", files, "-o", "out").exit_code == 0
     backscatter = xr.load_dataset("out/2012-06-15/fernald.nc").aerosol_backscatter
     free_troposphere = backscatter.sel(altitude=slice(3e3, 6e3))

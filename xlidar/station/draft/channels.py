@@ -28,6 +28,9 @@ _INFRARED = 900.0
 _SHORTER = 2 / 3
 #: In Hz: a counter that the sky alone drives this hard is linear nowhere.
 _BLINDING = 40e6
+#: In Hz. Near saturation a real counter may follow neither model, and at low rates the analog
+#: baseline outweighs the loss. Between these, a dead time of 4 ns loses a quarter to a twelfth.
+_MODERATE, _LEAST_FITTED = (60e6, 20e6), 10
 
 
 @dataclass(frozen=True)
@@ -215,8 +218,27 @@ def _raman_pair(lit: Sequence[Channel], *, asked: bool) -> tuple[Channel, Channe
 
 def dead_times(data: xr.Dataset, low: Channel, high: Channel) -> list[xr.Dataset]:
     """The estimates by each model of the counter, the best fit first."""
-    fits = (data.lidar.estimate_dead_time(low.label, high=high.label, model=m) for m in MODELS)
-    return sorted((fit for fit in fits if np.isfinite(fit.misfit)), key=lambda f: f.misfit.item())
+
+    def fitted(window: tuple[float, float] | None) -> list[xr.Dataset]:
+        given = {"high": high.label, "window": window}
+        fits = (data.lidar.estimate_dead_time(low.label, model=m, **given) for m in MODELS)
+        return sorted((f for f in fits if np.isfinite(f.misfit)), key=lambda f: f.misfit.item())
+
+    fits = fitted(None)
+    if low.analog and (not fits or fits[0].quality_flag):
+        window = _at_moderate_rates(data.sel(channel=high.label))
+        fits = (fitted(window) if window else []) or fits
+    return fits
+
+
+def _at_moderate_rates(counter: xr.Dataset) -> tuple[float, float] | None:
+    """The altitudes in which a counter's rate falls through `_MODERATE`, if it does."""
+    seconds = exposure(counter)
+    rate = (counter.variables["counts"] / seconds.where(seconds > 0)).mean("time").values
+    start, stop = (np.flatnonzero(rate > one).max(initial=0) for one in _MODERATE)
+    if not start or stop - start < _LEAST_FITTED:
+        return None
+    return counter.altitude.values[start].item(), counter.altitude.values[stop].item()
 
 
 def minutes_to_sum(data: xr.Dataset, channel: Channel, altitude: float, snr: float) -> int:

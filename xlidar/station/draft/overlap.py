@@ -65,7 +65,7 @@ def overlap(station: Station | None, nights: Sequence[Night]) -> tuple[list[str]
     if haze > _HAZY:
         sentences.append(
             f"This is unsure: even there, haze makes the signal {haze:.1f} times that of clean "
-            "air. Give init a clearer run."
+            "air, and can move that range either way. Give init a clearer run."
         )
     elif len(found) == 1:
         sentences.append("One run cannot show how steady that is. Give init several.")
