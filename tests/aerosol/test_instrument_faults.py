@@ -98,7 +98,9 @@ def test_granada_has_no_unflagged_step_with_the_analog_range(real_data):
         assert step < 0.035 or (before.column_flag and after.column_flag)
 
 
-@pytest.mark.parametrize(("channel", "photometer", "limit"), [("BT1", 0.65, 0.08), ("BT3", 1.15, 0.12)])
+@pytest.mark.parametrize(
+    ("channel", "photometer", "limit"), [("BT1", 0.65, 0.08), ("BT3", 1.15, 0.12)]
+)
 def test_sao_paulo_against_its_photometer(real_data, channel, photometer, limit):
     folder = real_data / "stations/saopaulo"
     raw = xlidar.open_raw(folder / "signals", dark=folder / "dark", channels=[channel])

@@ -16,8 +16,9 @@ _WORST = 0.15
 _LOWEST = 1.5e3
 #: They keep this far under a cloud, and over it, where light that was scattered twice lingers.
 _UNDER_CLOUD, _OVER_CLOUD = 150.0, 300.0
-#: From this height up, real air departs from a model's by up to this share for each metre.
-_UPPER_AIR, _DEPARTURE = 10e3, 5e-6
+#: From this height up, a window must be lower by so much for each metre to count as cleaner: a
+#: share, since real air departs from a model's; and in noises, since a baseline may sag unseen.
+_UPPER_AIR, _DEPARTURE, _SAG = 10e3, 5e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,9 @@ class Window:
         return (np.arange(size) >= self.low) & (np.arange(size) < self.high)
 
     def where(self, condition: Array, other: "Window | None" = None) -> "Window":
-        """This window where a condition holds, and elsewhere another, or none."""
-        theirs = (0, 0, 0.0) if other is None else (other.low, other.high, other.hidden)
+        """The window where a condition holds, and elsewhere another, or none."""
+        other = other or Window(np.zeros(1, int), np.zeros(1, int), np.zeros(1))
+        theirs = (other.low, other.high, other.hidden)
         ours = (self.low, self.high, self.hidden)
         return Window(*(np.where(condition, a, b) for a, b in zip(ours, theirs, strict=True)))
 
@@ -98,7 +100,7 @@ class _Candidates:
         tilt = np.abs(total[:, over] / count[:, over] - total[:, under] / count[:, under]) / level
         whole = count[:, under] + count[:, over] > 3.6 * half
         high_enough = height[:, np.maximum(index - 2 * half, 0)] > _LOWEST
-        departure = _DEPARTURE * np.maximum(height - _UPPER_AIR, 0)
+        departure = (_DEPARTURE + _SAG * noise) * np.maximum(height - _UPPER_AIR, 0)
         return cls(half, level, noise, tilt, whole & (level > 0), high_enough, departure)
 
     def best(self, low: Array, high: Array) -> Window:
@@ -114,7 +116,8 @@ class _Candidates:
         whole = self.whole & inside & (index + 2 * half + 1 <= index[-1])
         fair = whole & (noise < _WORST) & self.high_enough
         # Above the strongest layer, if the beam gets through it.
-        strongest = np.where(whole, level * (1 - 3 * noise), -np.inf).argmax(axis=1, keepdims=True)
+        surely = level * (1 - 3 * noise - self.departure)
+        strongest = np.where(whole, surely, -np.inf).argmax(axis=1, keepdims=True)
         above = fair & (index >= strongest)
         fair = np.where(above.any(axis=1, keepdims=True), above, fair)
         # A slope beyond the noise's own is the edge of a layer.

@@ -85,7 +85,7 @@ def _under_ceiling(
         reference, over = clean_windows(ratio, z, air.distance * air.cosine, settings.depth, clouds)
     else:
         ends = np.array([[[settings.reference.start]], [[settings.reference.stop]]])
-        reference, over = Window(*ends, np.zeros((1, 1))), None
+        reference, over = Window(ends[0], ends[1], np.zeros((1, 1))), None
     cloud_ratio = np.where(z[None] < _LIQUID, _DROPLETS, np.nan)
     if settings.cloud_lidar_ratio is not None:
         cloud_ratio = np.full((1, 1), settings.cloud_lidar_ratio)
@@ -113,7 +113,7 @@ def _under_ceiling(
 
     highest, cloudy = top, np.array([[bool(layers)] for layers in clouds.layers])
     if over is None:
-        cloudy = cloud.any(axis=1, keepdims=True)
+        cloudy = last_true(cloud) >= 0
     else:
         _add_transmission(
             fields,

@@ -10,13 +10,16 @@ _DEPTH = 2e3
 #: No echo rises above this altitude, nor this far beyond the strongest part of the record; and
 #: none is more than so many times what the air that far beneath implies.
 _ABOVE_CLOUD, _BEYOND, _MOST_ECHO = 20e3, 10e3, 2.0
-_SIGNIFICANT = 4.5
+#: A departure of so many noises enters the uncertainty, and of so many is flagged too.
+_LIKELY, _SURE = 3.0, 4.5
 #: A baseline departs further near the lidar, where the echo hides it, than where it can be seen.
 _HIDDEN = 2.0
 
 
-def baseline_error(signal: Profiles, usable: Array, air: Array, z: Array, distance: Array) -> Array:
-    """A column of the standard uncertainty of the baseline; 0 where it is flat within the noise.
+def baseline_error(
+    signal: Profiles, usable: Array, air: Array, z: Array, distance: Array
+) -> tuple[Array, Array]:
+    """Columns of the standard uncertainty of the baseline, and of whether it is surely not flat.
 
     What is left of the `signal` after its background cannot be negative, nor far above the echo
     of `air`, which is on any scale.
@@ -24,7 +27,7 @@ def baseline_error(signal: Profiles, usable: Array, air: Array, z: Array, distan
     width = max(round(_DEPTH / np.max(distance[:, 1] - distance[:, 0])), 2)
     starts = np.arange(0, z.size - width + 1, width)
     if starts.size < 3:
-        return np.zeros((1, 1))
+        return np.zeros((1, 1)), np.zeros((1, 1), bool)
 
     def sums(values: Array | float) -> Array:
         used = np.where(usable & (distance > 0), values, 0.0)
@@ -41,5 +44,5 @@ def baseline_error(signal: Profiles, usable: Array, air: Array, z: Array, distan
     excess = np.where(judged, mean - _MOST_ECHO * np.maximum(level, 0) * echo, 0.0)
     # Before its peak a gated record has a baseline of its own, under which nothing is retrieved.
     departure = np.fmax(np.where(parts > strongest, -mean, 0.0), excess)
-    seen = np.where(departure > _SIGNIFICANT * noise, departure, 0.0)
-    return _HIDDEN * seen.max(axis=1, keepdims=True)
+    seen = np.where(departure > _LIKELY * noise, departure, 0.0).max(axis=1, keepdims=True)
+    return _HIDDEN * seen, np.any(departure > _SURE * noise, axis=1, keepdims=True)

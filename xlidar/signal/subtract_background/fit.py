@@ -131,7 +131,7 @@ def _subtract(
     value = counts.value - background
     suspect = fit.misfits(part, window) | fit.is_not_air
     if analog.any():
-        bent = analog * baseline_error(
+        error, bent = baseline_error(
             replace(counts, value=value, errors=errors),
             recorded & ~in_sodium_layer(wavelength, z),
             _molecular_shape(z, distance, wavelength),
@@ -139,9 +139,9 @@ def _subtract(
             distance,
         )
         model_error = errors["background_model"]
-        errors["background_model"] = np.copysign(np.hypot(model_error, bent), model_error)
+        errors["background_model"] = np.copysign(np.hypot(model_error, analog * error), model_error)
         # Its size is known, so only the altitudes where it matters are suspect.
-        suspect = np.where(bent > 0, _drowned(value, bent, z), suspect)
+        suspect = np.where(analog & bent, _drowned(value, error, z), suspect)
     if settings.window is not None:
         under = mean_where(np.broadcast_to(background, counts.value.shape)[:, bins], window)
         echo = mean_where(fit.solution.fitted, window) - under
