@@ -30,6 +30,7 @@ LABELS = {
     "compare": "Lidar less reference (K)",
     "compare-profiles": "Lidar over reference",
     "compare-aod": "Aerosol optical depth",
+    "cloud_mask": "Cloud mask",
     "snr": "Signal-to-noise",
     "range_corrected": "Range-corrected",
     "density": "Air density",

@@ -6,7 +6,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from xlidar.model.axes import altitudes
-from xlidar.plot.canvas import COLOURS, Canvas, name_ticks, say_empty
+from xlidar.plot.canvas import COLOURS, Canvas, log_axis, name_ticks, say_empty
 from xlidar.plot.labels import shown_as
 from xlidar.plot.selection import averaged, drawable, parts, selected
 
@@ -57,7 +57,7 @@ def _lines(ax: Axes, rows: dict[str, np.ndarray], km: np.ndarray, canvas: Canvas
         if (values > 0).any():
             lines.append(canvas.line(ax, drawable(values, log=True), km, source, **style))
     if lines and (rows["combined"] > 0).any():
-        ax.set_xscale("log")
+        log_axis(ax)
         ax.margins(y=0)
         ax.autoscale_view()
         high = 2 * min(np.nanmax(rows["combined"]), 100 * np.nanmedian(rows["combined"]))

@@ -12,7 +12,8 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import QuadMesh
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
@@ -24,6 +25,8 @@ Target: TypeAlias = Axes | Sequence[Axes] | Array | None
 
 #: The palette of Okabe and Ito, which colour-blind readers can tell apart, without its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+#: The letters that fit side by side under a panel.
+_LEGEND_WIDTH = 56
 
 
 @dataclass(frozen=True)
@@ -87,11 +90,13 @@ class Canvas:
         label: str,
         flag: Any = 0,
         key: Sequence[str] = (),
+        greys: Mapping[str, Any] | None = None,
         **defaults: Any,
     ) -> QuadMesh:
         """Coloured cells between these edges in the caller's style, with a colour bar.
 
-        They are grey where their `flag` says so. A `key` names the values 0 and 1.
+        They are grey where their `flag` says so, on the scale `greys` or else that of the colours.
+        A `key` names the values 0 and 1.
         """
         if "norm" in self.style:
             defaults = {"cmap": defaults["cmap"]}
@@ -103,17 +108,21 @@ class Canvas:
                 bar.set_ticks([0.25, 0.75], labels=key)
             verbatim(bar.ax.yaxis.label)
             bits = np.broadcast_to(np.asarray(flag) & self.greyed, cells.shape)
-            flagged.grey_mesh(ax, mesh, x, y, cells, bits)
+            flagged.grey_mesh(ax, x, y, cells, bits, **(greys or {"norm": mesh.norm}))
         else:
             say_empty(ax)
         return mesh
 
-    def caption(self, ax: Axes, data: xr.Dataset, note: str = "") -> None:
-        """Title a panel with what has been selected, and name its labelled lines."""
+    def caption(self, ax: Axes, data: xr.Dataset, note: str = "", *, full: bool = False) -> None:
+        """Title a panel with what has been selected, and name its labelled lines.
+
+        The legend of a section, or of a panel that is `full`, goes below it if the layout allows.
+        """
         title = ", ".join(filter(None, [title_of(data), note]))
         heading = ax.set_title(title if self.title is None else self.title, fontsize="medium")
         verbatim(heading, ax.xaxis.label, ax.yaxis.label)
-        legend(ax)
+        full = full or any(isinstance(one, QuadMesh) for one in ax.collections)
+        legend(ax, below=full and ax.figure.get_constrained_layout())
 
 
 def name_ticks(axis: Axis, names: Sequence[str]) -> None:
@@ -127,13 +136,28 @@ def next_colour(ax: Axes) -> str:
     return min(COLOURS, key=[str(line.get_color()) for line in ax.lines].count)
 
 
-def legend(ax: Axes) -> None:
+def legend(ax: Axes, *, below: bool = False) -> None:
     """Name what is labelled, each label once, and the flags of what is grey."""
     handles, labels = ax.get_legend_handles_labels()
     named = {label: handles[labels.index(label)] for label in labels} | flagged.note(ax)
+    # Asked for by name, the search for a free place does not warn when it is slow.
+    place: dict[str, Any] = {"loc": "best"}
+    if below:
+        under_label = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under_label}
+        widths = [max(map(len, label.splitlines())) for label in named]
+        half = (len(widths) + 1) // 2
+        fits = max(widths[:half], default=0) + max(widths[half:], default=0) <= _LEGEND_WIDTH
+        place |= {"ncols": 2 if fits else 1, "frameon": False, "borderpad": 0}
     if named:
-        # Asked for by name, the search for a free place does not warn when it is slow.
-        verbatim(*ax.legend(named.values(), named, fontsize="small", loc="best").get_texts())
+        verbatim(*ax.legend(named.values(), named, fontsize="small", **place).get_texts())
+
+
+def log_axis(ax: Axes) -> None:
+    """Make the horizontal axis logarithmic, with labels that do not run into each other."""
+    ax.set_xscale("log")
+    ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+    ax.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 2)))
 
 
 def along_axis(ax: Axes, dim: str) -> None:

@@ -12,7 +12,7 @@ from matplotlib.patheffects import withStroke
 from xlidar.engine.operation import standardize
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
-from xlidar.model.flags import EXPLAINS_NAN
+from xlidar.model.flags import EXPLAINS_NAN, Flag
 from xlidar.model.recognition import input_name
 from xlidar.plot import flagged
 from xlidar.plot.canvas import COLOURS, Canvas, along_axis
@@ -20,6 +20,10 @@ from xlidar.plot.cells import edges_of, time_cells
 from xlidar.plot.selection import along, in_order, parts, selected
 
 _CLEAR, _CLOUD = "#DCEEF9", COLOURS[0]
+#: Room above the highest bin that was seen, in km, for the top of a cloud that ends the view.
+_MARGIN = 0.5
+#: Where a flag has these, air that is not marked as cloud need not be clear.
+_UNSEEN = EXPLAINS_NAN | Flag.WEAK_SIGNAL.value
 #: How each end of a layer is marked in a section, and in a profile.
 _ENDS = {"cloud_base": ("^", "--", "black"), "cloud_top": ("v", ":", COLOURS[1])}
 
@@ -38,17 +42,22 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
         edges, columns = time_cells(part[dim].values) if dim else (np.array([0, 1]), np.array([0]))
         cells = np.full((z.size, edges.size - 1), np.nan)
         flag = np.zeros(cells.shape, bits.dtype)
-        cells[:, columns] = np.where((bits & EXPLAINS_NAN == 0) | (held == 1), held, np.nan)
+        cells[:, columns] = np.where((bits & _UNSEEN == 0) | (held == 1), held, np.nan)
         flag[:, columns] = bits
         scale: dict[str, Any] = {"cmap": ListedColormap([_CLEAR, _CLOUD]), "vmin": 0, "vmax": 1}
         km = edges_of(z) / 1e3
-        meshes.append(canvas.mesh(ax, edges, km, cells, "", flag, key=("clear", "cloud"), **scale))
+        greys = scale | {"cmap": flagged.GREYS.reversed()}  # so that cloud stays the darker
+        meshes.append(
+            canvas.mesh(
+                ax, edges, km, cells, "Cloud mask", flag, ("clear", "cloud"), greys, **scale
+            )
+        )
         seen = np.flatnonzero(np.isfinite(cells).any(axis=1))
         if seen.size and not canvas.all_altitudes:
-            ax.set_ylim(km[0], km[seen[-1] + 1])
+            ax.set_ylim(km[0], km[seen[-1] + 1] + _MARGIN)
         for end in _ENDS:
             if end in part:
-                _mark(ax, part[end], dim)
+                mark(ax, part[end], dim)
         if dim:
             along_axis(ax, dim)
         else:
@@ -58,8 +67,8 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
     return meshes
 
 
-def bases(ax: Axes, clouds: Any, shown: xr.Dataset, dim: str | None) -> None:
-    """Mark the bases of the `clouds` that belong to a section along `dim`, or to profiles."""
+def bases_for(clouds: Any, shown: xr.Dataset, dim: str | None) -> xr.DataArray:
+    """The bases of the `clouds` that belong to a section along `dim`, or to profiles."""
     found = standardize(clouds)
     found = found[[input_name(found, "clouds=", "cloud_base")]]
     for key in ("channel",) if dim else ("channel", "time"):
@@ -71,10 +80,10 @@ def bases(ax: Axes, clouds: Any, shown: xr.Dataset, dim: str | None) -> None:
         raise LidarError(
             f"clouds have no {dim}, which this figure has. Find them in the same data."
         )
-    _mark(ax, found["cloud_base"].compute(), dim)
+    return found["cloud_base"].compute()
 
 
-def _mark(ax: Axes, ends: xr.DataArray, dim: str | None) -> None:
+def mark(ax: Axes, ends: xr.DataArray, dim: str | None) -> None:
     """Points over time, or lines across a profile. The limits stay."""
     marker, dashes, colour = _ENDS[str(ends.name)]
     label, km = str(ends.name).replace("_", " "), ends.values.ravel() / 1e3

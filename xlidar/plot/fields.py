@@ -13,9 +13,9 @@ from xlidar.model.axes import altitudes
 from xlidar.model.flags import Flag
 from xlidar.model.types import Array
 from xlidar.plot import series
-from xlidar.plot.canvas import COLOURS, Canvas, along_axis, next_colour, say_empty
+from xlidar.plot.canvas import COLOURS, Canvas, along_axis, log_axis, next_colour, say_empty
 from xlidar.plot.cells import edges_of, time_cells
-from xlidar.plot.clouds import bases
+from xlidar.plot.clouds import bases_for, mark
 from xlidar.plot.flagged import GREY
 from xlidar.plot.labels import shown_as
 from xlidar.plot.references import sampled
@@ -26,6 +26,10 @@ from xlidar.plot.values import Values, companions
 _OUTLIERS = 1.0
 #: So few nights are easier to compare as lines.
 _FEW_NIGHTS = 3
+#: Unflagged values alone set a colour scale if they are at least this share.
+_ENOUGH = 0.1
+#: So much is shown above the highest cloud base, in m.
+_OVER_CLOUD = 2e3
 _DASHES = ("--", "-.", ":")
 
 
@@ -39,6 +43,8 @@ class Field:
     centre: float | None = None
     #: In place of the variable's own name and units.
     label: str | None = None
+    #: Values under a logarithmic colour scale's zero take its lowest colour, and are not blank.
+    floored: bool = False
 
     def draw(
         self, data: xr.Dataset, name: str, canvas: Canvas, reference: Any = None, clouds: Any = None
@@ -76,6 +82,7 @@ class Field:
         crowd = {"color": COLOURS[0], "alpha": 0.4} if len(profiles) > 2 * len(COLOURS) else {}
         lines: list[Artist] = []
         reach, heights = [], []
+        marks = None if clouds is None else bases_for(clouds, data, None)
         for label, part in profiles:
             found = Values.of(part, name, log=self.log)
             label = "" if crowd else label or ("lidar" if references else "")
@@ -92,7 +99,7 @@ class Field:
             for where, colour in ((~grey, line.get_color()), (beside_grey, GREY)):
                 if spread[where].any():
                     ax.fill_betweenx(km, low, high, where, color=colour, alpha=0.25, linewidth=0)
-            bins = found.bins(with_noise=canvas.all_altitudes)
+            bins = found.bins(with_noise=canvas.all_altitudes, up_to=_over(marks, data))
             clear = found.clear[bins]
             reach += [low[bins][clear], high[bins][clear]]
             heights.append(km[bins])
@@ -107,8 +114,8 @@ class Field:
             self._frame(ax, earlier, np.concatenate(reach), np.concatenate(heights))
         else:
             say_empty(ax)
-        if clouds is not None:
-            bases(ax, clouds, data, None)
+        if marks is not None:
+            mark(ax, marks, None)
         ax.set(xlabel=self.label or shown_as(data, name)[1], ylabel="Altitude (km)")
         ax.grid(alpha=0.3)
         canvas.caption(ax, data)
@@ -122,7 +129,7 @@ class Field:
         ax.dataLim = earlier
         ax.update_datalim([[np.nanmin(values), km.min()], [np.nanmax(values), km.max()]])
         if self.log:
-            ax.set_xscale("log")
+            log_axis(ax)
         ax.margins(y=0)
         ax.autoscale_view()
 
@@ -130,22 +137,29 @@ class Field:
         self, ax: Axes, data: xr.Dataset, name: str, dim: str, canvas: Canvas, clouds: Any
     ) -> Artist:
         found = Values.of(data, name, log=self.log)
-        bins = found.bins(with_noise=canvas.all_altitudes)
-        values = found.value[bins]
+        marks = None if clouds is None else bases_for(clouds, data, dim)
+        bins = found.bins(with_noise=canvas.all_altitudes, up_to=_over(marks, data))
+        values, clear = found.value[bins], found.clear[bins]
+        grey = found.flag[bins] & canvas.greyed != 0
+        sound = clear & ~grey
+        scale = self._colour_scale(values[sound if sound.sum() > _ENOUGH * clear.sum() else clear])
+        greys = self._colour_scale(values[clear & grey])
+        if self.floored and np.isfinite(values).any():
+            negative = data[name].transpose("altitude", ...).values[bins] <= 0
+            values = np.where(negative, np.nanmin(values), values)
         km = edges_of(altitudes(data))[bins.start :][: len(values) + 1] / 1e3
         edges, columns = time_cells(data[dim].values)
         cells = np.full((len(values), edges.size - 1), np.nan)
         flag = np.zeros(cells.shape, found.flag.dtype)
         cells[:, columns], flag[:, columns] = values, found.flag[bins]
-        scale = self._colour_scale(values[found.clear[bins]])
         label = self.label or shown_as(data, name)[1]
-        mesh = canvas.mesh(ax, edges, km, cells, label, flag, cmap=self.cmap, **scale)
+        mesh = canvas.mesh(ax, edges, km, cells, label, flag, greys=greys, cmap=self.cmap, **scale)
         if (near := np.flatnonzero((flag & Flag.INCOMPLETE_OVERLAP.value).any(axis=1))).size:
             ax.axhline(km[near[-1] + 1], color="0.3", ls=":", label="top of incomplete overlap")
         if self.centre is not None:  # the middle of the map is white, as a gap would be
             ax.patch.set(hatch="////", edgecolor="0.8")
-        if clouds is not None:
-            bases(ax, clouds, data, dim)
+        if marks is not None:
+            mark(ax, marks, dim)
         along_axis(ax, dim)
         ax.set_ylabel("Altitude (km)")
         canvas.caption(ax, data)
@@ -163,6 +177,13 @@ class Field:
 
 SIGNED = Field("RdBu_r", centre=0)
 RATIO = Field("RdBu_r", centre=1)
+
+
+def _over(bases: xr.DataArray | None, data: xr.Dataset) -> int:
+    """The bin that a figure must reach to show all clouds."""
+    if bases is None or bases.isnull().all():
+        return 0
+    return int(np.searchsorted(altitudes(data), bases.max().item() + _OVER_CLOUD))
 
 
 def _moves(data: xr.Dataset) -> bool:

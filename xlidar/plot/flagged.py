@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import QuadMesh
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -30,7 +29,7 @@ _ORDINARY = (
 GREYED = sum(flag.value for flag in Flag if not flag & (_ORDINARY | EXPLAINS_NAN))
 GREY = "0.66"
 #: Short of white, which is a gap; and a scale, so that layers still show.
-_GREYS = LinearSegmentedColormap.from_list("greys", ["0.4", "0.88"])
+GREYS = LinearSegmentedColormap.from_list("greys", ["0.3", "0.87"])
 _FLAGS_SHOWN: "weakref.WeakKeyDictionary[Artist, int]" = weakref.WeakKeyDictionary()
 
 
@@ -56,12 +55,12 @@ def grey_line(ax: Axes, line: Line2D, bits: Array) -> None:
     name_flags(over, bits[chosen])
 
 
-def grey_mesh(ax: Axes, mesh: QuadMesh, x: Array, y: Array, cells: Array, bits: Array) -> None:
+def grey_mesh(ax: Axes, x: Array, y: Array, cells: Array, bits: Array, **scale: Any) -> None:
     """Draw over those cells of a mesh that have any bits."""
     chosen = (bits != 0) & np.isfinite(cells)
     if chosen.any():
         cells = np.where(chosen, cells, np.nan)
-        style: dict[str, Any] = {"cmap": _GREYS, "norm": mesh.norm, "rasterized": True}
+        style: dict[str, Any] = {"cmap": GREYS, "rasterized": True, **scale}
         over = ax.pcolormesh(x, y, cells, **style)
         name_flags(over, bits[chosen])
 
@@ -74,5 +73,10 @@ def name_flags(artist: Artist, bits: Array) -> None:
 def note(ax: Axes) -> dict[str, Artist]:
     """The legend's entry for all that is grey in the axes, if anything is."""
     bits = np.bitwise_or.reduce([_FLAGS_SHOWN.get(child, 0) for child in ax.get_children()])
-    names = ", ".join(str(flag.name) for flag in Flag(int(bits)))
-    return {textwrap.fill(f"flagged: {names}", 44): Patch(color=GREY)} if names else {}
+    return {listed("flagged", bits): Patch(color=GREY)} if bits else {}
+
+
+def listed(heading: str, bits: Array) -> str:
+    """The names of all these bits, for a legend."""
+    held = Flag(int(np.bitwise_or.reduce(bits, axis=None)))
+    return textwrap.fill(f"{heading}: {', '.join(str(flag.name) for flag in held)}", 44)

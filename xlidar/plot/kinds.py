@@ -30,6 +30,7 @@ from xlidar.plot import (
 )
 from xlidar.plot.canvas import Canvas
 from xlidar.plot.fields import RATIO, SIGNED, Field
+from xlidar.signal.strength import range_corrected
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,8 @@ def draw(
         if key not in KINDS[chosen].takes:
             takers = " or ".join(repr(k) for k, other in KINDS.items() if key in other.takes)
             raise LidarError(f"{key}= is for kind {takers}, not {chosen!r}. Leave it out.")
+    if (chosen, name) == ("quicklook", "counts"):  # while the background's altitudes are there
+        dataset, name = range_corrected(dataset), "range_corrected_signal"
     if altitude is not None:
         if "altitude" not in dataset[name].dims:
             raise LidarError(f"{name!r} does not vary with altitude. Leave altitude= out.")

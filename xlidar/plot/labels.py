@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlidar.model.instrument import coordinate_or
 from xlidar.model.units import conversion
 from xlidar.model.variables import spec_of
 
@@ -75,15 +76,20 @@ def title_of(data: xr.Dataset) -> str:
 def selection_label(data: xr.Dataset, names: Collection[str]) -> str:
     """The values of those of these coordinates that have a single one."""
     held = [name for name in names if name in data.coords and data[name].ndim == 0]
-    words = {name: _described(name, data[name]) for name in held}
+    words = {name: _described(name, data[name], run_of(data)) for name in held}
     if words.get("time"):
         words.pop("night", None)
     return ", ".join(filter(None, words.values()))
 
 
-def _described(name: str, value: xr.DataArray) -> str:
+def run_of(data: xr.Dataset) -> str:
+    """What a run of these data is called: a day if they are divided at midnight, else a night."""
+    return "day" if (coordinate_or(data, "divide_at", "noon") == "midnight").all() else "night"
+
+
+def _described(name: str, value: xr.DataArray, run: str) -> str:
     if value.dtype.kind == "M":
-        form = "night of %Y-%m-%d" if name == "night" else "%Y-%m-%d %H:%M UTC"
+        form = f"{run} of %Y-%m-%d" if name == "night" else "%Y-%m-%d %H:%M UTC"
         return "" if np.isnat(value.values) else pd.Timestamp(str(value.values)).strftime(form)
     if name == "wavelength":
         return f"{value.item() * 1e9:.0f} nm" if value.item() > 0 else ""

@@ -7,21 +7,22 @@ import xarray as xr
 from matplotlib.artist import Artist
 
 from xlidar.model.instrument import coordinate_or, knows
+from xlidar.model.light import is_cross
 from xlidar.model.recognition import steps_of
 from xlidar.plot.canvas import Canvas
 from xlidar.plot.fields import Field
+from xlidar.plot.labels import title_of
 from xlidar.plot.selection import along, parts
 from xlidar.plot.values import companions
 from xlidar.signal.counter import exposure, per_shot
-from xlidar.signal.strength import range_corrected
 
 _NAME = "range_corrected_signal"
-_FIELD = Field(log=True)
+_WORDS = {"p": "parallel", "parallel": "parallel", "analog": "analog", "photon": "counting"}
+_FIELD = Field(log=True, floored=True)
 
 
 def draw(data: xr.Dataset, name: str, canvas: Canvas, clouds: Any = None) -> list[Artist]:
     """Draw a panel for each channel, since each has units of its own."""
-    data = range_corrected(data) if name == "counts" else data
     panels = parts(data, ["channel"])
     several = along(data, _NAME) is not None
     axes = canvas.axes(len(panels), (8, 4) if several else (5, 6), stacked=several)
@@ -36,8 +37,18 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas, clouds: Any = None) -> lis
             }
         )
         field = replace(_FIELD, label=label)
-        drawn += field.draw(part, _NAME, replace(canvas, target=ax), clouds=clouds)
+        title = canvas.title
+        if title is None:
+            title = ", ".join(filter(None, [title_of(part), *_details(part)]))
+        drawn += field.draw(part, _NAME, replace(canvas, target=ax, title=title), clouds=clouds)
     return drawn
+
+
+def _details(data: xr.Dataset) -> list[str]:
+    """The polarization and the detection, by which stations tell channels of one wavelength."""
+    held = (str(coordinate_or(data, key, "").values) for key in ("polarization", "detection"))
+    polarization, detection = (_WORDS.get(label, "") for label in held)
+    return ["cross" if is_cross(data).all() else polarization, detection]
 
 
 def _scale(data: xr.Dataset) -> tuple[xr.Variable | float, str | None]:

@@ -8,13 +8,18 @@ from matplotlib.axes import Axes
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
 from xlidar.model.recognition import input_name
-from xlidar.plot.canvas import COLOURS, Canvas, say_empty
+from xlidar.plot.canvas import COLOURS, Canvas, log_axis, say_empty
 from xlidar.plot.flagged import flags_of
 from xlidar.plot.selection import drawable, selected
 
 _AIR = "molecular_attenuated_backscatter"
 _WINDOW = ("reference_bottom", "reference_top")
-_TESTS = {"reference_slope": "slope", "reference_misfit": "misfit", "reference_deficit": "deficit"}
+#: How the outcome of each test is written, and the factor to those units.
+_TESTS = {
+    "reference_slope": ("slope {:+.1f} %/km", 1e5),
+    "reference_misfit": ("misfit {:.1f}", 1),
+    "reference_deficit": ("deficit {:.0f} %", 100),
+}
 #: The altitudes reach this many times as far above the lowest as the window's top does.
 _REACH = 1.6
 
@@ -49,7 +54,7 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas) -> list[Artist]:
             ax.axhspan(bottom, top, color=COLOURS[2 if valid else 1], alpha=0.2, lw=0, label=label)
         ax.set_ylabel("Altitude (km)")
         ax.grid(alpha=0.3)
-        canvas.caption(ax, data)
+        canvas.caption(ax, data, full=True)
     axes[0].set_xlabel("Attenuated backscatter (Mm⁻¹ sr⁻¹)")
     for ax in axes[1:]:
         ax.set_xlabel("Signal over that of clean air")
@@ -60,7 +65,7 @@ def _frame(ax: Axes, signal: np.ndarray, clean: np.ndarray, km: np.ndarray, *, l
     """Neither noise nor a dense cloud sets the limits."""
     low, high = np.nanpercentile(signal, [5, 99 if log else 90])
     if log:
-        ax.set_xscale("log")
+        log_axis(ax)
         least, most = np.nanmin(clean), np.nanmax(clean)
         ax.set_xlim(max(min(low, least), least / 10) / 1.5, 1.5 * max(high, most))
     else:
@@ -72,5 +77,7 @@ def _outcome(data: xr.Dataset, bottom: float, top: float) -> str:
     verdict = ""
     if "reference_valid" in data:
         verdict = ": passed" if data["reference_valid"] else ": failed"
-    tests = (f"{word} {data[key].item():.2g}" for key, word in _TESTS.items() if key in data)
+    tests = (
+        text.format(data[k].item() * scale) for k, (text, scale) in _TESTS.items() if k in data
+    )
     return f"reference {bottom:.1f} to {top:.1f} km{verdict}\n{', '.join(tests)}".strip()

@@ -7,8 +7,9 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from xlidar.model.flags import EXPLAINS_NAN
 from xlidar.plot.canvas import COLOURS, Canvas, along_axis, legend, name_ticks, say_empty
-from xlidar.plot.flagged import GREY, flags_of
+from xlidar.plot.flagged import GREY, flags_of, listed
 from xlidar.plot.labels import shown_as
 from xlidar.plot.selection import along, drawable, parts, selected
 from xlidar.plot.text import verbatim
@@ -65,11 +66,15 @@ def panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas, label: str = ""
             spread = drawable(np.atleast_1d(part[f"{name}_uncertainty"].values)) * factor
             colours = [GREY if bits & canvas.greyed else line.get_color() for bits in flag]
             ax.vlines(x, y - spread, y + spread, colors=colours, lw=0.8, alpha=0.6)
-            figure += f" ± {spread[0]:.2g}"
+            if spread[0] > 0:  # both end at the second digit of the uncertainty
+                digits = 1 - int(np.floor(np.log10(spread[0])))
+                figure = " ± ".join(_rounded(one, digits) for one in (y[0], spread[0]))
         if dim is None and np.isfinite(y[0]):
             ax.annotate(figure, (index, y[0]), (8, 0), textcoords="offset points", va="center")
         if (out := np.isfinite(y) & np.asarray(part.get("profile_valid", 1) == 0)).any():
             ax.plot(x[out], y[out], "kx", ms=8, mew=0.8, label="screened out")
+        if (lost := np.isnan(y) & (flag & EXPLAINS_NAN != 0)).any():
+            _mark_lost(ax, x[lost], listed("no value", flag[lost]))
     ax.autoscale_view()
     if dim:
         along_axis(ax, dim)
@@ -81,3 +86,13 @@ def panel(ax: Axes, data: xr.Dataset, name: str, canvas: Canvas, label: str = ""
     verbatim(ax.set_ylabel(axis_label))
     ax.grid(alpha=0.3)
     return lines
+
+
+def _rounded(value: float, digits: int) -> str:
+    return f"{value:.{digits}f}" if 0 <= digits < 7 else f"{round(value, digits):g}"
+
+
+def _mark_lost(ax: Axes, x: np.ndarray, label: str) -> None:
+    """Crosses on the horizontal axis, where they cannot be taken for values."""
+    place = ax.get_xaxis_transform()
+    ax.plot(x, np.zeros(x.size), "x", color="0.3", label=label, transform=place, clip_on=False)

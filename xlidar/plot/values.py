@@ -58,10 +58,11 @@ class Values:
             clear &= (noise <= max((high - low) / 2, typical)) | (
                 abs(value - (low + high) / 2) > 5 * noise
             )
-        return cls(value, drawable(combined) * factor, clear if clear.any() else held, flag * held)
+        flag = flag * np.isfinite(like.values)
+        return cls(value, drawable(combined) * factor, clear if clear.any() else held, flag)
 
-    def bins(self, *, with_noise: bool) -> slice:
-        """The altitudes to show: those with values, but for noise far above the signal."""
+    def bins(self, *, with_noise: bool, up_to: int = 0) -> slice:
+        """The bins to show: those with values, but for noise far above the signal and `up_to`."""
         rows = (len(self.value), -1)
         held = np.flatnonzero(np.isfinite(self.value).reshape(rows).any(axis=1))
         if held.size == 0:
@@ -69,5 +70,6 @@ class Values:
         count = self.clear.reshape(rows).sum(axis=1)
         usual = np.convolve(count, np.ones(_RUN))[_RUN // 2 :][: count.size] / _RUN
         top = np.flatnonzero(usual > 0.4 * usual.max())[-1]
-        last = held[-1] if with_noise else min(held[-1], top + (top - held[0]) * _HEADROOM)
+        wanted = max(top + (top - held[0]) * _HEADROOM, up_to)
+        last = held[-1] if with_noise else min(held[-1], wanted)
         return slice(held[0], int(last) + 1)

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 #: For the panels that would look alike.
 _TITLES = {
-    "optical depth": "From the profiles",
-    "aod": "From the lidar constant",
+    "optical depth": "Optical depth from the profiles",
+    "aod": "Optical depth from the lidar constant",
     "Rayleigh fit": "Rayleigh fit",
 }
 #: What a panel shows, and how to draw it.
@@ -37,6 +37,7 @@ def quicklook(outcome: Outcome) -> "Figure":
     # Not through pyplot, which would look for a display.
     from matplotlib.figure import Figure
 
+    from xlidar.plot.canvas import legend
     from xlidar.plot.text import verbatim
 
     panels: list[_Panel] = [
@@ -47,7 +48,8 @@ def quicklook(outcome: Outcome) -> "Figure":
         labels = main.channel.values.tolist() if "channel" in main.dims else [None]
         panels += [panel for label in labels for panel in _panels(outcome, label)]
     rows, heading = (len(panels) + 1) // 2, _heading(outcome)
-    figure = Figure(figsize=(12, 4 * rows + 0.3 + 0.2 * heading.count("\n")), layout="constrained")
+    size = 12, 4.3 * rows + 0.3 + 0.2 * heading.count("\n")
+    figure = Figure(figsize=size, layout="constrained")
     verbatim(figure.suptitle(heading))
     for place, (name, draw) in enumerate(panels, 1):
         ax = figure.add_subplot(rows, min(len(panels), 2), place)
@@ -56,17 +58,30 @@ def quicklook(outcome: Outcome) -> "Figure":
             if name in _TITLES:
                 title = ", ".join(filter(None, [_TITLES[name], ax.get_title()]))
                 verbatim(ax.set_title(title, size="medium"))
+            legend(ax, below=True)
         except LidarError as error:
             text = textwrap.fill(f"No {name}: {error}"[:400], 60)
             ax.set_axis_off()
             verbatim(ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes))
+    _align_times([ax for ax in figure.axes if ax.get_xlabel() == "Time (UTC)"])
     return figure
 
 
+def _align_times(axes: list["Axes"]) -> None:
+    """Give the panels one span of time: that of the sections, as a series has a margin."""
+    sections = [ax for ax in axes if ax.get_ylabel() == "Altitude (km)"]
+    if ends := [end for ax in sections for end in ax.get_xlim()]:
+        for ax in axes:
+            ax.set_xlim(min(ends), max(ends))
+
+
 def _heading(outcome: Outcome) -> str:
+    from xlidar.plot.labels import run_of
+
     held = [one.signal for one in outcome.overviews] or list(outcome.products.values())
     site = next((one.attrs["site"] for one in held if one.attrs.get("site")), None)
-    title = f"{site}, night of {outcome.night.date}" if site else f"Night of {outcome.night.date}"
+    run = f"{run_of(held[0])} of {outcome.night.date}"
+    title = f"{site}, {run}" if site else run.capitalize()
     metres = [m for one in held if "wavelength" in one.coords for m in one.wavelength.values.flat]
     if colours := sorted({round(m * 1e9) for m in metres if m > 0}):
         title += f", {' and '.join(map(str, colours))} nm"
@@ -91,28 +106,46 @@ def _panels(outcome: Outcome, label: str | None) -> list[_Panel]:
         name: data.sel(channel=label) if label and "channel" in data.dims else data
         for name, data in outcome.products.items()
     }
-    main = fullest = products[outcome.main]
-    values = main[VARIABLES[outcome.main]]
-    if "time" in values.dims:
-        filled = values.count([dim for dim in values.dims if dim != "time"])
-        fullest = main.isel(time=np.argmax(filled.values))
+    main = products[outcome.main]
+    values, soundest = main[VARIABLES[outcome.main]], _soundest(main, VARIABLES[outcome.main])
 
     def plain(data: xr.Dataset, kind: str | None = None) -> Callable[["Axes"], object]:
         return lambda ax: data.lidar.plot(kind, ax=ax)
+
+    def depth(data: xr.Dataset) -> Callable[["Axes"], object]:
+        def draw(ax: "Axes") -> None:
+            data.lidar.plot("aod", ax=ax)
+            ax.update_datalim([(0, 0)], updatex=False)
+            ax.autoscale_view()
+
+        return draw
 
     def waves(ax: "Axes") -> None:
         given = products.get("perturbation")
         (given or main.lidar.perturbation(altitude=("30 km", "60 km"))).lidar.plot(ax=ax)
 
-    panels: list[_Panel] = [(outcome.main, plain(main))]
+    panels: list[_Panel] = [(outcome.main, (depth if outcome.main == "aod" else plain)(main))]
     if values.sizes.get("time", 1) > 1 and "altitude" in values.dims:
-        panels.append(("profile", plain(fullest)))
+        panels.append(("profile", plain(soundest)))
         if outcome.main in ("temperature", "density"):
             panels.append(("perturbation", waves))
     if outcome.main == "fernald":
-        panels.append(("Rayleigh fit", plain(fullest, "rayleigh_fit")))
-        panels.append(("optical depth", plain(main, "aod")))
+        panels.append(("Rayleigh fit", plain(soundest, "rayleigh_fit")))
+        panels.append(("optical depth", depth(main)))
     for name in ("gw_spectrum", "aod"):
         if name in products and name != outcome.main:
-            panels.append((name, plain(products[name])))
+            panels.append((name, (depth if name == "aod" else plain)(products[name])))
     return panels
+
+
+def _soundest(product: xr.Dataset, name: str) -> xr.Dataset:
+    """The profile with the least share of flagged values, unless it is far shorter than most."""
+    from xlidar.plot.flagged import GREYED, flags_of
+
+    if "time" not in product[name].dims:
+        return product
+    held, others = product[name].notnull(), set(product[name].dims) - {"time"}
+    count = held.sum(others).values
+    flagged = (held & (flags_of(product, name) & GREYED != 0)).sum(others).values
+    is_short = count < np.median(count[count > 0] if count.any() else count) / 2
+    return product.isel(time=np.lexsort((-count, flagged / np.maximum(count, 1), is_short))[0])
