@@ -13,7 +13,7 @@ import pandas as pd
 import xlidar
 from tests.benchmarks.timing import report
 
-MEGABYTES, BINS = 200, 2000
+MEGABYTES, BINS, RUNS = 200, 2000, 3
 #: How each is written, which pandas is told and xlidar is not.
 FORMS = {
     "commas": {},
@@ -80,16 +80,20 @@ def apart(*arguments):
 
 
 def measure(folder, forms=FORMS):
-    path = folder / "table.csv"
+    path, tenth = folder / "table.csv", folder / "tenth.csv"
     for form in forms:
         write(path, form, MEGABYTES)
-        theirs = sum(apart("pandas", form, path)[:2])
-        first, large, memory = apart("xlidar", form, path)
-        write(path, form, MEGABYTES / 10)
+        write(tenth, form, MEGABYTES / 10)
+        jobs = (("pandas", path), ("xlidar", path), ("xlidar", tenth))
+        runs = np.array([[apart(who, form, one) for who, one in jobs] for _ in range(RUNS)])
+        (*theirs, _), (first, large, _), (_, small, _) = runs.min(axis=0)
+        theirs, memory = sum(theirs), runs[:, 1, 2].max()
         # What a process pays once counts against pandas, but would flatter the growth.
-        ours, growth = first + large, large / apart("xlidar", form, path)[1]
+        ours, growth = first + large, large / small
         path.unlink()
-        times = f"{ours:.1f} s ({first:.1f} s to start), pandas {theirs:.1f} s, ratio {ours / theirs:.1f}"
+        tenth.unlink()
+        times = f"{ours:.1f} s ({first:.1f} s to start), pandas {theirs:.1f} s"
+        times += f", ratio {ours / theirs:.1f}"
         report(f"{MEGABYTES} MB, {form}", times, 3, ours <= 3 * theirs)
         report("  peak memory", f"{memory / 1e9:.2f} GB", "1 GB", memory < 1e9)
         report("  growth of time, from a tenth to all", f"{growth:.1f}", 12, growth <= 12)

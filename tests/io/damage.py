@@ -31,5 +31,8 @@ def survives(path, content, damage, *, in_place=False, named=True, **arguments):
     finally:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert (path.name in outcome or not named) if isinstance(outcome, str) else outcome.counts.size
+    if isinstance(outcome, str):
+        assert path.name in outcome or not named
+    else:
+        assert outcome.get("counts", outcome.get("range_corrected_signal")).size
     assert peak < 100e6

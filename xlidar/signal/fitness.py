@@ -62,7 +62,7 @@ def unfit_for(data: xr.Dataset, purpose: str, need: Need) -> xr.Variable:
         return unfit
     if known.any():
         cause = f"{purpose} needs {need.text}, unlike {_described(data, unfit)}."
-        if not need.takes_cross and is_cross(data).any():
+        if not need.takes_cross and is_cross(data).any() and not _is_total(data).any():
             cause += " A parallel and a cross channel add up with .lidar.total_signal()."
         _tell(unfit, cause, "Select another channel.")
     if (doubtful := (light == Light.ELASTIC_OR_ROTATIONAL) & ~unfit).any():
@@ -117,9 +117,8 @@ def unfit_for_ratio(low: xr.Dataset, high: xr.Dataset, purpose: str) -> xr.Varia
 
 
 def unfit_to_add(parallel: xr.Dataset, cross: xr.Dataset, purpose: str) -> xr.Variable:
-    """Two polarizations are of one wavelength, and the first is neither across nor the total."""
-    is_total = coordinate_or(parallel, "polarization", "") == "total"
-    unfit = _differ(parallel, cross) | is_cross(parallel) | is_total
+    """The two are of one wavelength, the first is not across, and neither is the total."""
+    unfit = _differ(parallel, cross) | is_cross(parallel) | _is_total(parallel) | _is_total(cross)
     need = f"{purpose} needs a parallel and a cross channel of one wavelength, in that order"
     _tell_of_pair(unfit, need, parallel, cross)
     return unfit
@@ -127,6 +126,10 @@ def unfit_to_add(parallel: xr.Dataset, cross: xr.Dataset, purpose: str) -> xr.Va
 
 def _among(light: xr.Variable, lights: Collection[Light]) -> xr.Variable:
     return light.copy(data=np.isin(light.data, [int(one) for one in lights]))
+
+
+def _is_total(data: xr.Dataset) -> xr.Variable:
+    return coordinate_or(data, "polarization", "") == "total"
 
 
 def _is_none(unfit: xr.Variable) -> bool:
@@ -159,15 +162,17 @@ def _tell(unfit: xr.Variable, cause: str, fix: str) -> None:
 
 def _described(data: xr.Dataset, which: xr.Variable | None = None) -> str:
     """Each distinct channel among those picked, as in "'BT1' (532 nm, cross-polarized)"."""
-    facts = (coordinate_or(data, "channel", ""), _wavelength(data), light_of(data), is_cross(data))
+    labels, polarizations = coordinate_or(data, "channel", ""), (is_cross(data), _is_total(data))
+    facts = (labels, _wavelength(data), light_of(data), *polarizations)
     columns = [xr.Variable((), True) if which is None else which]
     columns += [fact if fact.chunks is None else xr.Variable((), 0) for fact in facts]
     sizes = {dim: size for column in columns for dim, size in column.sizes.items()}
     rows = zip(*(c.set_dims(sizes).values.ravel().tolist() for c in columns), strict=True)
     found = []
-    for _, label, wavelength, light, cross in (row for row in rows if row[0]):
+    for _, label, wavelength, light, cross, total in (row for row in rows if row[0]):
         said = [f"{wavelength * 1e9:g} nm" * (wavelength > 0), _NAMES.get(light)]
-        details = ", ".join(filter(None, [*said, "cross-polarized" * cross]))
+        said += ["cross-polarized" * cross, "both polarizations" * (total and light in _ELASTIC)]
+        details = ", ".join(filter(None, said))
         name = repr(label) if label else "the channel"
         found.append(f"{name} ({details})" if details else name)
     return ", ".join(dict.fromkeys(found))

@@ -25,6 +25,8 @@ from xlidar.uncertainty.profiles import Profiles, independent_sum, profile_outpu
 
 GAIN_RATIO = Kind("a ratio of gains", "1", "0.8", limits=(1e-9, 1e9))
 _SOURCE = "gain_ratio"
+#: Coordinates that describe a polarized channel, and so not the total.
+_OF_A_PAIR = ("crosstalk_g", "crosstalk_h", "gain_ratio", "gain_ratio_uncertainty")
 
 
 @operation
@@ -84,7 +86,7 @@ def total_signal(
         "gain_ratio_uncertainty": doubt,
     }
     result = product(
-        along.drop_vars("channel"),
+        along.drop_vars(["channel", *_OF_A_PAIR], errors="ignore"),
         "counts",
         "total_signal",
         fields,

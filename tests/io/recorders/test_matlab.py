@@ -196,3 +196,10 @@ def test_ralmo(real_data):
     assert_array_equal(raw.counts.sel(channel="JH"), held["JH_an"])
     assert_array_equal(raw.altitude, held["alt_an"] + 491)
     assert (raw.detection == "analog").all()
+
+
+def test_a_range_corrected_signal_is_no_counts(tmp_path):
+    (path := tmp_path / "a.mat").write_bytes(saved(HELD))
+    raw = open_raw(path, columns={"z": "range (km)", "Y.low": "RCS"})
+    assert list(raw.data_vars) == ["range_corrected_signal"]
+    assert_array_equal(raw.range_corrected_signal.squeeze(), COUNTS)

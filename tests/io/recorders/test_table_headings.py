@@ -160,3 +160,66 @@ def test_many_channels_of_few_bins_are_no_row_vectors(tmp_path):
         f"{z} {' '.join(str(z // n) for n in range(2, 30))}\n" for z in (900, 1000, 1100)
     )
     assert opened(tmp_path, text).counts.shape == (28, 3)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("Year,Month,Day,Hour", "2020,3,14,12"),
+        ("day,mon,yr,hour (BJT),min,sec", "14,03,2020,20,0,0.0"),
+        ("年,月,日,时(北京时),分", "2020,3,14,20,0"),
+    ],
+)
+def test_a_time_spread_over_columns_is_read(tmp_path, heading, cell):
+    raw = opened(tmp_path, timed(heading, cell))
+    assert list(raw.time.values) == NOON
+    assert raw.channel.values.tolist() == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "message"),
+    [
+        ("year,month,day,hour LT", "2020,3,14,20", "timezone="),
+        ("year,month,day,hour,minute", "2020,3,14,,10", "unclear"),
+        ("year,month,day,hour", "2020,3,14,20.5", "unclear"),
+    ],
+)
+def test_a_doubtful_time_over_columns_is_refused(tmp_path, heading, cell, message):
+    with pytest.raises(LidarError, match=message):
+        opened(tmp_path, timed(heading, cell))
+
+
+def beside_counts(heading):
+    return f"range (m),counts,{heading}\n150,900,8.5\n300,800,7\n"
+
+
+@pytest.mark.parametrize(
+    "heading", ["RCS_532", "range-corrected signal", "Pr2", "signal*r^2", "NRB", "距离平方信号"]
+)
+def test_a_range_corrected_column_is_never_counts(tmp_path, heading):
+    text = beside_counts(heading)
+    assert opened(tmp_path, text).channel.values.tolist() == ["counts"]
+    named = opened(tmp_path, text, channels=heading)
+    assert list(named.data_vars) == ["range_corrected_signal"]
+    assert named.range_corrected_signal.values.tolist() == [[8.5, 7]]
+    assert "counts" not in opened(tmp_path, text, columns=["range (m)", "", heading])
+    with pytest.raises(LidarError, match="Open them apart"):
+        opened(tmp_path, text, channels=["counts", heading])
+
+
+@pytest.mark.parametrize("heading", ["ln(Pr2)", "log10 signal", "signal (dB)"])
+def test_logarithms_are_no_signal(tmp_path, heading):
+    assert opened(tmp_path, beside_counts(heading)).channel.values.tolist() == ["counts"]
+    with pytest.raises(LidarError, match="logarithms"):
+        opened(tmp_path, beside_counts(heading), channels=heading)
+
+
+@pytest.mark.parametrize(
+    ("heading", "is_channel"),
+    [
+        *((one, False) for one in ("MJD", "overlap", "counts_unc", "dark", "重叠因子", "Δcounts")),
+        *((one, True) for one in ("R2", "RR2", "analog", "second harmonic", "DB", "ch 2")),
+    ],
+)
+def test_what_is_a_channel(tmp_path, heading, is_channel):
+    assert (heading in opened(tmp_path, beside_counts(heading)).channel) == is_channel

@@ -148,7 +148,7 @@ def _open(path: str, kind: str, format: str | None, request: Request) -> tuple[s
         data = matlab_counts(path, request)
     else:
         data = open_lazily(path)
-        if is_elpp(data):
+        if is_elpp(data) and format != "scc":
             kind, data = "elpp", elpp_signal(data, request)
         elif format == "elpp":
             raise OtherFormatError("is no pre-processed file of the SCC")
@@ -168,7 +168,7 @@ def _open(path: str, kind: str, format: str | None, request: Request) -> tuple[s
         raise
     except (ValueError, TypeError, OverflowError, AttributeError) as error:
         raise BadFileError(f"has coordinates that cannot be understood: {error}") from None
-    if kind == "elpp":
+    if kind in ("elpp", "table", "matlab") and "range_corrected_signal" in data.data_vars:
         return kind, data
     if "counts" not in data.data_vars:
         raise OtherFormatError(

@@ -126,7 +126,8 @@ def open_raw(
     xarray.Dataset
         ``counts(time, channel, altitude)``, the recorder's sums: integers, or floats with NaN if
         any are missing. `time` is the middle of the accumulation in UTC. MCS files hold only
-        the start, which `time` then is, unless you give ``duration``.
+        the start, which `time` then is, unless you give ``duration``. SCC's pre-processed files,
+        and columns that are headed so, give `range_corrected_signal` in place of `counts`.
     """
     for name in instrument:
         one_of(name, _INSTRUMENT, "keyword")
@@ -161,8 +162,8 @@ def open_raw(
             return problems.listed_in(data)
         if "counts" not in data.data_vars:
             raise LidarError(
-                "The signals are pre-processed, with their dark current and range seen to. Leave "
-                "out dark, bins_before_shot, trigger_delay and true_bin_length."
+                "The signals are range-corrected, so their dark current and ranges can no longer "
+                "be changed. Leave out dark, bins_before_shot, trigger_delay and true_bin_length."
             )
         of_dark |= {"format": format, "channels": request.channels, **options}
         if np.isscalar(shots := given.get("shots")):

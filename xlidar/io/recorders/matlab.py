@@ -16,7 +16,14 @@ from xlidar.io.files.text import read_bytes
 from xlidar.io.files.zones import zone_in
 from xlidar.io.recorders.profiles import Profiles, warn_unless_middle
 from xlidar.io.recorders.request import Request
-from xlidar.io.recorders.roles import METRES, VERTICAL, detection_of, label_of, roles_of
+from xlidar.io.recorders.roles import (
+    METRES,
+    VERTICAL,
+    detection_of,
+    label_of,
+    roles_of,
+    signal_name,
+)
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array
 
@@ -57,6 +64,7 @@ def matlab_counts(path: str, request: Request) -> xr.Dataset:
         raise LidarError(f"columns= must name an altitude, height or range, {_EXAMPLE}.")
     levels = _levels(vertical)
     channels = _channels(quantities, request)
+    name = signal_name([one.heading for one in channels])
     profiles = [_by_profile(one, len(levels)) for one in channels]
     steps = [len(one) for one in profiles]
     if len(set(steps)) > 1:
@@ -76,7 +84,7 @@ def matlab_counts(path: str, request: Request) -> xr.Dataset:
     clock = _only(quantities, "time")
     times = None if clock is None else _times(clock, len(counts), request)
     labels = [label_of(one.heading) for one in channels]
-    return Profiles(counts, labels, vertical.role, levels[order], times, coords).as_dataset()
+    return Profiles(name, counts, labels, vertical.role, levels[order], times, coords).as_dataset()
 
 
 def _listed(variables: Mapping[str, Variable]) -> str:
@@ -147,7 +155,7 @@ def _channels(quantities: Sequence[_Quantity], request: Request) -> list[_Quanti
     for one in others:
         if one.role in ("zenith", "elevation"):
             raise LidarError(f"Leave {one.name!r} out of columns=, and pass zenith_angle=.")
-        if one.role != "counts" and request.channels is None:
+        if one.role not in ("counts", "corrected") and request.channels is None:
             raise LidarError(
                 f"{one.heading.text!r} in columns= is no heading of counts. Leave it out, or if "
                 "it holds counts, name it with channels=."

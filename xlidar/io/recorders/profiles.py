@@ -22,6 +22,8 @@ _AN_END = re.compile(r"(?<![a-z])(start|begin|end|stop)|开始|起始|结束", r
 class Profiles:
     """What has been read."""
 
+    #: "counts" or "range_corrected_signal".
+    name: str
     #: Floats along time, channel and bin. They are given up to the Dataset.
     counts: Array
     labels: Sequence[str]
@@ -47,12 +49,12 @@ class Profiles:
             coords["time"] = ("time", self.times)
         if self.measure != "altitude":
             coords["station_altitude"] = ((), np.nan)
-        counts = _whole(self.counts)
+        counts = _whole(self.counts) if self.name == "counts" else self.counts
         # A name of its own spares dask from hashing every count.
         lazy = dask.array.from_array(counts, -1, name=f"counts-{uuid.uuid4().hex}")
         data = xr.Dataset(
             # `standardize` adds their attributes. To check given units, it would have to load pint.
-            {"counts": (("time", "channel", self.measure), lazy)},
+            {self.name: (("time", "channel", self.measure), lazy)},
             {name: (*value, attributes(name)) for name, value in coords.items()}
             | {self.measure: (self.measure, self.levels, {"units": "m"})},
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlidar.io.files.cells import Heading, decimal_marks, heading, number
+from xlidar.io.files.cells import Heading, decimal_marks, heading, number, plain
 from xlidar.io.files.errors import BadFileError, OtherFormatError
 from xlidar.io.files.paths import as_path
 from xlidar.io.files.table import HEADER_LINES, Table, find_table, headless_table
@@ -21,12 +21,14 @@ from xlidar.io.recorders.request import Request
 from xlidar.io.recorders.roles import (
     COUNTS,
     METRES,
+    TIME_PARTS,
     TIMED,
     VERTICAL,
     detection_of,
     label_of,
     role_of,
     roles_of,
+    signal_name,
 )
 from xlidar.model.arguments import ELEVATION, in_si
 from xlidar.model.errors import LidarError
@@ -63,7 +65,8 @@ def _profiles(path: str, request: Request) -> Profiles:
     roles = _roles(table)
     measure, levels, level = _vertical(table, roles, request)
     columns, labels = _channels(table.headings, roles, request)
-    detection = detection_of([table.headings[column] for column in columns])
+    chosen = [table.headings[column] for column in columns]
+    name, detection = signal_name(chosen), detection_of(chosen)
     values = table.columns(columns, request.decimal)
     if all(np.isnan(column).all() for column in values):
         raise BadFileError("has no counts in its rows")
@@ -85,7 +88,7 @@ def _profiles(path: str, request: Request) -> Profiles:
             coords["shots"] = ("time", shots)
     if "zenith_angle" not in request.instrument:
         coords |= _pointing(table, roles, request)
-    return Profiles(counts, labels, measure, levels, times, coords)
+    return Profiles(name, counts, labels, measure, levels, times, coords)
 
 
 def _roles(table: Table) -> list[str]:
@@ -220,12 +223,14 @@ def _channels(
     columns = [at for at, role in enumerate(roles) if role not in (*VERTICAL, "time", "shots")]
     labels = {at: label_of(headings[at]) for at in columns if headings[at].text}
     usual = [at for at in labels if roles[at] == "counts"]
-    if "product" in roles:  # beside temperature or extinction, counts must say that they are
+    if {"product", "corrected"} & set(roles):  # beside these, counts must say that they are
         usual = [at for at in usual if COUNTS.search(headings[at].name)]
+    if not usual and request.columns is not None:
+        usual = [at for at in labels if roles[at] == "corrected"]
     if not usual and request.channels is None:
         raise OtherFormatError(
-            f"has no column of counts among {list(labels.values())[:12]}; if one holds counts, "
-            "name it with channels="
+            f"has no column of counts among {list(labels.values())[:12]}; if one holds counts "
+            "or a range-corrected signal, name it with channels="
         )
     places = request.chosen(list(labels.values()), [labels[at] for at in usual])
     chosen, uses = np.array(list(labels))[places].tolist(), Counter(labels.values())
@@ -238,8 +243,14 @@ def _channels(
 def _times(
     table: Table, roles: Sequence[str], titles: Sequence[str], request: Request
 ) -> tuple[Array | None, Array]:
-    """The times, from one column or two or from a line above the table; and each row's."""
+    """The times, from columns or from a line above the table; and each row's."""
     columns, first = [at for at, role in enumerate(roles) if role == "time"], table.rows[0]
+    if not columns and (parts := _time_parts(table.headings, roles)):
+        cells, codes = table.distinct(list(parts))
+        cells = [_assembled(cell.split(" ")) for cell in cells]
+        words = " ".join(parts.values())
+        times, step = np.unique(times_of(cells, request.timezone, words, titles), False, True)
+        return times, step.astype(np.int32)[codes]
     if not columns:
         found = title_time(titles)
         only = times_of([found], request.timezone, "", titles) if found else None
@@ -258,6 +269,26 @@ def _times(
     times, step = np.unique(times_of(cells, request.timezone, headings, titles), False, True)
     warn_unless_middle(headings)
     return times, step.astype(np.int32)[codes]
+
+
+def _time_parts(headings: Sequence[Heading], roles: Sequence[str]) -> dict[int, str]:
+    """The columns from the year to at least the hour, with what else their headings say."""
+    parts: dict[int, str] = {}
+    for names in TIME_PARTS:
+        rule = re.compile(rf"(?:{names})(?![^\W_])(.*)", re.IGNORECASE)
+        said = {at: rule.fullmatch(plain(one.text)) for at, one in enumerate(headings)}
+        found = {at: match[1] for at, match in said.items() if match and roles[at] == "ignored"}
+        if len(found) != 1:
+            break
+        parts |= found
+    return parts if len(parts) > 3 else {}
+
+
+def _assembled(parts: Sequence[str]) -> str:
+    """Year, month, day, hour and any more, in one cell."""
+    whole = [re.sub(r"[.,]0*$", "", part) for part in parts]
+    clock = [re.sub(r"^(?=\d\b)", "0", part) for part in [*whole[3:], "0"][:3]]
+    return f"{'-'.join(whole[:3])} {':'.join(clock)}"
 
 
 def _gridded(values: Array, step: Array, level: Array, lines: Sequence[int]) -> Array:
