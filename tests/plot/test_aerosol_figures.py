@@ -110,6 +110,8 @@ def test_the_signal_is_per_shot_and_only_a_gap_is_blank(instrument, expected, wo
     assert np.ma.getmaskarray(mesh.get_array())[20].tolist() == [False, False, False, True]
     assert words[0] in mesh.colorbar.ax.get_ylabel()
     assert mesh.axes.get_title() == words[1]
+    (line,) = drawn(counts.isel(time=[1]), "quicklook")
+    assert line.axes.get_title() == f"2020-01-01 00:01 UTC, {words[1]}"
 
 
 def test_a_range_corrected_signal_of_ones_own_is_drawn_as_it_is():

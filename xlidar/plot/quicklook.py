@@ -39,7 +39,7 @@ def draw(data: xr.Dataset, name: str, canvas: Canvas, clouds: Any = None) -> lis
         field = replace(_FIELD, label=label)
         title = canvas.title
         if title is None:
-            title = ", ".join(filter(None, [title_of(part), *_details(part)]))
+            title = ", ".join(filter(None, [title_of(part.squeeze()), *_details(part)]))
         drawn += field.draw(part, _NAME, replace(canvas, target=ax, title=title), clouds=clouds)
     return drawn
 
