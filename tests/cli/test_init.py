@@ -118,3 +118,17 @@ def test_manaus(real_data):
     free_troposphere = backscatter.sel(altitude=slice(3e3, 6e3))
     assert free_troposphere.notnull().all()
     assert abs(free_troposphere.mean()) < 2e-7  # a twenty-fifth of the air's
+
+
+@pytest.mark.parametrize(("folder", "channels"), [("vladivostok", "BT4 and BC4"), ("pilar", "BT3")])
+def test_real_channels_that_are_no_pair_or_have_no_wavelength(real_data, folder, channels):
+    assert f"aerosol chain on {channels}." in run("init", real_data / "stations" / folder).output
+
+
+def test_sao_paulo_agrees_with_its_photometer_unedited(real_data):
+    folder = real_data / "stations/saopaulo"
+    run("init", folder)
+    assert run("process", "station.toml", folder, "-o", "out").exit_code == 0
+    result = xr.load_dataset("out/2017-09-28/fernald.nc")
+    # AERONET gives 0.62 to 0.68 at 532 nm in that half hour.
+    assert result.aod.item() == pytest.approx(0.65, abs=result.aod_uncertainty.item() + 0.03)

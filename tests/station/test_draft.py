@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from tests.io.writers import write_licel
-from xlidar import Flag, LidarError, station
+from xlidar import Flag, LidarError, open_raw, station
 
 NIGHT, NOON = datetime.datetime(2020, 3, 4, 3), datetime.datetime(2020, 3, 4, 16)  # at 60 W
 WIDTH, SHOTS = 15.0, 30_000
@@ -149,6 +149,15 @@ def test_the_bin_shift_of_the_header_comes_first():
     assert "bins_before_shot" not in reading
 
 
+def test_a_saved_copy_gets_no_option_that_only_the_recorder_s_files_take():
+    write(NIGHT, PAIR, folder="licel", shift="08 000")
+    Path("raw").mkdir()
+    open_raw("licel").lidar.save("raw/counts.nc")
+    made, tables = drafted()
+    assert tables["open_raw"].keys().isdisjoint({"rescale_analog", "apply_bin_shift"})
+    assert processed(made.text).aod.notnull().all()
+
+
 def test_a_dark_folder_takes_out_the_recorder_s_own_baseline():
     baseline = 3000 * np.exp(-RANGE / 6000)
     write(NIGHT, {"BT0": "00532.o"}, mean=expected() * 30 + baseline, folder="raw/signals")
@@ -209,7 +218,7 @@ def test_two_polarizations_are_added():
     mean = {"BC0": expected() - across, "BC1": 2 * across + 5}
     write(NIGHT, {"BC0": "00532.p", "BC1": "00532.s"}, mean=mean)
     text = '[total_signal]\nparallel = "BC0"\ncross = "BC1"\ngain_ratio = 2\n'
-    text += '[fernald]\nlidar_ratio = "50 sr"\nfull_overlap = "600 m"\n'
+    text += '[fernald]\nlidar_ratio = "50 sr"\nreference = ["3 km", "5 km"]\n'
     assert processed(text).aod.item() == pytest.approx(0.2, abs=0.02)
     with pytest.raises(LidarError, match="only one of them"):
         processed(text + '[glue]\nhigh = "BC0"')

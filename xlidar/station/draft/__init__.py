@@ -13,7 +13,7 @@ from xlidar.model.instrument import knows
 from xlidar.station.chain import Outcome, run_night
 from xlidar.station.draft.channels import Channel, Choice, channels_of, choose
 from xlidar.station.draft.overlap import overlap
-from xlidar.station.draft.reading import NEEDED, SHIFTS, reading
+from xlidar.station.draft.reading import NEEDED, SHIFTS, reading, refusal
 from xlidar.station.draft.steps import NO_DEAD_TIME, STEPS
 from xlidar.station.nights import IS_DARK, Night, find_nights
 from xlidar.station.notes import noting, printable
@@ -57,7 +57,7 @@ def draft(files: Paths, chain: str | None = None, **options: Any) -> Draft:
     with noting(notes):
         nights, bad, unused = find_nights(files, given)
         night = _fullest(nights)
-        samples = [_sample(night, {"rescale_analog": True} | grid) for grid in night.grids(given)]
+        samples = [_sample(night, _on_one_scale(night, grid)) for grid in night.grids(given)]
         blanks = [name for name in NEEDED if not all(knows(one, name) for one in samples)]
         channels = [channel for one in samples for channel in channels_of(_placed(one))]
         choice = choose(channels, chain)
@@ -132,6 +132,12 @@ def _drafted(seen: _Seen, channels: list[Channel], choice: Choice) -> tuple[Draf
     notes += _doubts(trial, run) if trial else []
     used = [one.label for one in choice.used]
     return Draft(text, choice.chain, used, found, blanks, notes), not (trial and trial.reason)
+
+
+def _on_one_scale(night: Night, options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with that for a change of input range if the format takes it."""
+    rescaled = {"rescale_analog": True} | options
+    return options if refusal(night, rescaled) else rescaled
 
 
 def _placed(data: xr.Dataset) -> xr.Dataset:

@@ -126,7 +126,7 @@ def channels_of(data: xr.Dataset) -> list[Channel]:
             bottom, top = own.altitude.values[[start, stop - 1]].tolist()
         nm = 1e9 * float(first("wavelength", index, np.nan)) or np.nan
         start_of_night = data.isel(channel=index, time=0)
-        light, cross = Light(light_of(start_of_night).item()), is_cross(start_of_night).item()
+        light, cross = Light(int(light_of(start_of_night))), bool(is_cross(start_of_night))
         kind = analog, nm, light, first("polarization", index, ""), cross
         fault = _fault(data.isel(channel=index), light)
         channels.append(Channel(str(label), *kind, data, own, bottom, top, fault))

@@ -41,7 +41,7 @@ def reading(
     used = data.sel(channel=[one.label for one in choice.used]) if _is_named(data) else data
 
     def guessed(name: str, value: Any, basis: str) -> None:
-        if name not in given:
+        if name not in given and not refusal(night, options | {name: value}):
             options[name] = value
             lines.append(guess(name, value, basis))
 
@@ -56,7 +56,8 @@ def reading(
         lines.append(key("timezone", BLANK, 'of the clock, such as "Asia/Kolkata" or "UTC"'))
     elif "timezone" not in given:
         lines.append(guess("timezone", "UTC", "change it if the clock shows local time"))
-    if knows(used, "millivolts_per_count") and "rescale_analog" not in given:
+    is_scaled = knows(used, "millivolts_per_count") and "rescale_analog" not in given
+    if is_scaled and not refusal(night, options | {"rescale_analog": True}):
         options["rescale_analog"] = True
         lines.append(key("rescale_analog", True, "for nights in which the input range changes"))
     if is_timed and choice.chain != "rayleigh" and _is_daytime(night.open(options)):
@@ -67,10 +68,10 @@ def reading(
             f"the header's lag is {shift.max().item():g} primary bins, which are 7.5 m at 20 MHz"
         )
         guessed("apply_bin_shift", f"{primary:g} m", f"{basis} and 3.75 m at 40 MHz")
-    elif choice.low and choice.low.analog and given.keys().isdisjoint(SHIFTS):
-        if (lag := analog_lag(choice.low, choice.high) or 0) > 0:
-            basis = f"its noise repeats that of {choice.high.label} so many bins later"
-            guessed("bins_before_shot", {choice.low.label: lag}, basis)
+    low = choice.low if options.keys().isdisjoint(SHIFTS) else None
+    if low and low.analog and (lag := analog_lag(low, choice.high) or 0) > 0:
+        basis = f"its noise repeats that of {choice.high.label} so many bins later"
+        guessed("bins_before_shot", {low.label: lag}, basis)
     if dark and "dark" not in given:
         folder, doubt = _dark_folder(night, options, dark)
         if doubt:
@@ -102,8 +103,14 @@ def _dark_folder(night: Night, options: Mapping[str, Any], files: Sequence[str])
     shown = without_credentials(folder)
     if len(folders) > 1:
         return shown, f"in {len(folders)} folders, while one must serve every night."
+    why = refusal(night, {**options, "dark": folder})
+    return shown, why and f"do not fit: {why}"
+
+
+def refusal(night: Night, options: Mapping[str, Any]) -> str:
+    """Why the files cannot be opened so, if they cannot. Not every format takes every option."""
     try:
-        night.open({**options, "dark": folder})
+        night.open(options)
     except LidarError as error:
-        return shown, f"do not fit: {cause(error)}"
-    return shown, ""
+        return cause(error)
+    return ""
