@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 #: For the panels that would look alike.
 _TITLES = {
-    "optical depth": "Optical depth from the profiles",
-    "aod": "Optical depth from the lidar constant",
+    "optical depth": "From the profiles",
+    "aod": "From the lidar constant",
     "Rayleigh fit": "Rayleigh fit",
 }
 #: What a panel shows, and how to draw it.
