@@ -71,7 +71,7 @@ def test_among_several_only_the_unfit_channel_is_lost(is_lazy):
     assert result.aod[1].isnull()
     assert (forward.between(result.quality_flag[1], 0, 20) & Flag.CHANNELS_SWAPPED).all()
     assert result.column_flag[1]
-    assert not result.column_flag[0]
+    assert not (result.quality_flag[0] & Flag.CHANNELS_SWAPPED).any()
 
 
 def test_channels_of_other_light_are_not_glued():

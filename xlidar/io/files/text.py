@@ -61,7 +61,8 @@ def read_bytes(path: Path | Url, member: str | None = None, *, can_choose: bool 
                     archive.open(_only(archive, member, can_choose)) as one,
                 ):
                     return _limited(one, size)
-            return _limited(file, size)
+            _check_length(size)
+            return file.read(size)
     except BadFileError:
         raise
     except (EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
@@ -74,13 +75,17 @@ def _limited(file: IO[bytes] | gzip.GzipFile, size: int) -> bytes:
     content = io.BytesIO()  # which hands its bytes over without a copy
     while block := file.read(2**20):
         before = content.tell()
-        if before + content.write(block) > MOST_BYTES:
-            raise BadFileError(f"holds more than {MOST_BYTES >> 20} MiB. Split it")
+        _check_length(before + content.write(block))
         if before > max(_ALWAYS_ALLOWED, _MOST_PACKING * size):
             raise BadFileError(
                 f"unpacks to more than {_MOST_PACKING} times its size. If that is right, unpack it"
             )
     return content.getvalue()
+
+
+def _check_length(length: int) -> None:
+    if length > MOST_BYTES:
+        raise BadFileError(f"holds more than {MOST_BYTES >> 20} MiB. Split it")
 
 
 def _only(archive: zipfile.ZipFile, member: str | None, can_choose: bool) -> str:
