@@ -12,7 +12,7 @@ import xarray as xr
 
 import xlidar
 from tests import forward
-from tests.aerosol import sky
+from tests.aerosol import raman_sky, sky
 from tests.xarray_operations import MIXING, SAME, attempted
 from xlidar import simulate
 from xlidar.model.flags import EXPLAINS_NAN
@@ -83,6 +83,15 @@ def cloudy():
     data.counts[::3, 33:] = (data.counts[::3, 33:] - 20) * 0.8 + 20
     data.counts[5, 8] *= 30
     return data
+
+
+@functools.cache
+def nitrogen():
+    mean = raman_sky.counts((sky.haze(0.3), 50, 1), step=150.0, sky=50, overlap=sky.rising)
+    data = forward.drawn(mean, 36, minutes=45).astype(float).to_dataset()
+    data.counts[4] = 0
+    data.counts[7, 1, 22] = np.nan
+    return data.lidar.assign_instrument().assign_attrs(history="simulated")
 
 
 @functools.cache
@@ -192,6 +201,8 @@ CASES = {
     "fernald-cloud": (cloudy, {"lidar_ratio": 50}, "profile"),
     "cloud_mask": (cloudy, {}, "profile"),
     "screen_clouds": (cloudy, {}, "profile"),
+    "raman_aerosol": (nitrogen, {"elastic": "e", "raman": "n", "smoothing": 900}, "profile"),
+    "overlap_function": (nitrogen, {"elastic": "e", "raman": "n"}, "profile"),
     "compare-aod": (optical_depths, {"reference": PHOTOMETER}, "all"),
     "climatology": (years, {"model": "msis00", "min_top": "55 km"}, "all"),
     "climatology-season": (years, {"by": "season", "outliers": 4}, "all"),
@@ -354,6 +365,8 @@ def test_result_is_labelled_and_every_nan_has_a_reason(case):
         assert (result[f"{name}_uncertainty"].notnull() == value.notnull()).all(), name
         if value.dims == flag.dims:
             assert "quality_flag" in value.ancillary_variables.split()
+            if (method, name) == ("raman_aerosol", "aerosol_lidar_ratio"):
+                value = value.fillna(result.aerosol_backscatter)  # clean air has none
             assert (value.isnull() == (flag & EXPLAINS_NAN != 0)).all(), name
 
 

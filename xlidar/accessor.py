@@ -11,6 +11,8 @@ from xlidar.aerosol.cloud_mask import cloud_mask
 from xlidar.aerosol.column_lidar_ratio import column_lidar_ratio
 from xlidar.aerosol.fernald import fernald
 from xlidar.aerosol.lidar_constant import lidar_constant
+from xlidar.aerosol.overlap_function import overlap_function
+from xlidar.aerosol.raman_aerosol import raman_aerosol
 from xlidar.aerosol.screen_clouds import screen_clouds
 from xlidar.engine.assign_instrument import assign_instrument
 from xlidar.io import save
@@ -116,5 +118,7 @@ class LidarAccessor:
     aod = _method(aod)
     column_lidar_ratio = _method(column_lidar_ratio)
     fernald = _method(fernald)
+    raman_aerosol = _method(raman_aerosol)
+    overlap_function = _method(overlap_function)
 
     save = _method(save)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xlidar.atmosphere.columns import interpolated
 from xlidar.atmosphere.reference import levels_beside, standardized_argument
+from xlidar.engine.operation import plain_dataset
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si
 from xlidar.model.axes import altitudes
@@ -52,15 +53,20 @@ def resolve_overlap(
 ) -> tuple[Packed, dict[str, Any]]:
     """The input that gives a kernel its `Overlap`, and what the history says of it."""
     parts = {}
+    if isinstance(overlap, xr.Dataset) and "overlap_uncertainty" in overlap.data_vars:
+        doubt, overlap = (_of_instrument(overlap[n]) for n in ("overlap_uncertainty", "overlap"))
+        parts["doubt"] = along_beam(data, doubt, "overlap")["table"]
+    elif isinstance(overlap, xr.DataArray) and overlap.name == "overlap":
+        overlap = _of_instrument(overlap)
     if isinstance(overlap, xr.Dataset) and len(overlap.data_vars) == 1:  # as a file gives it
         (overlap,) = overlap.data_vars.values()
     if overlap is not None:
         if not isinstance(overlap, xr.DataArray):
             raise LidarError(
-                "overlap must be a DataArray along range, or a Dataset or file that holds only "
-                "that. For one range, give full_overlap."
+                "overlap must be the result of overlap_function, a DataArray along range, or a "
+                "Dataset or file that holds only that. For one range, give full_overlap."
             )
-        parts = along_beam(data, overlap, "overlap")
+        parts |= along_beam(data, overlap, "overlap")
     full = None if full_overlap is None else in_si(full_overlap, kinds.DEPTH, "full_overlap")
     if full is not None:
         parts["full"] = xr.Variable((), full)
@@ -82,17 +88,39 @@ def resolve_overlap(
     return Packed(Overlap, parts), record
 
 
+def _of_instrument(found: xr.DataArray) -> xr.DataArray:
+    """A variable of `overlap_function` along range, for any other time and zenith angle."""
+    if "range" not in found.coords or "altitude" not in found.dims:
+        return found
+    (found,) = plain_dataset(found)[0].compute().data_vars.values()
+    distance = found.coords["range"].variable
+    distance = distance.isel({dim: 0 for dim in distance.dims if dim != "altitude"})
+    bare = xr.DataArray(found.variable).rename(altitude="range")
+    bare = bare.assign_coords(range=("range", distance.values, {"units": "m"}))
+    if "time" not in bare.dims or bare.isnull().all():
+        return bare
+    return bare.dropna("time", how="all").dropna("range", how="all").median("time")
+
+
 @dataclass(frozen=True)
 class Overlap:
     """An overlap function, a range from which the signal is good, both, or neither."""
 
     levels: Array | None = None
     table: Array | None = None
+    #: The standard uncertainty of the function.
+    doubt: Array | None = None
     full: Array | None = None
     #: How much further than the first good bin the overlap may be incomplete.
     further: Array | None = None
     #: Nearer than this, sums or smoothing have mixed ranges too unlike to be corrected for.
     nearest: Array | float = 0.0
+
+    def relative_error(self, z: Array) -> Array | None:
+        """Of a signal that has been divided by the function, if that states its uncertainty."""
+        if self.levels is None or self.table is None or self.doubt is None:
+            return None
+        return on_bins(z, self.levels, self.doubt) / on_bins(z, self.levels, self.table)
 
     def applied(self, z: Array, distance: Array, corrected: Array) -> tuple[Array, Array, Array]:
         """The factor that undoes the overlap; and columns of the first good and first sure bin.

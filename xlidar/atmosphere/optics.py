@@ -60,10 +60,12 @@ def resolve_optics(
     rayleigh_cross_section: Physical = None,
     ozone_cross_section: Physical = None,
     fix: str = WITHOUT_OZONE,
+    laser: xr.Variable | None = None,
 ) -> tuple[Packed, dict[str, Any]]:
     """The input that gives a kernel its `Optics`, and what the history says of them.
 
     `fix` is what the caller's user can do at a wavelength with no known ozone cross-section.
+    `laser` is the wavelength on the way up, where that is known.
     """
     profile = resolve_ozone(ozone, data)
     parts = {"wavelength": data.variables.get("wavelength", xr.Variable((), np.nan))}
@@ -79,6 +81,7 @@ def resolve_optics(
     if "ozone_cross_section" not in parts and (known := peek(parts["wavelength"])) is not None:
         _tabulated_ozone_cross_section(known, fix)
     parts |= profile.column.parts if profile else {}
+    parts |= {} if laser is None else {"laser": laser}
     return Packed(functools.partial(_build, fix), parts), record
 
 
@@ -97,13 +100,15 @@ def _build(
     wavelength: Array,
     rayleigh_cross_section: Array | None = None,
     ozone_cross_section: Array | None = None,
+    laser: Array | None = None,
     **ozone: Array,
 ) -> Optics:
     # The light goes up at the laser's wavelength, which for a Raman channel is another.
-    laser = wavelength
-    for line, exciting in _RAMAN_LINES.items():
-        laser = np.where(np.abs(wavelength - line) < 1.5e-9, exciting, laser)
-    both_ways = np.stack([laser, wavelength])
+    if laser is None:
+        laser = wavelength
+        for line, exciting in _RAMAN_LINES.items():
+            laser = np.where(np.abs(wavelength - line) < 1.5e-9, exciting, laser)
+    both_ways = np.stack(np.broadcast_arrays(laser, wavelength))
     if rayleigh_cross_section is None:
         rayleigh_cross_section = scattering.rayleigh_cross_section(both_ways).mean(axis=0)
     if ozone_cross_section is None:

@@ -12,7 +12,7 @@ from xlidar.model.variables import FLAGS, REGISTERED, VARIABLES, attributes, par
 
 _USUAL_NAMES = {
     "counts": r"(photon_?|raw_)?counts?",
-    "range_corrected_signal": r"rcs|.*range_?corr.*",
+    "range_corrected_signal": r"(?!.*(log|ln_))(rcs(_.*|\d.*)?|p_?r_?2|.*range_?corr.*)",
     "air_temperature": r"temp|temperature",
     "air_pressure": r"pres|press|pressure",
     "relative_density": r"rho|.*dens(ity)?",

@@ -192,6 +192,8 @@ VARIABLES = {
         "sr",
         f"ratio_of_{_EXTINCTION}_to_{_BACKSCATTER}_by_ranging_instrument_in_air_{_AEROSOL}",
     ),
+    "backscatter_ratio": Spec("backscatter of aerosol and air over that of air", "1"),
+    "overlap": Spec("share of the beam that the telescope sees", "1"),
     "reference_bottom": Spec("lower end of the window of clean air", "m"),
     "reference_top": Spec("upper end of the window of clean air", "m"),
     "full_overlap": Spec("range from which the signal is used", "m"),

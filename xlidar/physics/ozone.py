@@ -9,9 +9,9 @@ import numpy.typing as npt
 # 308 nm: Malicet et al. 1995 at 228 K. The others: Bogumil et al. 2003 at 223 K.
 _CROSS_SECTIONS = (
     (308.0, 0.3, 1.173e-23),  # falls by over a tenth for each nanometre
-    (355.0, 2.5, 5.7e-27),
+    (355.0, 3.0, 5.7e-27),
     (387.0, 3.0, 0.0),  # below the noise of the measurements, as at 1064 nm
-    (532.0, 2.0, 2.812e-25),
+    (532.0, 3.5, 2.812e-25),  # within 6 % for its rotational Raman lines
     (589.0, 2.0, 4.471e-25),
     (607.0, 2.0, 5.073e-25),
     (1064.0, 5.0, 0.0),

@@ -34,6 +34,8 @@ BACKSCATTER = Need("an elastic channel, total or parallel", _ELASTIC, takes_cros
 AIR = Need("an elastic or a nitrogen channel", (*_ELASTIC, Light.NITROGEN, Light.OXYGEN))
 #: Headers often give these channels the wavelength of their laser.
 _ROTATIONAL = (*_ELASTIC, Light.ROTATIONAL)
+#: The Raman lines of air, and in cm-1 more than any of them is shifted.
+_OF_AIR, _WIDEST_SHIFT = (Light.NITROGEN, Light.OXYGEN, Light.ROTATIONAL), 2600.0
 
 _NAMES = {
     Light.ROTATIONAL: "rotational Raman",
@@ -113,6 +115,20 @@ def unfit_for_ratio(low: xr.Dataset, high: xr.Dataset, purpose: str) -> xr.Varia
     apart = abs(1 / _wavelength(low) - 1 / _wavelength(high)) > 2 * 100 * ROTATIONAL_SHIFT
     unfit = apart | ~(_among(light_of(low), _ROTATIONAL) & _among(light_of(high), _ROTATIONAL))
     _tell_of_pair(unfit, f"{purpose} needs two rotational Raman channels of one laser", low, high)
+    return unfit
+
+
+def unfit_for_raman(elastic: xr.Dataset, raman: xr.Dataset, purpose: str) -> xr.Variable:
+    """A total or parallel elastic channel, and a Raman line of air that its laser excites."""
+    light = light_of(raman.assign_coords(emitted_wavelength=_wavelength(elastic)))
+    shift = (1 / _wavelength(elastic) - 1 / _wavelength(raman)) / 100
+    fits = _among(light, _OF_AIR) & (abs(shift) < _WIDEST_SHIFT)
+    unfit = ~(fits & _among(light_of(elastic), _ELASTIC)) | is_cross(elastic)
+    need = (
+        f"{purpose} needs an elastic channel, total or parallel, and a nitrogen or rotational "
+        "Raman channel of its laser, in that order"
+    )
+    _tell_of_pair(unfit, need, elastic, raman)
     return unfit
 
 

@@ -1,0 +1,252 @@
+"""`raman_aerosol` and `overlap_function` on an independent model and on the networks' data."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xlidar
+from tests import forward
+from tests.aerosol.raman_sky import counts
+from tests.aerosol.sky import AIR, rising, slab
+from tests.forward import between
+from xlidar import Flag, LidarError
+
+#: Haze of 200 /Mm up to 1.5 km over the station, and smoke of 100 /Mm from 3 to 4.5 km.
+HAZE, SMOKE = (slab(0.4, -500, 2e3), 40, 1), (slab(0.15, 3e3, 1.5e3), 70, 1)
+AOD = 0.45
+PAIR = {"elastic": "e", "raman": "n", "ref": AIR, "ozone": None}
+CLEAN = ("8 km", "10 km")
+
+
+def retrieved(signal, **options):
+    return signal.lidar.raman_aerosol(**PAIR | {"smoothing": "300 m"} | options)
+
+
+@pytest.mark.parametrize("wavelength", [355, 532])
+@pytest.mark.parametrize(
+    "case",
+    [{}, {"zenith": 40}, {"overlap": rising}, {"step": 60.0}],
+    ids=["ideal", "tilted", "overlap", "coarse"],
+)
+def test_layers_without_noise(wavelength, case):
+    result = retrieved(counts(HAZE, SMOKE, wavelength=wavelength, sky=50, **case))
+    for (low, high), extinction, ratio in (((1.75, 2), 200e-6, 40), ((4.1, 5), 100e-6, 70)):
+        inside = between(result, low, high)
+        truth = {"extinction": extinction, "backscatter": extinction / ratio, "lidar_ratio": ratio}
+        misses = [abs(inside[f"aerosol_{k}"] / v - 1).max(skipna=False) for k, v in truth.items()]
+        print([round(miss.item(), 4) for miss in misses])
+        assert max(misses) < 0.01
+        assert not inside.quality_flag.any()
+    assert result.aod == pytest.approx(AOD, abs=0.01)
+    assert between(result.aerosol_lidar_ratio, 6, 9).isnull().all()
+    assert not between(result.quality_flag, 1.8, 12).any()
+
+
+@pytest.mark.parametrize(
+    ("smoothing", "prepared"),
+    [
+        ("300 m", lambda raw: raw),
+        ({"1 km": "150 m", "6 km": "600 m"}, lambda raw: raw),
+        ("450 m", lambda raw: raw.lidar.subtract_background().lidar.smooth("150 m")),
+    ],
+)
+def test_stated_noise_is_the_scatter(smoothing, prepared):
+    draws = forward.drawn(counts(HAZE, SMOKE, level=1e6, sky=300, step=30.0), 400)
+    result = retrieved(prepared(draws), smoothing=smoothing, reference=CLEAN)
+    inside = xr.concat(
+        [between(result, 1.3, 2), between(result, 4.2, 4.9)], "altitude", data_vars="minimal"
+    )
+    for name in ("aerosol_extinction", "aerosol_backscatter", "aerosol_lidar_ratio"):
+        ratio = (
+            inside[name].std("time") / inside[f"{name}_uncertainty_random"].mean("time")
+        ).mean()
+        print(name, ratio.item())
+        assert 0.9 < ratio < 1.1
+    assert not inside.quality_flag.any()
+    print("aod", result.aod.std().item(), result.aod_uncertainty_random.mean().item())
+    assert result.aod.std() == pytest.approx(result.aod_uncertainty_random.mean().item(), rel=0.15)
+    means = result.lidar.integrate("night", altitude="600 m")
+    assert not between(means.quality_flag, 1.5, 8).any()
+
+
+def test_a_weak_signal_has_no_bias():
+    draws = forward.drawn(counts(HAZE, SMOKE, level=3e3, sky=20, step=30.0), 2000)
+    inside = between(retrieved(draws, smoothing="900 m", reference=CLEAN), 4.4, 4.7)
+    assert inside.aerosol_extinction.notnull().all()
+    assert inside.aerosol_extinction.mean() == pytest.approx(100e-6, abs=6e-6)
+
+
+def test_the_stated_resolution_is_that_of_a_thin_layer():
+    thin = (slab(0.002, 3e3, 10, edge=2), 50, 1)
+    result = retrieved(counts(thin, step=7.5), smoothing={"1 km": "200 m", "5 km": "800 m"})
+    for name in ("aerosol_extinction", "aerosol_backscatter"):
+        bump = between(result[name], 3, 4.6)
+        width = (bump > bump.max() / 2).sum() * 7.5
+        assert width == pytest.approx(
+            result.vertical_resolution.interp(altitude=3805).item(), abs=15
+        )
+
+
+@pytest.mark.parametrize(
+    "overlap", [rising, lambda r: 1 - np.exp(-((r / 400) ** 2)), lambda r: 1 - np.exp(-r / 250)]
+)
+def test_incomplete_overlap_is_flagged_or_within_the_uncertainty(overlap):
+    result = between(retrieved(counts((slab(0.7, -500, 3.5e3), 40, 1), overlap=overlap)), 0, 3.5)
+    good = result.where(result.quality_flag == 0, drop=True)
+    assert good.altitude.min() < 2.7e3
+    assert (abs(good.aerosol_extinction - 200e-6) < 3 * good.aerosol_extinction_uncertainty).all()
+    assert (between(result.quality_flag, 1.02, 1.2) & Flag.INCOMPLETE_OVERLAP).all()
+
+
+def test_a_wrong_exponent_and_a_model_are_within_the_uncertainty():
+    result = retrieved(counts((HAZE[0], 40, 1.8)), ref="ussa76", reference=CLEAN)
+    inside = between(result, 1.2, 2)
+    assert (abs(inside.aerosol_extinction - 200e-6) > 4e-6).all()
+    assert (
+        abs(inside.aerosol_extinction - 200e-6) < 2 * inside.aerosol_extinction_uncertainty
+    ).all()
+    assert abs(result.aod - 0.3) < 2 * result.aod_uncertainty
+
+
+def test_cloud_is_flagged_and_counted_apart():
+    cirrus = (slab(0.3, 9e3, 1.5e3), 22, 0)
+    result = retrieved(counts(HAZE, cirrus, level=1e8))
+    inside = between(result, 10.1, 11)
+    assert (inside.quality_flag == Flag.CLOUD).all()
+    np.testing.assert_allclose(inside.aerosol_lidar_ratio, 22, rtol=0.02)
+    assert result.aod == pytest.approx(0.3, abs=0.01)
+    assert result.cloud_optical_depth == pytest.approx(0.3, abs=0.01)
+    above = retrieved(counts(HAZE, cirrus, level=1e8), reference=("13 km", "15 km"))
+    assert above.aod == pytest.approx(0.3, abs=0.01)
+    np.testing.assert_allclose(between(above.aerosol_backscatter, 1.3, 2), 5e-6, rtol=0.01)
+
+
+def test_daylight_gives_nan_and_a_flag():
+    result = retrieved(forward.drawn(counts(HAZE, level=1e3, sky=3e6), 20))
+    assert between(result.aerosol_extinction, 2.5, 40).isnull().all()
+    assert (between(result.quality_flag, 2.5, 40) & Flag.NO_SIGNAL).all()
+    assert result.aod.isnull().all()
+    assert (result.column_flag & Flag.NO_SIGNAL).all()
+
+
+def test_range_corrected_and_separate_signals_give_the_same():
+    raw = counts(HAZE, SMOKE, sky=50)
+    expected = retrieved(raw)
+    apart = raw.sel(channel="e").lidar.raman_aerosol(
+        raman=raw.sel(channel="n"), smoothing=300, ref=AIR, ozone=None
+    )
+    corrected = retrieved(raw.lidar.subtract_background(ref=AIR).lidar.range_corrected())
+    for result in (apart, corrected):
+        for name in ("aerosol_extinction", "aerosol_backscatter_uncertainty"):
+            np.testing.assert_allclose(result[name], expected[name], rtol=1e-6, atol=1e-13)
+
+
+@pytest.mark.parametrize("lines", [(386.7, 355), (355, 607.4), (355, 408), (355, 355), (532, 353)])
+def test_unfit_channels_are_refused(lines):
+    signal = counts(HAZE).assign_coords(wavelength=("channel", np.array(lines), {"units": "nm"}))
+    with pytest.raises(LidarError, match="nitrogen or rotational"):
+        retrieved(signal)
+
+
+def slow(r):
+    return 1 - np.exp(-((r / 900) ** 2))
+
+
+def test_overlap_function_serves_fernald():
+    found = counts((HAZE[0], 50, 1), overlap=slow).lidar.overlap_function(**PAIR)
+    near = between(found, 1.1, 8)
+    np.testing.assert_allclose(near.overlap, slow(near.range), atol=0.005)
+    other_night = counts((slab(0.3, -500, 3e3), 50, 1), overlap=slow, step=30.0).sel(channel="e")
+    result = other_night.lidar.fernald(50, overlap=found, ref=AIR, ozone=None)
+    assert result.aod == pytest.approx(0.25, abs=0.01)
+
+
+def test_overlap_of_a_wrong_lidar_ratio_is_within_its_uncertainty():
+    near = between(counts(HAZE, overlap=slow).lidar.overlap_function(**PAIR), 1.1, 2)
+    assert (abs(near.overlap - slow(near.range)) < 1.5 * near.overlap_uncertainty).all()
+
+
+@pytest.mark.parametrize(("elastic", "raman"), [("355_1", "387_1"), ("532_1", "608_1")])
+def test_earlinet_raman_exercise(real_data, elastic, raman):
+    folder = real_data / "raman-aerosol/earlinet"
+    signals = xr.load_dataset(folder / "earlinet_data.nc").phy.sel(channel=[elastic, raman])
+    truth = xr.load_dataset(folder / "earlinet_solution.nc").sel(channel=elastic)
+    _, z, pressure, celsius = np.loadtxt(folder / "earlinet_pres_temp.txt", skiprows=1).T
+    density = 100 * pressure / (forward.GAS_CONSTANT * (celsius + 273.15))
+    air = xr.Dataset({"air_density": ("altitude", density, {"units": "kg m-3"})}, {"altitude": z})
+    lines = ("channel", [int(elastic[:3]), int(raman[:3])], {"units": "nm"})
+    summed = (
+        signals.sum("time")
+        .rename(rangebin="range")
+        .rename("counts")
+        .assign_coords(wavelength=lines)
+    )
+    result = summed.lidar.assign_instrument(station_altitude=0).lidar.raman_aerosol(
+        elastic, raman=raman, smoothing="315 m", reference=("8 km", "12 km"), ref=air, ozone=None
+    )
+    truth = truth.rename(rangebin="altitude")
+    for layer, limits in (((0.5, 1.4), (0.06, 0.1, 0.1)), ((3, 4.4), (0.2, 0.2, 0.2))):
+        ours, theirs = between(result, *layer).mean(), between(truth, *layer).mean()
+        ratios = [(ours[f"aerosol_{k}"] / theirs[k]).item() for k in ("extinction", "backscatter")]
+        ratios += [ratios[0] / ratios[1]]
+        print(layer, np.round(ratios, 3), (ours.aerosol_lidar_ratio / theirs.lidar_ratio).item())
+        assert (abs(np.array(ratios) - 1) < limits).all()
+
+
+def test_hohenpeissenberg_against_the_networks_product(real_data):
+    folder = real_data / "raman-aerosol/hohenpeissenberg"
+    signals = xlidar.open_raw(next(folder.glob("*0000378*"))).compute()
+    with xr.open_datatree(next(folder.glob("*ELDAmwl*"))) as tree:
+        product = tree["lowres_products"].to_dataset().sel(wavelength=355).load()
+        windows = tree["meta_data/backscatter_355"].calibration_range.values
+    for hour, window in enumerate(windows):
+        result = signals.isel(time=hour).lidar.raman_aerosol(
+            "oh000",
+            raman="oh001",
+            smoothing="450 m",
+            reference=tuple(window),
+            backscatter_ratio=1.23,
+        )
+        theirs = product.isel(time=hour).swap_dims(level="altitude")
+        ours, theirs = between(result, 2, 3.5), between(theirs, 2, 3.5)
+        ratios = [
+            ours[f"aerosol_{k}"].mean() / theirs[k].mean() for k in ("extinction", "backscatter")
+        ]
+        print(
+            [ratio.item() for ratio in ratios],
+            np.unique(ours.quality_flag),
+            result.full_overlap.item(),
+        )
+        assert ratios[0] == pytest.approx(1, abs=0.05)
+
+
+def test_manaus_cirrus_and_overlap(real_data):
+    raw = xlidar.open_raw(real_data / "licel/manaus-night").compute()
+    night = raw.lidar.correct_dead_time(raw.lidar.estimate_dead_time(low="BT0", high="BC0"))
+    night = night.lidar.integrate("night", altitude="60 m").lidar.subtract_background()
+    elastic, nitrogen = (night.lidar.glue(low=f"BT{i}", high=f"BC{i}") for i in (0, 1))
+    result = elastic.lidar.raman_aerosol(raman=nitrogen, smoothing="600 m").squeeze("time")
+    cirrus = result.where(result.quality_flag & Flag.CLOUD).mean()
+    ratio = cirrus.aerosol_extinction / cirrus.aerosol_backscatter
+    print(
+        result.cloud_optical_depth.item(),
+        result.cloud_optical_depth_uncertainty.item(),
+        ratio.item(),
+    )
+    print(
+        result.aod.item(),
+        result.aod_uncertainty.item(),
+        Flag(result.column_flag.item()).name,
+        result.full_overlap.item(),
+        result.reference_bottom.item(),
+    )
+    overlap = elastic.lidar.overlap_function(raman=nitrogen)
+    corrected = elastic.lidar.fernald("50 sr", overlap=overlap)
+    print(
+        corrected.aod.item(),
+        corrected.aod_uncertainty.item(),
+        Flag(corrected.column_flag.item()).name,
+    )
+    assert corrected.aod > 0
+    assert result.cloud_optical_depth == pytest.approx(0.157, abs=0.03)
+    assert 10 < ratio < 35
