@@ -54,6 +54,7 @@ ZENITH_ANGLE = Kind("a zenith angle", "degree", "30 degree", limits=(-89.9, 89.9
 ENERGY = Kind("an energy", "J", "150 mJ", limits=(0, 20), doubtful=(20, np.inf))
 AREA = Kind("an area", "m2", "2.8e-21 cm2", limits=(0, np.inf))
 OPTICAL_DEPTH = Kind("an optical depth", "1", "0.2", limits=(-0.05, 10))
+LIDAR_RATIO = Kind("a lidar ratio", "sr", "50 sr", limits=(1, 300))
 MOLAR_MASS = Kind("a molar mass", "kg mol-1", "28.96 g/mol", limits=(0.01, 0.05))
 FRACTION = Kind("a fraction", "1", "5 %", limits=(0, 1), doubtful=(1, np.inf))
 NUMBER = Kind("a number", "1", "5", limits=(0, np.inf))

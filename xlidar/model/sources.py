@@ -16,6 +16,10 @@ class Source:
     random: bool = False
 
 
+#: The parts of a backscatter ratio's noise: if each profile has its own ratio, and if not.
+RATIO_NOISE = tuple(f"ratio_noise_{part}" for part in range(5))
+SHARED_RATIO_NOISE = tuple(f"backscatter_ratio_{part}" for part in range(5))
+
 SOURCES = {
     "background": Source("the estimate of the background", random=True),
     "background_model": Source("the shapes that the fit of the background assumes"),
@@ -33,6 +37,9 @@ SOURCES = {
     "lidar_ratio": Source("the lidar ratio"),
     "overlap": Source("the overlap"),
     "cloud": Source("the lidar ratio of cloud"),
+    "backscatter_ratio": Source("the backscatter ratio"),
+    **dict.fromkeys(RATIO_NOISE, Source("a part of the backscatter ratio's noise", random=True)),
+    **dict.fromkeys(SHARED_RATIO_NOISE, Source("a part of a shared backscatter ratio's noise")),
     "seed": Source("the seed temperature"),
     "gravity": Source("gravity"),
     "molar_mass": Source("the molar mass of air"),

@@ -21,6 +21,8 @@ from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.rayleigh import normalization
+from xlidar.rayleigh.aerosol_share import without_aerosol
+from xlidar.signal.backscatter_ratio import given_ratio
 from xlidar.signal.fitness import AIR, blanked, unfit_for, without_wavelength
 from xlidar.signal.range_correction import CORRECTED, SIGNALS
 from xlidar.signal.subtract_background import without_background
@@ -45,6 +47,9 @@ def density(
     top: Physical = "120 km",
     extinction: bool = True,
     ozone: Any = "standard",
+    backscatter_ratio: xr.DataArray | xr.Dataset | None = None,
+    lidar_ratio: Physical = "50 sr",
+    lidar_ratio_uncertainty: Physical = 0.3,
     ref_uncertainty: Physical = 0.05,
     ozone_uncertainty: Physical = 0.1,
     extinction_uncertainty: Physical = 0.02,
@@ -55,7 +60,7 @@ def density(
     tolerance: float = 1e-5,
     budget: bool = False,
 ) -> xr.Dataset:
-    """Air density from counts, where the air is free of aerosol (Chen et al. 2015).
+    """Air density from counts, in clean air or with a known aerosol (Chen et al. 2015).
 
     The density is ``S r**2 exp(2 tau)``, scaled so that its sum over a window equals the
     reference's. S is the signal, r the range and tau the optical depth of air and ozone along
@@ -82,6 +87,12 @@ def density(
         Correct for molecular extinction.
     ozone
         ``"standard"`` for the 1976 mid-latitude profile, a number-density profile, or None.
+    backscatter_ratio
+        A profile, such as the result of `raman_aerosol`, by which the aerosol's backscatter and
+        extinction are taken out. Each profile takes the one nearest in time. Over its top, and
+        aloft where it shows only noise, the air is taken as clean.
+    lidar_ratio, lidar_ratio_uncertainty
+        Of that aerosol, for its extinction; and the relative standard uncertainty of it.
     ref_uncertainty, ozone_uncertainty, extinction_uncertainty
         Relative standard uncertainties of the reference, of ozone absorption and of the
         molecular cross-section.
@@ -110,6 +121,11 @@ def density(
         unfit = unfit_for(data, "density", AIR)
         name, data = "counts", blanked(without_background(data, "density"), unfit)
         distance, served = data.variables["range"], without_wavelength(data, unfit)
+    elif backscatter_ratio is not None:
+        raise LidarError(
+            "backscatter_ratio corrects a lidar's signal, but the data hold a relative density. "
+            "Give the counts or the range-corrected signal, or leave it out."
+        )
     else:
         extinction, ozone, distance = False, None, xr.Variable((), 1.0)
         data = served = data.drop_vars("wavelength", errors="ignore")
@@ -146,6 +162,14 @@ def density(
         min_snr=(min_snr, kinds.NUMBER),
         tolerance=(tolerance, kinds.FRACTION),
     )
+    ratio = None if backscatter_ratio is None else given_ratio(backscatter_ratio, data)
+    if ratio is not None:
+        aerosol = all_in_si(
+            lidar_ratio=(lidar_ratio, kinds.LIDAR_RATIO),
+            lidar_ratio_uncertainty=(lidar_ratio_uncertainty, kinds.FRACTION),
+        )
+        data = without_aerosol(data, ratio, reference.column, **aerosol)
+        described |= {"backscatter_ratio": ratio.label, **aerosol}
     settings = normalization.Settings(
         altitude,
         bins,
@@ -156,6 +180,7 @@ def density(
         is_echo=name == "counts",
         from_gate=from_gate,
         budget=budget,
+        ratio_bins=0.0 if ratio is None else ratio.correlated_bins,
         **numbers,
     )
     sources = [*sources_of(data, name), *normalization.SOURCES]

@@ -23,6 +23,7 @@ from xlidar.numerics.running import (
     window_weights,
 )
 from xlidar.rayleigh import layers
+from xlidar.rayleigh.aerosol_share import with_ratio_noise
 from xlidar.rayleigh.gate import first_open_bin
 from xlidar.uncertainty.budget import budget_fields
 from xlidar.uncertainty.profiles import Profiles
@@ -59,6 +60,8 @@ class Settings:
     is_echo: bool
     from_gate: bool
     budget: bool
+    #: The bins over which the noise of a backscatter ratio is correlated.
+    ratio_bins: float = 0.0
 
 
 def retrieve(
@@ -121,6 +124,7 @@ def retrieve(
 def _shut_and_cloudy(settings: Settings, signal: Profiles, distance: Array) -> tuple[Array, Array]:
     """For the bins asked for: whether a gate still dims them, and whether they lie in a layer."""
     z, bins = settings.altitude, settings.bins
+    signal = with_ratio_noise(signal, settings.ratio_bins)
     shut = np.zeros((1, z.size), bool)
     if settings.is_echo:
         air = np.where(distance > 0, standard_density(z) / distance**2, np.nan)

@@ -61,9 +61,9 @@ def temperature(
     """Temperature from counts or density (Hauchecorne and Chanin 1980; Gong et al. 2023).
 
     ``T(z) = [rho(zs) T(zs) + (M / R) integral of rho g from z to zs] / rho(z)``, where zs is
-    the seed altitude. The air must be in hydrostatic balance and free of aerosol. The input is
-    counts, the result of `density`, or anyone's absolute or relative density; if that has no
-    uncertainty, its noise is estimated from its scatter.
+    the seed altitude. The air must be in hydrostatic balance and free of aerosol, unless a
+    `backscatter_ratio` is given. The input is counts, the result of `density`, or anyone's absolute
+    or relative density; if that has no uncertainty, its noise is estimated from its scatter.
 
     Parameters
     ----------

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.model.packed import Output
-from xlidar.model.sources import is_random
+from xlidar.model.sources import SHARED_RATIO_NOISE, is_random
 from xlidar.model.types import Array
 from xlidar.uncertainty.profiles import Profiles
 
@@ -33,7 +33,8 @@ _STANDARD = (
 
 
 def _entries(name: str, sources: Iterable[str]) -> list[str]:
-    further = [s for s in sources if s not in (*_STANDARD, "background_model") and not is_random(s)]
+    listed = (*_STANDARD, "background_model", *SHARED_RATIO_NOISE)
+    further = [s for s in sources if s not in listed and not is_random(s)]
     # In temperature, the reference density acts only through the extinction that it implies.
     return [*_STANDARD, *(s for s in further if (name, s) != ("air_temperature", "reference"))]
 
@@ -50,6 +51,8 @@ def budget_fields(result: Profiles, name: str) -> dict[str, Array]:
     squares["background"] = squares["background"] + result.errors.get("low_background", 0.0) ** 2
     squares["detection"] = np.maximum(result.variances()[0] - squares["background"], 0.0)
     squares["background"] = squares["background"] + result.errors.get("background_model", 0.0) ** 2
+    for part in (part for part in SHARED_RATIO_NOISE if part in result.errors):
+        squares["backscatter_ratio"] = squares["backscatter_ratio"] + result.errors[part] ** 2
     if "reference" not in entries:
         squares["extinction"] = squares["extinction"] + result.errors.get("reference", 0.0) ** 2
     return {f"budget_{entry}": np.sqrt(squares[entry]) + 0 * result.value for entry in entries}
