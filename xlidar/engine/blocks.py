@@ -4,12 +4,15 @@ A kernel knows nothing of xarray. Each input reaches it as a two-dimensional arr
 broadcasts to ``(profiles, bins)``: ``(profiles, 1)`` if it has no vertical dimension, and
 ``(1, bins)`` or ``(1, 1)`` if all profiles share it. The kernel returns a mapping of arrays, each
 of which broadcasts to its `Output`. In `map_profiles` the first input has a row for every profile.
+A kernel of `map_profiles` that has an argument `out` gets the arrays of the results themselves,
+on ``(profiles, bins or 1)``, and returns only what it has not written there.
 Floating-point warnings are off while a kernel runs: a bad profile becomes NaN and a flag.
 
 `altitude`, and any dimension whose name starts with an underscore, is handed over whole.
 """
 
 import functools
+import inspect
 import itertools
 import math
 import operator
@@ -109,6 +112,8 @@ class _Call:
     arguments: tuple[tuple[str, Callable[..., Any] | None, tuple[str, ...]], ...]
     outputs: Mapping[str, Output]
     sizes: Mapping[Hashable, int]
+    #: Whether the kernel writes into the results.
+    writes: bool
 
     @classmethod
     def of(
@@ -129,15 +134,20 @@ class _Call:
                 variables.append(given)
         known = {dim: size for variable in variables for dim, size in variable.sizes.items()}
         known.update((sizes or {}).items())
-        return cls(kernel, tuple(arguments), dict(outputs), known), variables
+        writes = "out" in inspect.signature(kernel).parameters
+        return cls(kernel, tuple(arguments), dict(outputs), known, writes), variables
 
-    def __call__(self, arrays: Sequence[Array]) -> Mapping[str, Any]:
+    def __call__(
+        self, arrays: Sequence[Array], out: Mapping[str, Array] | None = None
+    ) -> Mapping[str, Any]:
         feed = iter(arrays)
         with np.errstate(all="ignore"):
             arguments = {
                 name: next(feed) if build is None else build(**{part: next(feed) for part in parts})
                 for name, build, parts in self.arguments
             }
+            if self.writes:
+                return self.kernel(**arguments, out=out)
             results = self.kernel(**arguments)
         # Ours may return more than they are asked for; another's has forgotten to declare it.
         module = getattr(self.kernel, "func", self.kernel).__module__
@@ -201,9 +211,10 @@ def _over_profiles(call: _Call, *arrays: Array, threads: int = 1) -> dict[str, A
 
     def run(start: int) -> None:
         batch = slice(start, start + step)
-        returned = call([array if len(array) == 1 else array[batch] for array in flat])
-        for name, result in results.items():
-            _store(result[batch], returned[name])
+        out = {name: result[batch] for name, result in results.items()}
+        returned = call([array if len(array) == 1 else array[batch] for array in flat], out)
+        for name in out.keys() & returned.keys():
+            _store(out[name], returned[name])
 
     starts = range(0, count, step)
     if threads > 1 and len(starts) > 2 * threads:

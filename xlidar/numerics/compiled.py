@@ -26,7 +26,7 @@ R = TypeVar("R")
 #: Told, at the level INFO, before a kernel is compiled.
 LOGGER = logging.getLogger("xlidar.compiling")
 #: A division by zero gives inf or NaN, as in numpy.
-_OPTIONS = {"error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
 _LOCK = threading.RLock()
 _unregistered: list[Callable[..., Any]] = []
