@@ -104,3 +104,74 @@ def test_bucharest_reference_stays_under_the_cirrus(real_data):
     print(result.aod.item(), result.aod_uncertainty.item())
     assert result.aod == pytest.approx(0.24, abs=0.02)
     assert result.reference_top < signal.lidar.cloud_mask().cloud_base.min() < 8.5e3
+
+
+def test_cloud_above_a_given_reference_is_not_reported_as_none():
+    given = {"reference": ("5 km", "7 km"), "ref": AIR}
+    cloudy = drawn((haze(0.2, 700), 50), (slab(0.3, 9e3, 1e3), 25)).lidar.fernald(50, **given)
+    assert cloudy.cloud_optical_depth.isnull().all()
+    assert (cloudy.column_flag == Flag.CLOUD).all()
+    assert not between(cloudy.quality_flag, 1.5, 7).any()
+    assert (drawn((haze(0.2), 50)).lidar.fernald(50, **given).cloud_optical_depth == 0).all()
+
+
+def test_haze_that_reaches_a_cloud_is_flagged():
+    layers = (slab(20e-6 * 5500, -500, 5500), 50), (slab(5, 5e3, 300), 18)
+    result = drawn(*layers).lidar.fernald(50, ref=AIR)
+    assert (between(result.quality_flag, 1.5, 3) & Flag.CLOUD).all()
+
+
+def test_a_gap_in_cloud_is_not_bridged_and_another_is_flagged():
+    counts = drawn((haze(0.2), 50), (slab(1, 2e3, 200), 18), constant=2e16)
+    height = counts.altitude - STATION
+    saturated = counts.where((height < 2020) | (height > 2180)).lidar.fernald(50, ref=AIR)
+    assert saturated.aod.isnull().all()
+    assert saturated.cloud_optical_depth.isnull().all()
+    masked = counts.where((height < 800) | (height > 900)).lidar.fernald(50, ref=AIR)
+    assert (masked.column_flag & Flag.GAP_FILLED).all()
+    assert not (between(masked.quality_flag, 2, 4) & Flag.GAP_FILLED).any()
+
+
+def test_low_cloud_over_a_high_station_is_droplets():
+    layers = (slab(0.2, -500, 1700, edge=60), 50), (slab(1, 2e3, 200), 18)
+    result = drawn(*layers, station=4300, constant=2e16).lidar.fernald(50)
+    assert result.cloud_optical_depth.mean() == pytest.approx(1, rel=0.05)
+
+
+def test_haze_is_no_reference_when_the_air_above_is_lost_in_noise():
+    # A lidar ratio at which the haze is level against clean air, as it often is at 1064 nm.
+    counts = drawn((slab(0.2, -500, 5500, edge=60), 8), light="day", constant=8e11, profiles=20)
+    result = counts.lidar.fernald(8, ref=AIR)
+    in_haze = result.reference_bottom < STATION + 4e3
+    assert in_haze.any()
+    assert (result.column_flag[in_haze] & Flag.POOR_FIT).all()
+
+
+def test_a_layer_left_above_the_reference_is_flagged():
+    layers = (haze(0.2, 700), 50), (slab(0.1, 5e3, 700, edge=60), 50)
+    result = drawn(*layers, light="day", constant=4e12, profiles=20).lidar.fernald(50, ref=AIR)
+    under = result.reference_top < STATION + 5e3
+    assert under.any()
+    assert (result.column_flag[under] & Flag.LONG_GAPS).all()
+    weaker = drawn(*layers, light="day", constant=1.5e12, profiles=20).lidar.fernald(50, ref=AIR)
+    assert (weaker.column_flag & Flag.WEAK_SIGNAL).any()
+    assert not drawn(*layers, light="day").lidar.fernald(50, ref=AIR).column_flag.any()
+
+
+def test_few_counts_are_not_implausible():
+    counts = drawn((haze(0.2), 50), profiles=60, constant=5e13, step=7.5)
+    result = counts.lidar.fernald(50, ref=AIR)
+    assert result.aod.notnull().all()
+    assert not (result.column_flag & Flag.IMPLAUSIBLE).any()
+
+
+@pytest.mark.parametrize("cloud", [(1, 2e3, 200), (0.5, 4e3, 200), (0.5, 8e3, 1.5e3)])
+def test_the_glue_window_keeps_out_of_cloud(cloud):
+    options = LIDAR | {"constant": 3e16, "step": 7.5}
+    mean = sky.counts((haze(0.2), 50), (slab(*cloud), 18), **options)
+    counted = forward.drawn(mean / (1 + mean * 4e-9 / (sky.SHOTS * 5e-8)), 3)
+    data = forward.as_channels(a=3.0 * forward.drawn(mean, 3), p=counted)
+    data = data.assign_coords(detection=("channel", ["analog", "photon"]))
+    glued = data.lidar.correct_dead_time("4 ns").lidar.glue(low="a", high="p")
+    np.testing.assert_allclose(glued.glue_scale, 3, rtol=0.02)
+    assert not (glued.quality_flag & Flag.GLUE_SUSPECT).any()

@@ -89,8 +89,8 @@ def fernald(
     clouds
         Look for cloud, as `cloud_mask` does. If False, all layers count as aerosol.
     cloud_lidar_ratio
-        By default 18 sr under 4 km, and above that the aerosol's. Cloud is flagged in any case,
-        and so is what was retrieved through it.
+        By default 18 sr up to 4 km over the lidar, and above that the aerosol's. Cloud is flagged
+        in any case, and so is what was retrieved through it.
     backscatter_ratio, reference_uncertainty
         Total over molecular backscatter in the window, and its relative uncertainty.
     lidar_ratio_uncertainty

@@ -80,7 +80,8 @@ class Beam:
         top = last_true(window)
         if not measured.all():
             echo = echo.bridged(z, _MAX_GAP)
-            present = np.isfinite(echo.value)
+            # In cloud the signal changes too fast to be guessed, and a gap is mostly its peak.
+            present = np.isfinite(echo.value) & (measured | ~cloud)
             first = np.maximum(first, last_true(~present & (index < top)) + 1)
             echo = echo.rearranged(lambda array: np.where(present, array, 0.0), flag=False)
         layers = np.diff(air.distance) / 2 * ((index[:-1] < top) & (index[:-1] >= first))

@@ -16,11 +16,17 @@ from xlidar.atmosphere.optics import Optics
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
 from xlidar.model.packed import Cropped
 from xlidar.model.types import Array
-from xlidar.numerics.running import last_true
+from xlidar.numerics.running import first_true, last_true, running_mean, weighted_sum
 from xlidar.uncertainty.profiles import Profiles
 
-#: Cloud under this altitude is taken to be droplets, which have this lidar ratio at any size.
+#: Cloud under this height is taken to be droplets, which have this lidar ratio at any size.
 _LIQUID, _DROPLETS = 4e3, 18.0
+#: Haze often reaches up to a cloud under this height, and can then pass for clean air.
+_HAZE_TOP = 6e3
+#: A reference whose noise could hide so much aerosol, relative to the air, is flagged.
+_MOST_HIDDEN = 0.15
+#: Layers between the reference and this height are flagged if they hold this optical depth.
+_TROPOSPHERE, _NEGLIGIBLE = 12e3, 0.02
 #: A cloud's faint fringe reaches this far beyond its edges.
 _FRINGE = 60.0
 #: A signal that may lack this share to the overlap is flagged.
@@ -52,6 +58,8 @@ def retrieve(
         lacking = shortfall(whole, clean.distance, first, sure)
         flag = echo.flag | flag_where(lacking > _HARMLESS_SHORTFALL, Flag.INCOMPLETE_OVERLAP)
         echo = replace(echo, errors={**echo.errors, "overlap": lacking * echo.value}, flag=flag)
+    elif (doubt := overlap.relative_error(z)) is not None:
+        echo = replace(echo, errors={**echo.errors, "overlap": doubt * echo.value})
     clouds = find_clouds(z, echo, clean) if settings.clouds else Clouds.none(echo.value.shape)
 
     bins = slice(0, settings.highest)
@@ -79,14 +87,16 @@ def _under_ceiling(
     """The fields, their flag, and the level of the signal against clean air in the reference."""
     (first, sure), z = overlap, settings.altitude[: echo.value.shape[1]]
     index, measured = np.arange(z.size), np.isfinite(echo.value)
+    height = air.distance * air.cosine
     ratio = echo.scaled(np.exp(2 * air.air_depth) / air.backscatter)
     cloud = clouds.widened(int(np.ceil(_FRINGE / (z[1] - z[0]))))[:, : z.size]
     if settings.reference is None:
-        reference, over = clean_windows(ratio, z, air.distance * air.cosine, settings.depth, clouds)
+        reference, over = clean_windows(ratio, z, height, settings.depth, clouds)
     else:
         ends = np.array([[[settings.reference.start]], [[settings.reference.stop]]])
-        reference, over = Window(ends[0], ends[1], np.zeros((1, 1))), None
-    cloud_ratio = np.where(z[None] < _LIQUID, _DROPLETS, np.nan)
+        reference = Window(ends[0], ends[1], np.zeros((1, 1)))
+        over = reference.where(np.zeros((1, 1), bool))
+    cloud_ratio = np.where(height < _LIQUID, _DROPLETS, np.nan)
     if settings.cloud_lidar_ratio is not None:
         cloud_ratio = np.full((1, 1), settings.cloud_lidar_ratio)
 
@@ -103,26 +113,23 @@ def _under_ceiling(
     )
     bottom, top = beam.window.argmax(axis=1, keepdims=True), last_true(beam.window)
     fit = RayleighFit.of(ratio, beam.window, z)
-    tests = fit.fields(fit.deficit(ratio, (index >= sure) & (index < bottom), z))
+    next_cloud = first_true(cloud & (index > top))
+    deficit = fit.deficit(ratio, (index >= sure) & (index < bottom), z)
+    above = (index > top) & (index < next_cloud)
+    tests = fit.fields(np.maximum(deficit, fit.drop(ratio, above, z)))
     tests["reference_valid"] &= started & ~(cloud & beam.window).any(axis=1, keepdims=True)
     flag = echo.flag & ~Flag.DIMMED.value
     flag = flag | flag_where(valid & ~tests["reference_valid"], Flag.POOR_FIT)
-    flag |= flag_where(valid & (index <= last_true(beam.cloud)), Flag.CLOUD)
-    if (cloud & beam.window).any():
-        flag |= flag_where(valid & (cloud & beam.window).any(axis=1, keepdims=True), Flag.CLOUD)
+    flag |= flag_where(valid & (reference.hidden > _MOST_HIDDEN), Flag.WEAK_SIGNAL)
+    capped = (next_cloud < z.size) & (at_bin(height, next_cloud) < _HAZE_TOP)
+    doubted = capped | (cloud & beam.window).any(axis=1, keepdims=True)
+    flag |= flag_where(valid & (doubted | (index <= last_true(beam.cloud))), Flag.CLOUD)
+    flag |= flag_where(valid & (index < last_true(~measured & (index < bottom))), Flag.GAP_FILLED)
 
     highest, cloudy = top, np.array([[bool(layers)] for layers in clouds.layers])
-    if over is None:
-        cloudy = last_true(cloud) >= 0
-    else:
-        _add_transmission(
-            fields,
-            fit,
-            RayleighFit.of(ratio, over.bins(z.size), z),
-            air,
-            cloudy & (last_true(clouds.inside) > top),
-        )
-    if over is not None and over.high.any():
+    beyond = RayleighFit.of(ratio, over.bins(z.size), z)
+    _add_transmission(fields, fit, beyond, air, last_true(clouds.inside) > top)
+    if over.high.any():
         upper = beam_to(over, top + 1)
         theirs, served, _ = inverted(settings, upper, measured & started, given, None)
         served &= index > top
@@ -140,8 +147,7 @@ def _under_ceiling(
         np.isnan(given[:, :1] + air.air_depth[:, -1:]) & (top >= 0), unsolved.value, reason
     )
     flag |= (reason * (measured & ~valid)).astype(FLAG_DTYPE)
-    too_low = fields["aerosol_backscatter"] < -4 * fields["aerosol_backscatter_uncertainty"]
-    flag |= flag_where(too_low, Flag.IMPLAUSIBLE)
+    flag |= flag_where(_too_low(fields, z), Flag.IMPLAUSIBLE)
     flag |= flag_where(~valid & (flag & EXPLAINS_NAN == 0), Flag.NO_SIGNAL)
 
     blank, lowest = np.where(started, 0.0, np.nan), at_bin(air.distance, first)
@@ -154,7 +160,24 @@ def _under_ceiling(
         "full_overlap_uncertainty": at_bin(air.distance, sure) - lowest + blank,
     }
     _close_column(fields, flag, beam, first, started, cloudy)
+    # The air over a layer may be too noisy for a reference, which then lies under the layer.
+    excess = fit.excess(ratio, above & (height < _TROPOSPHERE), z)
+    left_out = weighted_sum(excess, given * air.backscatter) * (z[1] - z[0])
+    fields["column_flag"] |= flag_where(
+        left_out > np.maximum(fields["aod_uncertainty"], _NEGLIGIBLE), Flag.LONG_GAPS
+    )
     return fields, flag, fit.level + blank
+
+
+def _too_low(fields: dict[str, Array], z: Array) -> Array:
+    """Where backscatter is well below zero, and so is its mean over the bins around.
+
+    One bin alone proves nothing: a count that is low by chance also understates its noise.
+    """
+    value, error = fields["aerosol_backscatter"], fields["aerosol_backscatter_uncertainty"]
+    half = max(round(75 / (z[1] - z[0])), 2)
+    around = running_mean(value, half) < -2 * np.sqrt(running_mean(error**2, half))
+    return around & (value < -4 * error)
 
 
 def _add_transmission(
@@ -196,4 +219,4 @@ def _close_column(
     for name in ("aod", "aod_uncertainty", "aod_uncertainty_random"):
         fields[name] = np.where(whole, fields[name], np.nan)
     for name in ("cloud_optical_depth", "cloud_optical_depth_uncertainty"):
-        fields[name] = np.where(started, fields[name], np.nan)
+        fields[name] = np.where(started & (beam.first == first), fields[name], np.nan)

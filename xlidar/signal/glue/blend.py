@@ -203,12 +203,15 @@ def _window(
     snr = over_window(low.value) / np.sqrt(over_window(low.variance) * inflation)
     whole = over_window(np.isfinite(low.value + high.value)) > 0.8 * (end - index)
     linear = np.where(np.isnan(linear_up_to), snr < _AMPLE_SNR, level * 1.5 < linear_up_to)
-    wanted = first_true(is_open & linear & whole)
-    limit = (
-        first_true(is_open & (index > first_true(is_open & whole)) & ~(whole & (snr > _FAIR_SNR)))
-        - 1
-    )
-    start = np.clip(np.minimum(wanted, limit), 0, z.size - 2)
+    # A cloud may exceed the rate at one end of a window, or saturate the counter under it.
+    linear &= over_window(high.value > 2 * linear_up_to) == 0
+    usable = is_open & whole
+    wanted = first_true(usable & linear)
+    faded = first_true((index > first_true(usable)) & ~(snr > _FAIR_SNR))
+    # The edges of a cloud pass for noise in an analog signal, so it may recover above them.
+    reached = (index < faded) | (index == wanted) & (snr > _FAIR_SNR)
+    start = last_true(usable & (index <= wanted) & reached)
+    start = np.where(start < 0, z.size - 2, np.minimum(start, z.size - 2))
     return z[start], z[end[start]]
 
 
