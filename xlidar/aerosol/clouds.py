@@ -200,7 +200,8 @@ class _Profile:
     def _edge(self, outward: Array, outside: float, peak: int) -> tuple[int, float]:
         """How many bins from the peak on belong to the layer, and how unsure that is."""
         excess = self.fine[peak] - outside
-        rise = max(min(0.2 * excess, 8e-6), min(2 * self.fine_noise[peak], excess / 2))
+        rise = min(0.2 * excess, 8e-6, self.dense[peak])
+        rise = max(rise, min(2 * self.fine_noise[peak], excess / 2))
         # The edge at which the sum over a level is largest, which noise hardly moves.
         far, near = (np.cumsum(outward - outside - r).argmax() + 1 for r in (rise, 2 * rise))
         return int(far), float(np.hypot(far - near, 0.5))
@@ -233,6 +234,8 @@ class _Profile:
         noise = 4 * np.hypot(*self.coarse_noise[around] / self.air[around])
         found = ratio.mean()
         if top > self.dense[(base + layer.stop) // 2]:
+            # Also further down, clear of the layer's own faint flank.
+            found = min(found, self._beneath(beneath.start)[1].mean())
             most = 1.12 - for_each_sr * (_AEROSOL_RATIO - _MOST_OF_CLOUD)
             return bool(top > self.dense[0] or not most + noise < found < 1.25)
         least = 1 - max(for_each_sr * (_AEROSOL_RATIO - _LEAST_OF_AEROSOL), 0.08)

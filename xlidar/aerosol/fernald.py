@@ -9,12 +9,13 @@ import xarray as xr
 from xlidar.aerosol.clean_air import prepared
 from xlidar.aerosol.inversion import Settings
 from xlidar.aerosol.overlap import along_beam, resolve_overlap
+from xlidar.aerosol.reference_window import BACKSCATTER_RATIO, LIDAR_RATIO, resolve_reference
 from xlidar.aerosol.retrieval import retrieve
 from xlidar.atmosphere.photometer import optical_depth
 from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
-from xlidar.model.arguments import Kind, all_in_si, bins_in, in_si, variable_in_si, window_in_si
+from xlidar.model.arguments import all_in_si, in_si, variable_in_si
 from xlidar.model.axes import altitudes, vertical_axis
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE
@@ -23,8 +24,6 @@ from xlidar.model.packed import Output, Packed
 from xlidar.model.types import Physical, Window
 from xlidar.uncertainty.profiles import profile_outputs
 
-_LIDAR_RATIO = Kind("a lidar ratio", "sr", "50 sr", limits=(1, 300))
-_BACKSCATTER_RATIO = Kind("a number", "1", "1.05", limits=(1, 10))
 _OF_COLUMN = (
     *(f"reference_{name}" for name in ("bottom", "top", "slope", "misfit", "deficit")),
     *(
@@ -116,25 +115,14 @@ def fernald(
         )
     signal, air, inputs, record = prepared(data, "fernald", ref, ozone)
     z = altitudes(signal)
-    limits = None if reference is None else window_in_si(reference, kinds.ALTITUDE, "reference")
-    if limits is None:
-        ceiling = min(
-            in_si(max_reference_altitude, kinds.ALTITUDE, "max_reference_altitude"), air.covers[1]
-        )
-        name, fix = "max_reference_altitude", "Raise it."
-        if ceiling == air.covers[1]:
-            name, fix = "ref", "Give a ref that reaches higher, or a model."
-        window, highest = None, bins_in((z[0], ceiling), z, name, least=12, fix=fix).stop
-    else:
-        window = bins_in(limits, z, "reference")
-        highest = max(window.stop, 3)
-        air.check_covers(*limits, "ref", "reference")
+    window, highest, depth, said = resolve_reference(
+        signal, air, reference, reference_depth, max_reference_altitude
+    )
     numbers = all_in_si(
-        backscatter_ratio=(backscatter_ratio, _BACKSCATTER_RATIO),
+        backscatter_ratio=(backscatter_ratio, BACKSCATTER_RATIO),
         reference_uncertainty=(reference_uncertainty, kinds.FRACTION),
         lidar_ratio_uncertainty=(lidar_ratio_uncertainty, kinds.FRACTION),
     )
-    depth = in_si(reference_depth, kinds.DEPTH, "reference_depth")
     if aod is None:
         ratio = _given_ratio(signal, lidar_ratio)
         record["lidar_ratio"] = ratio.get("value", "a profile")
@@ -153,7 +141,7 @@ def fernald(
         )
     near, described = resolve_overlap(signal, overlap, full_overlap, full_overlap_uncertainty)
     if cloud_lidar_ratio is not None:
-        record["cloud_lidar_ratio"] = in_si(cloud_lidar_ratio, _LIDAR_RATIO, "cloud_lidar_ratio")
+        record["cloud_lidar_ratio"] = in_si(cloud_lidar_ratio, LIDAR_RATIO, "cloud_lidar_ratio")
     settings = Settings(
         z, window, highest, depth, bool(clouds), record.get("cloud_lidar_ratio"), **numbers
     )
@@ -176,7 +164,7 @@ def fernald(
     )
     parameters = {
         **record,
-        "reference": limits or f"found, {depth:g} m deep",
+        "reference": said,
         **described,
         "clouds": settings.clouds,
         **numbers,
@@ -188,6 +176,6 @@ def _given_ratio(data: xr.Dataset, value: Any) -> dict[str, xr.Variable]:
     if isinstance(value, np.ndarray) and value.shape == (data.sizes["altitude"],):
         value = xr.DataArray(value, {"altitude": data["altitude"].variable})
     if not (isinstance(value, xr.DataArray) and vertical_axis(value.coords.to_dataset())):
-        return {"value": spread(data, value, _LIDAR_RATIO, "lidar_ratio", along="time")}
-    checked = variable_in_si(value, _LIDAR_RATIO, "lidar_ratio")
+        return {"value": spread(data, value, LIDAR_RATIO, "lidar_ratio", along="time")}
+    checked = variable_in_si(value, LIDAR_RATIO, "lidar_ratio")
     return along_beam(data, value.copy(data=checked.data), "lidar_ratio")

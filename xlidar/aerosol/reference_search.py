@@ -122,7 +122,7 @@ class _Candidates:
         fair = np.where(above.any(axis=1, keepdims=True), above, fair)
         # A slope beyond the noise's own is the edge of a layer.
         cost = np.where(fair, np.log(level) + 3 * np.maximum(self.tilt - 4 * noise, 0), np.inf)
-        bound = np.where(fair, cost + 2 * noise + self.departure, np.inf)
+        bound = np.where(fair, cost + 3 * noise + self.departure, np.inf)
         hidden = np.take_along_axis(noise, bound.argmin(axis=1, keepdims=True), 1)
         middle = (cost <= bound.min(axis=1, keepdims=True) + 1e-4).argmax(axis=1, keepdims=True)
         # That one may still touch the layer's edge, so move up by half a window if there is room.

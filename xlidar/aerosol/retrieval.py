@@ -31,6 +31,9 @@ _TROPOSPHERE, _NEGLIGIBLE = 12e3, 0.02
 _FRINGE = 60.0
 #: A signal that may lack this share to the overlap is flagged.
 _HARMLESS_SHORTFALL = 0.1
+#: A lidar that is blind up to this height may miss the whole boundary layer.
+_BOUNDARY_LAYER = 1e3
+_FAULTS = int(Flag.POOR_FIT | Flag.IMPLAUSIBLE | Flag.INCOMPLETE_OVERLAP | Flag.BACKGROUND_SUSPECT)
 
 
 def retrieve(
@@ -200,16 +203,18 @@ def _close_column(
     air, index, top = beam.air, np.arange(flag.shape[1]), last_true(beam.window)
     lowest = at_bin(air.distance, first)
     unseen = lowest * air.cosine > FURTHEST
-    # Noise can make a small optical depth negative, but not together with a signal that is too low.
+    of_bins = np.bitwise_or.reduce(flag * ((index >= first) & (index <= top)), 1, keepdims=True)
+    # Noise can make a small optical depth negative, but not together with a sign of a fault.
+    high = lowest * air.cosine > _BOUNDARY_LAYER
     negative = fields["aod"] < np.where(
-        fields["reference_valid"], -3 * fields["aod_uncertainty"], 0
+        high | (of_bins & _FAULTS != 0), 0, -3 * fields["aod_uncertainty"]
     )
     whole = started & (beam.first == first) & ~unseen & ~negative & np.isfinite(fields["aod"])
-    of_bins = np.bitwise_or.reduce(flag * ((index >= first) & (index <= top)), 1, keepdims=True)
     why = np.where(started, Flag.MISSING_DATA.value, Flag.NO_SIGNAL.value)
     why |= flag_where(started & negative, Flag.IMPLAUSIBLE)
+    why |= np.bitwise_or.reduce(flag, 1, keepdims=True) & Flag.CHANNELS_SWAPPED.value
     filled = np.abs(at_bin(fields["aerosol_extinction"], first)) * lowest * air.cosine
-    guessed = started & (unseen | (filled > np.maximum(fields["aod"] / 2, 0.02)))
+    guessed = started & (high | (filled > np.maximum(fields["aod"] / 2, 0.02)))
     fields["column_flag"] = (
         np.where(whole, of_bins & ~EXPLAINS_NAN, of_bins | why)
         | flag_where(guessed, Flag.INCOMPLETE_OVERLAP)

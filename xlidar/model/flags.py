@@ -79,7 +79,8 @@ MEANINGS = {
         "can be compared with those of other nights."
     ),
     Flag.LONG_GAPS: (
-        "Kept: much is missing of the night, of the altitudes of a column value, or of some season."
+        "Kept: much is missing of the night, of some season, or of the altitudes of a column "
+        "value, as when a layer lies above the reference."
     ),
     Flag.UNSTABLE: "NaN: the background is close to convective instability, or beyond it.",
     Flag.POOR_FIT: (
@@ -97,7 +98,7 @@ MEANINGS = {
     ),
     Flag.FAR_REFERENCE: "Kept: the sonde is far off in time or place.",
     Flag.CLOUD: (
-        "Kept: cloud lies here or in the column, or the value was retrieved through it. See "
+        "Kept: cloud lies here or in the column, or the reference is over or just under it. See "
         '`cloud_mask` and `screen_clouds`; for temperature, try `seed_altitude="under_cloud"`.'
     ),
     Flag.RESAMPLED: (
