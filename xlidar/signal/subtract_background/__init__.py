@@ -8,7 +8,7 @@ import xarray as xr
 
 from xlidar.atmosphere.optics import in_sodium_layer
 from xlidar.atmosphere.reference import resolve
-from xlidar.engine.blocks import map_profiles
+from xlidar.engine.blocks import Inputs, map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
@@ -70,6 +70,41 @@ def subtract_background(
         `counts`, with its uncertainties and flag, and `background`, in counts a bin, which
         lies along `altitude` unless it is constant.
     """
+    settings, inputs, parameters = planned(
+        data,
+        window,
+        model=model,
+        decay_length=decay_length,
+        residual_signal=residual_signal,
+        ref=ref,
+        max_count_rate=max_count_rate,
+    )
+    sources = [*sources_of(data, "counts"), *fit.SOURCES]
+    own_errors = [error_name("counts", source) for source in fit.SOURCES]
+    fields = map_profiles(
+        functools.partial(fit.subtract, settings),
+        inputs,
+        {
+            **profile_outputs("counts", sources),
+            **dict.fromkeys(
+                ["background", *own_errors], Output(() if model == "constant" else ("altitude",))
+            ),
+        },
+    )
+    return product(data, "counts", "subtract_background", fields, parameters=parameters)
+
+
+def planned(
+    data: xr.Dataset,
+    window: Window | None = None,
+    *,
+    model: str = "constant",
+    decay_length: Physical = None,
+    residual_signal: bool = True,
+    ref: Any = "ussa76",
+    max_count_rate: Physical = "2 MHz",
+) -> tuple[fit.Settings, Inputs, dict[str, Any]]:
+    """The settings and inputs of `fit.subtracted`, and the parameters for the history."""
     input_name(data, "subtract_background", "counts")
     refuse_after(data, "counts", "subtract_background")
     one_of(model, (*MODELS, "auto"), "model")
@@ -88,28 +123,17 @@ def subtract_background(
             )
     air = resolve(ref, data, "ref", "air_density")
     settings = fit.Settings(altitude, limits, bool(residual_signal), model, length)
-    sources = [*sources_of(data, "counts"), *fit.SOURCES]
-    own_errors = [error_name("counts", source) for source in fit.SOURCES]
-    fields = map_profiles(
-        functools.partial(fit.subtract, settings),
-        {
-            "counts": pack(data, "counts"),
-            # Only the shape of the molecular signal depends on it, so altitude can stand in.
-            "distance": data.variables.get("range", data.variables["altitude"]),
-            "wavelength": coordinate_or(data, "wavelength", np.nan),
-            "analog": coordinate_or(data, "detection", "") == "analog",
-            "ref": air.column,
-            "linear_up_to": linear_up_to(
-                data, in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate")
-            ),
-        },
-        {
-            **profile_outputs("counts", sources),
-            **dict.fromkeys(
-                ["background", *own_errors], Output(() if model == "constant" else ("altitude",))
-            ),
-        },
-    )
+    inputs: Inputs = {
+        "counts": pack(data, "counts"),
+        # Only the shape of the molecular signal depends on it, so altitude can stand in.
+        "distance": data.variables.get("range", data.variables["altitude"]),
+        "wavelength": coordinate_or(data, "wavelength", np.nan),
+        "analog": coordinate_or(data, "detection", "") == "analog",
+        "ref": air.column,
+        "linear_up_to": linear_up_to(
+            data, in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate")
+        ),
+    }
     parameters = {
         "window": limits or "far end",
         "model": model,
@@ -117,7 +141,7 @@ def subtract_background(
         "residual_signal": settings.residual_signal,
         "ref": air.label,
     }
-    return product(data, "counts", "subtract_background", fields, parameters=parameters)
+    return settings, inputs, parameters
 
 
 def without_background(data: xr.Dataset, purpose: str, ref: Any = "ussa76") -> xr.Dataset:

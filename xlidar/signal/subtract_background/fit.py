@@ -71,13 +71,24 @@ class Settings:
 
 def subtract(settings: Settings, **inputs: Any) -> dict[str, Array]:
     """The kernel of `subtract_background`."""
+    signal, background = subtracted(settings, **inputs)
+    return {**signal.fields("counts"), "background": background}
+
+
+def subtracted(settings: Settings, counts: Profiles, **inputs: Any) -> tuple[Profiles, Array]:
+    """The signal and the background. A constant one, and the errors it adds, are columns."""
     if settings.model != "auto":
-        return _subtract(settings, **inputs)[0]
-    level, sloping = _subtract(replace(settings, model="constant"), **inputs)
+        return _subtract(settings, counts, **inputs)[:2]
+    level, constant, sloping = _subtract(replace(settings, model="constant"), counts, **inputs)
     if not sloping.any():
-        return level
-    with_tail = _subtract(replace(settings, model="exponential"), **inputs)[0]
-    return {name: np.where(sloping, with_tail[name], level[name]) for name in level}
+        return level, constant
+    tail, decaying, _ = _subtract(replace(settings, model="exponential"), counts, **inputs)
+    return replace(
+        level,
+        value=np.where(sloping, tail.value, level.value),
+        errors={s: np.where(sloping, tail.errors[s], e) for s, e in level.errors.items()},
+        flag=np.where(sloping, tail.flag, level.flag),
+    ), np.where(sloping, decaying, constant)
 
 
 def _subtract(
@@ -88,8 +99,8 @@ def _subtract(
     linear_up_to: Array,
     analog: Array,
     ref: Column,
-) -> tuple[dict[str, Array], Array]:
-    """The fields by one model; and a column of whether a constant background has a slope left."""
+) -> tuple[Profiles, Array, Array]:
+    """The result by one model; and a column of whether a constant background has a slope left."""
     recorded = _recorded(counts.value)
     window, anchor = _windows(settings, recorded, wavelength)
     used = np.flatnonzero((window | anchor).any(axis=0))
@@ -158,7 +169,7 @@ def _subtract(
         spoilt = (left > _HARMLESS_TAIL * value) & (z >= _TAIL_FROM) & sloping
         flag = flag | flag_where(np.logical_or.accumulate(spoilt, axis=1), Flag.BACKGROUND_SUSPECT)
     signal = replace(counts, value=value, errors=errors, flag=flag)
-    return {**signal.fields("counts"), "background": background}, sloping
+    return signal, background, sloping
 
 
 def _drowned(value: Array, error: Array, z: Array) -> Array:
