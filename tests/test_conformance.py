@@ -124,6 +124,20 @@ SOLAR = xr.DataArray(
 )
 
 
+POLARIZED = {"parallel": "high", "cross": "low"}
+
+
+def hazy_air():
+    """A backscatter ratio for each night of the counts."""
+    z = np.arange(-1e3, 130e3, 400)
+    values = 1.001 + 2 * np.exp(-(((z - 26e3) / 4e3) ** 2))
+    time = counts().time.values[0] - np.timedelta64(1, "h")
+    ratio = xr.DataArray(
+        [values] * 2, {"time": [time, time + np.timedelta64(1, "D")], "altitude": z}
+    )
+    return xr.Dataset({"backscatter_ratio": ratio, "backscatter_ratio_uncertainty": ratio / 500})
+
+
 def other_lidar():
     return simulate.rayleigh("chen2015", start="2011-07-03T20:00", night_length="2 h")[["counts"]]
 
@@ -199,6 +213,18 @@ CASES = {
     "fernald": (elastic, {"lidar_ratio": 50}, "profile"),
     "fernald-solved": (elastic, {"aod": PHOTOMETER, "reference": ("12 km", "16 km")}, "profile"),
     "fernald-cloud": (cloudy, {"lidar_ratio": 50}, "profile"),
+    "depolarization": (counts, {**POLARIZED, "gain_ratio": 2}, "profile"),
+    "depolarization-particles": (
+        counts,
+        {**POLARIZED, "gain_ratio": 2, "backscatter_ratio": hazy_air()},
+        "profile",
+    ),
+    "depolarization_calibration": (
+        counts,
+        {**POLARIZED, "window": ("35 km", "45 km"), "molecular_depolarization": 0.014},
+        "all",
+    ),
+    "density-aerosol": (counts, {"backscatter_ratio": hazy_air(), "budget": True}, "profile"),
     "cloud_mask": (cloudy, {}, "profile"),
     "screen_clouds": (cloudy, {}, "profile"),
     "raman_aerosol": (nitrogen, {"elastic": "e", "raman": "n", "smoothing": 900}, "profile"),
@@ -296,7 +322,7 @@ def test_batch_equals_one_at_a_time(case):
 def test_extra_dimensions_broadcast_in_any_order(case):
     data = given(case).expand_dims(member=[1, 2])
     data = data.transpose(*reversed(list(data.dims)))
-    assert_same(run(case, data).isel(member=1, drop=True), eager(case))
+    assert_same(run(case, data).isel(member=1).drop_vars("member"), eager(case))
 
 
 def test_quantified_equals_plain(case):

@@ -9,6 +9,8 @@ import xarray as xr
 from xlidar.aerosol.aod import aod
 from xlidar.aerosol.cloud_mask import cloud_mask
 from xlidar.aerosol.column_lidar_ratio import column_lidar_ratio
+from xlidar.aerosol.depolarization import depolarization
+from xlidar.aerosol.depolarization_calibration import depolarization_calibration
 from xlidar.aerosol.fernald import fernald
 from xlidar.aerosol.lidar_constant import lidar_constant
 from xlidar.aerosol.overlap_function import overlap_function
@@ -118,6 +120,8 @@ class LidarAccessor:
     aod = _method(aod)
     column_lidar_ratio = _method(column_lidar_ratio)
     fernald = _method(fernald)
+    depolarization = _method(depolarization)
+    depolarization_calibration = _method(depolarization_calibration)
     raman_aerosol = _method(raman_aerosol)
     overlap_function = _method(overlap_function)
 

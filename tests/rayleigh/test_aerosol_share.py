@@ -160,7 +160,8 @@ def test_each_profile_takes_the_nearest_ratio_lazily():
     ratio = ratio.assign_coords(time=time[::2] + np.timedelta64(30, "m")).chunk()
     result = counts.lidar.temperature(backscatter_ratio=ratio, budget=True, **OPTIONS)
     assert result.air_temperature.chunks
-    assert miss(result := result.compute()) < 0.2
+    result = result.compute()
+    assert miss(result) < 0.2
     total = np.sqrt((result.air_temperature_budget**2).sum("source", skipna=False))
     np.testing.assert_allclose(total, result.air_temperature_uncertainty)
     with pytest.warns(xlidar.LidarWarning, match="more than a day"):

@@ -1,5 +1,6 @@
 """Bring a `backscatter_ratio` argument to the altitudes and times of the data."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from xlidar.model.types import Array
 from xlidar.model.variables import FINDINGS
 from xlidar.signal.regrid import regrid
 from xlidar.uncertainty.filtering import Filtering
-from xlidar.uncertainty.noise import pack, sources_of
+from xlidar.uncertainty.noise import noise_of, pack, scatter_variance, sources_of
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
 
 NAME = "backscatter_ratio"
@@ -30,6 +31,7 @@ _DAY = 24 * 3600.0
 _SAME_LINE = 3e-9
 #: Most of a profile under this is a ratio less 1, or a backscatter coefficient.
 _LEAST = 0.5
+_RIPPLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -113,10 +115,15 @@ def _with_noise(ratio: xr.Dataset) -> xr.Dataset:
                 "backscatter of aerosol and air together over that of air, which is 1 in clean air."
             )
     outputs = profile_outputs(NAME, sources_of(ratio, NAME))
-    fields = map_profiles(_stated, {"ratio": pack(ratio, NAME)}, outputs)
+    kernel = functools.partial(_stated, noise_of(ratio, NAME) is None)
+    fields = map_profiles(kernel, {"ratio": pack(ratio, NAME)}, outputs)
     return product(ratio, NAME, "", fields, parameters={}).drop_vars(FINDINGS, errors="ignore")
 
 
-def _stated(ratio: Profiles) -> dict[str, Array]:
+def _stated(from_scatter: bool, ratio: Profiles) -> dict[str, Array]:
+    if from_scatter:
+        # Beside bins that are exactly 1, the edge of a layer would otherwise pass for noise.
+        ripple = _RIPPLE * (np.arange(ratio.value.shape[1]) % 2)
+        ratio = replace(ratio, variance=scatter_variance(ratio.value + ripple, ratio.correlation))
     # A table of a few levels has no scatter to go by.
     return replace(ratio, variance=np.nan_to_num(ratio.variance)).fields(NAME)

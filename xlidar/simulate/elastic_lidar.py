@@ -1,7 +1,7 @@
 """The counts of an elastic lidar under aerosol and cloud."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xlidar.engine.operation import with_history
-from xlidar.model.arguments import Kind, one_of, whole_number
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import Kind, all_in_si, one_of, whole_number
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array, Data, Physical
 from xlidar.model.variables import attributes
@@ -18,6 +19,7 @@ from xlidar.physics.scattering import molecular_lidar_ratio, rayleigh_cross_sect
 from xlidar.simulate.air import ANCHOR, Air, cumulative
 from xlidar.simulate.campaign import campaign
 from xlidar.simulate.detectors import MILLIVOLTS_PER_COUNT, Detectors, by_channel_in_si
+from xlidar.simulate.echoes import POLARIZATIONS, Backscatter, checked_channels, received_wavelength
 from xlidar.simulate.instrument import Instrument
 from xlidar.simulate.layer import Layer, Layers, skies
 from xlidar.simulate.overlap import full_overlap_range, overlap_function
@@ -26,7 +28,8 @@ from xlidar.simulate.recorder import Recorder
 from xlidar.simulate.schedule import Night, Waves
 
 _CONSTANT = Kind("a lidar constant", "m3 sr J-1", "1.6e15 m3 sr J-1", limits=(0, np.inf))
-_BOTH = ("analog", "photon")
+_BOTH, _ELASTIC = ("analog", "photon"), ("elastic",)
+_GAIN_RATIO = Kind("a ratio of gains", "1", "0.8", limits=(1e-9, 1e9))
 
 
 @dataclass(frozen=True)
@@ -66,33 +69,64 @@ class _ElasticScene:
     air: Air
     lidar: Instrument
     skies: Mapping[datetime.date, tuple[Layer, ...]]
-    #: By ozone, in m-1 on the air's grid.
-    absorption: Array
+    #: What each channel receives; one for all if they differ only in their detection.
+    channels: tuple[str, ...]
+    #: By ozone, in m-1 on the air's grid, for each wavelength.
+    absorption: Mapping[float, Array]
     #: Photons in a profile for a unit of attenuated backscatter, on ``(channel, altitude)``.
     response: Array
+    molecular_depolarization: float
 
     def observe(self, night: Night) -> tuple[Array, dict[str, Array]]:
         grid, lidar, layers = self.air.grid, self.lidar, self.skies[night.date]
         temperature, density = self.air.state(night)
-        molecular = density * (rayleigh_cross_section(lidar.wavelength) / MOLECULE_MASS)
-        gases = molecular + self.absorption
-        # The grid starts half a bin from the lidar.
-        depth = cumulative(gases, grid.step / lidar.cosine)[:, grid.bins]
-        depth = depth + gases[:, :1] * lidar.range[0]
-        extinction, backscatter = np.zeros((2, 1, lidar.bins))
-        for layer in layers:
-            own, below = layer.profile(lidar.altitude, lidar.station_altitude)
-            extinction += own
-            backscatter += own / layer.lidar_ratio
-            depth += below / lidar.cosine
-        total = backscatter + molecular[:, grid.bins] / molecular_lidar_ratio(lidar.wavelength)
-        return (total * np.exp(-2 * depth))[:, None] * self.response + lidar.background, {
+        profiles = [
+            (layer, *layer.profile(lidar.altitude, lidar.station_altitude)) for layer in layers
+        ]
+        depths = {}
+        for wavelength, absorption in self.absorption.items():
+            gases = density * (rayleigh_cross_section(wavelength) / MOLECULE_MASS) + absorption
+            # The grid starts half a bin from the lidar.
+            depth = cumulative(gases, grid.step / lidar.cosine)[:, grid.bins]
+            depths[wavelength] = depth + gases[:, :1] * lidar.range[0]
+            for layer, _, below in profiles:
+                colour = (lidar.wavelength / wavelength) ** layer.angstrom_exponent
+                depths[wavelength] += below * colour / lidar.cosine
+        molecular = density[:, grid.bins] * (
+            rayleigh_cross_section(lidar.wavelength) / MOLECULE_MASS
+        )
+        backscatter = Backscatter(
+            molecular / molecular_lidar_ratio(lidar.wavelength),
+            self.molecular_depolarization,
+            [(own / layer.lidar_ratio, layer) for layer, own, _ in profiles],
+        )
+        up = depths[lidar.wavelength]
+        echoes = [
+            backscatter.seen_by(c) * np.exp(-up - depths[received_wavelength(c, lidar.wavelength)])
+            for c in self.channels
+        ]
+        extinction = sum((own for _, own, _ in profiles), np.zeros((1, lidar.bins)))
+        return np.stack(echoes, axis=1) * self.response + lidar.background, {
             "true_aerosol_extinction": extinction,
-            "true_aerosol_backscatter": backscatter,
+            "true_aerosol_backscatter": backscatter.of_particles,
             "true_aod": np.array([sum(layer.optical_depth for layer in layers)], float),
             "true_temperature": temperature[:, grid.bins],
             "true_density": density[:, grid.bins],
+            **({} if self.channels == _ELASTIC else backscatter.ratios()),
         }
+
+
+def _labels(channels: Any, detection: Any) -> tuple[tuple[str, ...] | None, Any]:
+    """The labels of the channels, and the detection of each."""
+    if channels is None:
+        both = one_of(detection, (*_BOTH, "both"), "detection") == "both"
+        return (_BOTH, {label: label for label in _BOTH}) if both else (None, detection)
+    if detection == "both":
+        raise LidarError(
+            "detection='both' does not go with channels. Give 'photon', 'analog', or one of these "
+            "for each label."
+        )
+    return checked_channels(channels), detection
 
 
 def _constants(given: Any, in_photons: float, detectors: Detectors) -> tuple[Array, Array]:
@@ -102,10 +136,10 @@ def _constants(given: Any, in_photons: float, detectors: Detectors) -> tuple[Arr
     unit = np.where(detectors.analog, detectors.gain * MILLIVOLTS_PER_COUNT, 1.0)
     if given is None:
         return in_photons * unit, np.full(unit.shape, in_photons)
-    if detectors.labels and not isinstance(given, Mapping):
+    if len(set(detectors.analog)) > 1 and not isinstance(given, Mapping):
         raise LidarError(
             "lidar_constant is in millivolts for one channel and in counts for the other. "
-            "Give both, such as {'analog': 2e15, 'photon': 4e16}."
+            "Give both by label, such as {'analog': 2e15, 'photon': 4e16}."
         )
     own = by_channel_in_si(given, detectors.labels, _CONSTANT, "lidar_constant")
     return own, own / unit
@@ -136,7 +170,10 @@ def elastic(
     lidar_constant: Physical = None,
     background: Physical = None,
     gate_altitude: Physical = None,
-    detection: str | None = None,
+    channels: Sequence[str] | None = None,
+    gain_ratio: Physical = 1.0,
+    molecular_depolarization: Physical = 0.004,
+    detection: str | Mapping[str, str] | None = None,
     dead_time: Physical = 0.0,
     dead_time_model: str = "nonparalyzable",
     gain: Physical = 2.0,
@@ -170,12 +207,20 @@ def elastic(
         As in `rayleigh`.
     lidar_constant
         C in ``S r**2 = E C beta T**2``, with S the signal of one shot in one bin, in millivolts
-        if analog. Two channels take a mapping. By default it grows with `bin_width`.
+        if analog. Channels take a mapping. By default it grows with `bin_width`.
     background
         Photons from the sky in one bin of one profile: daylight, if large. By default it grows
         with `shots` and `bin_width`, and does not follow the hour.
+    channels
+        Any of ``"elastic"``, ``"nitrogen"``, ``"parallel"`` and ``"cross"``, which become the
+        labels. By default there is one elastic channel, without a dimension.
+    gain_ratio
+        A factor on the cross channel's lidar constant.
+    molecular_depolarization
+        The linear depolarization ratio of clean air behind the filters.
     detection
-        ``"photon"``, ``"analog"``, or ``"both"`` for two channels with those labels.
+        ``"photon"`` or ``"analog"``, also as a mapping by label; or, without `channels`,
+        ``"both"`` for two elastic channels with those labels.
     dead_time, dead_time_model, gain, offset, electronic_noise
         As in `raman`.
     noise, seed, lazy
@@ -186,7 +231,8 @@ def elastic(
     xarray.Dataset
         `counts`, `true_aerosol_extinction`, `true_aerosol_backscatter`, the vertical `true_aod`
         of all layers, `true_lidar_constant`, `true_overlap`, `true_temperature` and
-        `true_density`.
+        `true_density`. With further `channels`, also `true_backscatter_ratio`,
+        `true_volume_depolarization` and `true_particle_depolarization`.
     """
     given = dict(locals())
     chosen = _PRESETS[one_of(preset, _PRESETS, "preset")]
@@ -194,13 +240,20 @@ def elastic(
     given["night_length"] = lidar.interval if night_length is None else night_length
     run = campaign(lidar, given, chosen.start, anchor_near=ANCHOR)
     kind = chosen.detection if detection is None else detection
-    labels = _BOTH if one_of(kind, (*_BOTH, "both"), "detection") == "both" else None
-    given["detection"] = {label: label for label in labels} if labels else kind
+    labels, given["detection"] = _labels(channels, kind)
+    lights = _ELASTIC if channels is None or labels is None else labels
+    wavelengths = tuple(received_wavelength(light, lidar.wavelength) for light in lights)
+    optics = all_in_si(
+        gain_ratio=(gain_ratio, _GAIN_RATIO),
+        molecular_depolarization=(molecular_depolarization, kinds.FRACTION),
+    )
     # The first bins hold a billion times the echo of the stratosphere.
     detectors = Detectors.checked(labels, given, np.int64, strength="lidar_constant")
     constant, in_photons = _constants(
         lidar_constant, chosen.constant * lidar.bin_width / chosen.lidar.bin_width, detectors
     )
+    stronger = np.where(np.equal(lights, "cross"), optics["gain_ratio"], 1.0)
+    constant, in_photons = constant * stronger, in_photons * stronger
     full_overlap = full_overlap_range(overlap, labels, chosen.full_overlap)
     seen = overlap_function(lidar.range, full_overlap)
     geometry = seen * (lidar.altitude >= lidar.gate_altitude) / lidar.range**2
@@ -208,11 +261,23 @@ def elastic(
         run.air,
         lidar,
         skies(Layer(0.2) if layers is None else layers, run.nights, lidar.station_altitude),
-        ozone_absorption(ozone, lidar.wavelength, run.air.grid.altitude),
+        lights,
+        {
+            line: ozone_absorption(ozone, line, run.air.grid.altitude)
+            for line in (lidar.wavelength, *wavelengths)
+        },
         geometry * in_photons[:, None] * lidar.shots * (lidar.pulse_energy or 0.0),
+        optics["molecular_depolarization"],
     )
     recorder = Recorder(scene, lidar, detectors, noise, whole_number(seed, "seed", least=0))
     result = recorder.dataset(run.nights, lazy=lazy)
+    if channels is not None:
+        coords = {
+            "wavelength": ("channel", list(wavelengths)),
+            "emitted_wavelength": ((), lidar.wavelength),
+            "polarization": ("channel", [POLARIZATIONS[light] for light in lights]),
+        }
+        result = result.assign_coords({n: (*c, attributes(n)) for n, c in coords.items()})
     for name, values in (("true_lidar_constant", constant), ("true_overlap", seen)):
         variable = xr.Variable(("channel", "altitude")[: values.ndim], values, attributes(name))
         result[name] = variable if labels else variable[0]
@@ -224,6 +289,7 @@ def elastic(
         "lidar_constant": constant.tolist(),
         "ozone": "<profile>" if isinstance(ozone, xr.DataArray) else ozone,
         "overlap": full_overlap.tolist(),
+        **({} if channels is None else {"channels": lights, **optics}),
         **detectors.parameters,
         "noise": noise,
         "seed": seed,

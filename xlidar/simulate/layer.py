@@ -16,8 +16,10 @@ from xlidar.simulate.schedule import Night
 _FROM_GROUND, _ALOFT = ("exponential", "mixed"), ("gaussian", "slab")
 _KINDS = {
     "optical_depth": replace(kinds.OPTICAL_DEPTH, limits=(0, 100)),
-    "lidar_ratio": Kind("a lidar ratio", "sr", "50 sr", limits=(1, 300)),
+    "lidar_ratio": kinds.LIDAR_RATIO,
     "depth": replace(kinds.DEPTH, limits=(1, 100e3)),
+    "angstrom_exponent": Kind("a number", "1", "1.4", limits=(-2, 5)),
+    "depolarization": Kind("a ratio", "1", "30 %", limits=(0, 1)),
 }
 
 
@@ -39,6 +41,10 @@ class Layer:
         thickness of a uniform layer.
     altitude
         Of the middle of a layer aloft, above sea level.
+    angstrom_exponent
+        Of the extinction, which a nitrogen channel sees at two wavelengths.
+    depolarization
+        The particles' linear depolarization ratio.
     """
 
     optical_depth: Physical
@@ -47,6 +53,8 @@ class Layer:
     _: KW_ONLY
     depth: Physical = "1.5 km"
     altitude: Physical = None
+    angstrom_exponent: Physical = 1.0
+    depolarization: Physical = 0.0
 
     def __post_init__(self) -> None:
         aloft = one_of(self.shape, _FROM_GROUND + _ALOFT, "shape") in _ALOFT
@@ -57,6 +65,12 @@ class Layer:
             )
         for name, kind in (_KINDS | ({"altitude": kinds.ALTITUDE} if aloft else {})).items():
             object.__setattr__(self, name, in_si(getattr(self, name), kind, name))
+
+    def __repr__(self) -> str:
+        """The call that makes it. What only further channels see is left out at its default."""
+        usual = {name: getattr(Layer, name) for name in ("angstrom_exponent", "depolarization")}
+        shown = (f"{k}={v!r}" for k, v in vars(self).items() if k not in usual or v != usual[k])
+        return f"Layer({', '.join(shown)})"
 
     def profile(self, altitude: Array, ground: float) -> tuple[Array, Array]:
         """The extinction at altitudes, and the vertical optical depth from the ground to them."""

@@ -1,0 +1,207 @@
+"""The gain of the cross channel over that of the parallel one."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlidar.aerosol.polarized_pair import Crosstalk, PolarizedPair
+from xlidar.engine.blocks import map_nights, map_profiles
+from xlidar.engine.examination import examined
+from xlidar.engine.operation import operation, product, standardize
+from xlidar.model import arguments as kinds
+from xlidar.model.arguments import bins_in, in_si, window_in_si
+from xlidar.model.axes import altitudes, has_dates
+from xlidar.model.errors import LidarError
+from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
+from xlidar.model.nights import Nights
+from xlidar.model.packed import Output, Packed
+from xlidar.model.types import Array, Data, Physical, Window
+from xlidar.model.variables import attributes
+from xlidar.uncertainty.noise import pack
+from xlidar.uncertainty.profiles import Profiles, profile_outputs
+from xlidar.uncertainty.sums import mean_in_time
+from xlidar.uncertainty.windows import Windows, windows_of
+
+_PURPOSE = "depolarization_calibration"
+#: The window is also judged in so many parts, which must give the same gain.
+_PARTS = 4
+#: A part disagrees if it is off by this fraction and so many standard deviations.
+_MOST_DEPARTURE, _SIGNIFICANT = 0.03, 4.0
+#: With more relative noise than the first the gain is weak, and than the second there is none.
+_WEAK, _MOST_NOISE = 0.05, 0.3
+#: The most by which the two positions may differ: that of a calibrator about 10 degrees off.
+_MOST_ASYMMETRY = 4.0
+
+
+@dataclass(frozen=True)
+class _Measurement:
+    """Cross over parallel, in the whole window and then in each part, with relative variances."""
+
+    ratio: Array
+    random: Array
+    systematic: Array
+    flag: Array
+
+
+@operation
+def depolarization_calibration(
+    data: xr.Dataset,
+    minus45: Data | None = None,
+    *,
+    parallel: Any,
+    cross: Any,
+    window: Window,
+    molecular_depolarization: Physical = None,
+    molecular_depolarization_uncertainty: Physical = 0.1,
+    g: tuple[float, float] | None = None,
+    h: tuple[float, float] | None = None,
+) -> xr.Dataset:
+    """The `gain_ratio` for `depolarization`, from a pair at +-45 degrees or from clean air.
+
+    For a pair it is the geometric mean of the two ratios of cross to parallel signal, in which an
+    error of the angle cancels (Freudenthaler 2016). All profiles of a measurement are summed.
+
+    Parameters
+    ----------
+    minus45
+        The measurement at -45 degrees; the data are then that at +45. Without it, the data are an
+        ordinary measurement, and the window must be free of particles.
+    parallel, cross, g, h
+        As in `depolarization`.
+    window
+        The altitudes over which the signals are summed.
+    molecular_depolarization
+        For the method of clean air: the air's ratio behind the filter, 0.004 if that is narrow
+        and 0.014 if wide. By default the data's. The gain is only as good as this value.
+    molecular_depolarization_uncertainty
+        Its relative standard uncertainty.
+
+    Returns
+    -------
+    xarray.Dataset
+        `gain_ratio` at the middle `time` of the data, with its uncertainties. The flag is
+        `POOR_FIT` if the gain changes within the window, or if the two positions are far from
+        +-45 degrees.
+    """
+    limits = window_in_si(window, kinds.ALTITUDE, "window")
+    pair = PolarizedPair.of(_along_time(data), _PURPOSE, parallel, cross, g, h)
+    inputs: dict[str, xr.Variable | Packed] = {"first": _measurement(pair, limits)}
+    parameters = {"parallel": parallel, "cross": cross, "window": limits, **pair.crosstalk.parts}
+    if minus45 is not None:
+        other = _along_time(examined(standardize(minus45)))
+        inputs["second"] = _measurement(
+            PolarizedPair.of(other, _PURPOSE, parallel, cross, g, h), limits
+        )
+        kernel, parameters["method"] = functools.partial(_from_pair), "+-45 degrees"
+    elif (air := pair.molecular_depolarization(molecular_depolarization)) is not None:
+        name = "molecular_depolarization_uncertainty"
+        doubt = in_si(molecular_depolarization_uncertainty, kinds.FRACTION, name)
+        inputs["air"], kernel = _for_all_times(air), functools.partial(_from_clean_air, doubt)
+        parameters |= {"method": "clean air", "molecular_depolarization": air, name: doubt}
+    else:
+        raise LidarError(
+            f"{_PURPOSE} needs the measurement at -45 degrees as minus45; or, for clean air, "
+            "molecular_depolarization, which is 0.004 behind a narrow filter and 0.014 behind a "
+            "wide one."
+        )
+    optics = {name: _for_all_times(part) for name, part in pair.crosstalk.parts.items()}
+    inputs["crosstalk"] = Packed(Crosstalk, optics)
+    fields = map_profiles(kernel, inputs, profile_outputs("gain_ratio", dims=()))
+    coords = {}
+    if has_dates(data):
+        time = data.variables["time"].values
+        middle = time.min() + (time.max() - time.min()) / 2
+        coords["time"] = xr.Variable((), middle, attributes("time"))
+    return product(pair.described, None, _PURPOSE, fields, coords=coords, parameters=parameters)
+
+
+def _along_time(data: xr.Dataset) -> xr.Dataset:
+    return data if "time" in data.dims else data.expand_dims("time")
+
+
+def _for_all_times(value: xr.Variable) -> xr.Variable:
+    return value.mean("time") if "time" in value.dims else value
+
+
+def _measurement(pair: PolarizedPair, window: tuple[float, float]) -> Packed:
+    bins = bins_in(window, altitudes(pair.parallel), "window", least=_PARTS)
+    outputs = dict.fromkeys(("ratio", "random", "systematic"), Output(("night", "_part")))
+    fields = map_nights(
+        functools.partial(_measure, bins),
+        Nights(np.zeros(1, "datetime64[ns]"), np.array([0, pair.parallel.sizes["time"]])),
+        {
+            "parallel": pack(pair.parallel, "counts"),
+            "cross": pack(pair.cross, "counts"),
+            "scale": pair.scale,
+            "windows": windows_of(pair.parallel),
+        },
+        {**outputs, "flag": Output(("night",), FLAG_DTYPE)},
+        {"_part": 1 + _PARTS},
+    )
+    return Packed(_Measurement, {name: field.isel(night=0) for name, field in fields.items()})
+
+
+def _measure(
+    bins: slice, parallel: Profiles, cross: Profiles, scale: Array, windows: Windows
+) -> dict[str, Array]:
+    pair = [parallel.cropped(bins), cross.cropped(bins).scaled(scale)]
+    both = np.isfinite(pair[0].value + pair[1].value)
+    means = [mean_in_time(replace(p, value=np.where(both, p.value, np.nan)), windows) for p in pair]
+    used = np.isfinite(means[0].value)
+    part = np.arange(used.size) * _PARTS // used.size
+    weights = np.r_[used, used & (part == np.arange(_PARTS)[:, None])].astype(float)
+    sums, random, systematic = [], np.zeros(1), np.zeros(1)
+    for mean in means:
+        sums.append(weights @ np.nan_to_num(mean.value[0]))
+        variances = mean.variances_of_sum(weights)
+        random = random + variances[0][:, 0] / sums[-1] ** 2
+        systematic = systematic + variances[1][:, 0] / sums[-1] ** 2
+    flags = (means[0].flag | means[1].flag) * used & ~EXPLAINS_NAN
+    return {
+        "ratio": np.where(sums[0] > 0, sums[1] / sums[0], np.nan),
+        "random": random,
+        "systematic": systematic,
+        "flag": np.bitwise_or.reduce(flags, axis=1),
+    }
+
+
+def _from_pair(first: _Measurement, second: _Measurement, crosstalk: Crosstalk) -> dict[str, Array]:
+    asymmetric = np.abs(np.log(first.ratio / second.ratio)[:, :1]) > np.log(_MOST_ASYMMETRY)
+    # At 45 degrees each channel sees as much as of light that is wholly depolarized.
+    gain = _Measurement(
+        np.sqrt(first.ratio) * np.sqrt(second.ratio) / crosstalk.signal_ratio(np.ones(1)),
+        (first.random + second.random) / 4,
+        (np.sqrt(first.systematic) + np.sqrt(second.systematic)) ** 2 / 4,
+        first.flag | second.flag | flag_where(asymmetric, Flag.POOR_FIT),
+    )
+    return _fields(gain)
+
+
+def _from_clean_air(
+    doubt: float, first: _Measurement, crosstalk: Crosstalk, air: Array
+) -> dict[str, Array]:
+    expected = crosstalk.signal_ratio(air)
+    of_air = doubt * air / crosstalk.depolarization(expected)[1] / expected
+    return _fields(
+        replace(first, ratio=first.ratio / expected, systematic=first.systematic + of_air**2)
+    )
+
+
+def _fields(gain: _Measurement) -> dict[str, Array]:
+    whole, random = gain.ratio[:, :1], np.sqrt(gain.random[:, :1])
+    found = (whole > 0) & np.isfinite(whole) & (random < _MOST_NOISE)
+    noise = np.sqrt(gain.random) * np.abs(gain.ratio)
+    departs = np.abs(gain.ratio - whole) > _MOST_DEPARTURE * whole + _SIGNIFICANT * noise
+    value = np.where(found, whole, np.nan)
+    return {
+        "gain_ratio": value,
+        "gain_ratio_uncertainty_random": value * random,
+        "gain_ratio_uncertainty": value * np.sqrt(gain.random + gain.systematic)[:, :1],
+        "quality_flag": gain.flag
+        | flag_where(~found, Flag.NO_SIGNAL)
+        | flag_where(found & (random > _WEAK), Flag.WEAK_SIGNAL)
+        | flag_where(found & departs.any(axis=1, keepdims=True), Flag.POOR_FIT),
+    }
