@@ -100,7 +100,41 @@ def test_what_the_ratio_does_not_cover_is_flagged():
     cut = counts.lidar.temperature(backscatter_ratio=ratio.where(z < 28e3), **OPTIONS)
     assert (flags(cut, 25, 31) & Flag.CLOUD).all()
     under = counts.lidar.temperature(backscatter_ratio=ratio.where(z < 16e3), **OPTIONS)
-    assert (flags(under, 25, 29.9) & Flag.GAP_FILLED).all()
+    assert (flags(under, 25, 34.9) & Flag.GAP_FILLED).all()
+    assert not flags(under, 35).any()
+
+
+def test_aerosol_over_a_noisy_ratio_is_in_the_uncertainty():
+    counts = hazy(layer())
+    ratio = profile(layer(), counts.altitude).to_dataset(name="backscatter_ratio")
+    ratio["backscatter_ratio_uncertainty"] = 0.06 + 0 * ratio.backscatter_ratio
+    result = between(counts.lidar.temperature(backscatter_ratio=ratio, **OPTIONS), 32, 34)
+    error = abs(result.air_temperature - forward.wavy_temperature(result.altitude.values))
+    assert error.max() > 0.4
+    assert (error < result.air_temperature_uncertainty).all()
+
+
+def test_raman_aerosols_ratio_serves():
+    counts = hazy(layer(), level=1e9)
+    air = forward.expected_counts(level=1e9).assign_coords(shots=10**12)
+    # At 607 nm the air scatters 0.58 as much, ozone absorbs 1.7 times as much, and aerosol 0.88.
+    z = counts.altitude.values
+    ozone = np.interp(FINE, np.arange(20e3, 61e3, 2e3), forward.OZONE_PROFILE, right=0) * 1e16
+    less = NUMBER * (forward.RAYLEIGH[532] - 3.02e-31) + ozone * (forward.OZONE[532] - 4.8e-25)
+    dimmed = hazy(layer(), lidar_ratio=50 * (1 + 532 / 607) / 2, backscatter=False, level=1e9)
+    gain = np.exp(np.interp(z, FINE, cumulative_simpson(less, x=FINE, initial=0)))
+    nitrogen = air.copy(data=(dimmed.values - 20) * gain / 100 + 20)
+    both = forward.as_channels(
+        elastic=counts.assign_coords(shots=10**12),
+        nitrogen=nitrogen.assign_coords(wavelength=((), 607.4, {"units": "nm"})),
+    )
+    ratio = both.lidar.raman_aerosol(
+        "elastic", raman="nitrogen", smoothing="1.5 km", reference=("36 km", "40 km"), ref=AIR
+    )
+    result = both.sel(channel="elastic").lidar.temperature(backscatter_ratio=ratio, **OPTIONS)
+    print(f"{miss(result):.2f} K")
+    assert miss(result) < 0.5
+    assert not flags(result).any()
 
 
 def measured(counts, seed=1, bins=5):

@@ -33,8 +33,9 @@ from xlidar.signal.fitness import blanked
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
 
-#: Aerosol is usual under the first altitude. Over the second, a ratio adds nothing but its noise.
-_USUAL_TOP, _CLEAN = 30e3, 42e3
+#: Aerosol is usual under the first altitude and rare over the second. Over the third, a ratio adds
+#: nothing but its noise.
+_USUAL_TOP, _UNUSUAL_TOP, _CLEAN = 30e3, 35e3, 42e3
 #: The most relative noise that is of use: in a bin, and over the usual top in a kilometre.
 _MOST_NOISE, _MOST_NOISE_ALOFT = 0.2, 0.03
 #: A layer counts at any altitude if it stands out by so many standard deviations.
@@ -143,10 +144,12 @@ def _without_aerosol(
         return -air.value * (is_elastic * change / (1 + excess) + depth_above(change))
 
     random, combined = ratio.variances()
+    systematic = error_from(np.sqrt(np.maximum(combined - random, 0)))
+    unseen = _unseen(ratio, weight, z)
     modes = zip(settings.noise_sources, _noise_modes(ratio, z), strict=True)
     errors = {
         **air.errors,
-        "backscatter_ratio": error_from(np.sqrt(np.maximum(combined - random, 0))),
+        "backscatter_ratio": np.copysign(np.hypot(systematic, air.value * unseen), systematic),
         "lidar_ratio": -air.value * depth * settings.lidar_ratio_uncertainty,
         **{source: error_from(mode) for source, mode in modes},
     }
@@ -174,6 +177,17 @@ def _weight(ratio: Profiles, z: Array) -> Array:
     return np.where(known, np.fmax(usual, running_sum(in_layer, reach) > 0.5), 0.0)
 
 
+def _unseen(ratio: Profiles, weight: Array, z: Array) -> Array:
+    """How much aerosol may go on upward from where the ratio was last applied in full."""
+    last = np.maximum(
+        np.maximum.accumulate(np.where(weight >= 1, np.arange(z.size), -1), axis=1), 0
+    )
+    excess = running_mean(ratio.value - 1, max(round(_FLANK / bin_height(z)), 1))
+    excess = np.minimum(excess, ratio.value - 1 + 2 * np.sqrt(ratio.variance))
+    excess = np.take_along_axis(np.fmax(excess, 0), last, axis=1)
+    return (1 - weight) * excess * np.exp((z[last] - z) / _FLANK)
+
+
 def _noise_modes(ratio: Profiles, z: Array) -> list[Array]:
     """Error profiles whose squares add up to the ratio's noise, and which smoothing damps as it.
 
@@ -191,8 +205,10 @@ def _noise_modes(ratio: Profiles, z: Array) -> list[Array]:
 def _cautions(ratio: Profiles, measured: Array, weight: Array, z: Array) -> Array:
     """The ratio's own flags, and those for aerosol that may be left in the signal."""
     applied = weight > 0
-    guessed = (applied & ~measured) | (~applied & (z < _USUAL_TOP))
     top = np.maximum(last_true(applied), 0)
+    # A ratio that ends low says nothing of the aerosol just over its usual top either.
+    doubted = np.where(z[top] < _USUAL_TOP - bin_height(z), _UNUSUAL_TOP, _USUAL_TOP)
+    guessed = (applied & ~measured) | (~applied & (z < doubted))
     left_over = ratio.value - 1 - _SIGNIFICANT * np.sqrt(ratio.variances()[1]) > _LEFT_OVER
     cut = np.take_along_axis(left_over & applied, top, axis=1)
     return (
