@@ -34,7 +34,6 @@ def test_layers_without_noise(wavelength, case):
         inside = between(result, low, high)
         truth = {"extinction": extinction, "backscatter": extinction / ratio, "lidar_ratio": ratio}
         misses = [abs(inside[f"aerosol_{k}"] / v - 1).max(skipna=False) for k, v in truth.items()]
-        print([round(miss.item(), 4) for miss in misses])
         assert max(misses) < 0.01
         assert not inside.quality_flag.any()
     assert result.aod == pytest.approx(AOD, abs=0.01)
@@ -60,10 +59,8 @@ def test_stated_noise_is_the_scatter(smoothing, prepared):
         ratio = (
             inside[name].std("time") / inside[f"{name}_uncertainty_random"].mean("time")
         ).mean()
-        print(name, ratio.item())
         assert 0.9 < ratio < 1.1
     assert not inside.quality_flag.any()
-    print("aod", result.aod.std().item(), result.aod_uncertainty_random.mean().item())
     assert result.aod.std() == pytest.approx(result.aod_uncertainty_random.mean().item(), rel=0.15)
     means = result.lidar.integrate("night", altitude="600 m")
     assert not between(means.quality_flag, 1.5, 8).any()
@@ -121,6 +118,76 @@ def test_cloud_is_flagged_and_counted_apart():
     np.testing.assert_allclose(between(above.aerosol_backscatter, 1.3, 2), 5e-6, rtol=0.01)
 
 
+def test_a_clouds_depth_rests_on_the_clear_air_around_it():
+    draws = forward.drawn(counts(HAZE, (slab(0.2, 8e3, 1e3), 22, 0), level=1e5, step=30.0), 100)
+    result = retrieved(draws, smoothing="150 m", reference=("4 km", "6 km"))
+    depth = result.cloud_optical_depth
+    assert depth.mean() == pytest.approx(0.2, abs=0.005)
+    assert depth.std() < 0.012
+    assert 0.75 < depth.std() / result.cloud_optical_depth_uncertainty.mean() < 1.25
+
+
+def test_haze_in_a_cloud_is_within_the_uncertainty():
+    result = retrieved(counts(HAZE, (slab(0.4, 1.2e3, 200, edge=10), 18, 0)))
+    assert 0.02 < abs(result.cloud_optical_depth - 0.4) < 2 * result.cloud_optical_depth_uncertainty
+    assert abs(result.aod - 0.3) < 2 * result.aod_uncertainty
+
+
+@pytest.mark.parametrize(("ratio", "is_cloud"), [(70, False), (18, True)])
+def test_the_lidar_ratio_tells_dense_smoke_from_cloud(ratio, is_cloud):
+    layer = (slab(0.009 * ratio, 3e3, 400, edge=10), ratio, 0 if is_cloud else 1)
+    signal = counts(HAZE, layer, wavelength=532)
+    assert signal.sel(channel="e").lidar.cloud_mask(ref=AIR).cloud_base.notnull().any()
+    result = retrieved(signal)
+    assert bool(result.column_flag & Flag.CLOUD) == is_cloud
+    assert result.aod == pytest.approx(0.3 if is_cloud else 0.93, abs=0.01)
+    np.testing.assert_allclose(between(result.aerosol_backscatter, 1.3, 2), 5e-6, rtol=0.01)
+
+
+@pytest.mark.parametrize(("reference", "in_haze"), [(("3 km", "5 km"), True), (CLEAN, False)])
+def test_a_reference_in_even_haze_is_flagged(reference, in_haze):
+    mean = counts((slab(0.26, -500, 6.5e3), 50, 1), wavelength=532, level=1e4, sky=100, step=30.0)
+    result = retrieved(forward.drawn(mean, 40), reference=reference)
+    assert (result.reference_valid != in_haze).all()
+
+
+def test_a_column_whose_lowest_air_is_unseen_is_flagged():
+    signal = counts(HAZE, SMOKE, level=1e5, overlap=lambda r: 1 - np.exp(-((r / 120) ** 3)))
+    assert retrieved(signal).column_flag == 0
+    assert retrieved(signal.sel(altitude=slice(2.8e3, None))).column_flag & Flag.INCOMPLETE_OVERLAP
+
+
+def test_an_overlap_that_dense_haze_hides_is_flagged():
+    signal = counts((slab(1.5, -500, 3e3), 60, 1), overlap=lambda r: 1 - np.exp(-r / 500))
+    result = between(retrieved(signal), 0, 3)
+    good = result.where(result.quality_flag == 0, drop=True)
+    assert good.altitude.size
+    assert (abs(good.aerosol_extinction - 500e-6) < 3 * good.aerosol_extinction_uncertainty).all()
+
+
+def test_an_elastic_overlap_that_lags_is_flagged():
+    signal = counts(HAZE, overlap=lambda r: np.array([slow(r), slow(3 * r)]))
+    result = between(retrieved(signal), 0, 2.2)
+    assert (result.quality_flag != 0).all()
+    assert result.column_flag & Flag.INCOMPLETE_OVERLAP
+    assert (
+        between(signal.lidar.overlap_function(**PAIR).quality_flag, 1, 2) & Flag.IMPLAUSIBLE
+    ).all()
+
+
+def test_a_rotational_lines_drift_is_not_taken_for_overlap():
+    signal = counts(wavelength=532, overlap=rising)
+    signal = signal.assign_coords(wavelength=("channel", [532, 530.2], {"units": "nm"}))
+    elastic = signal.sel(channel="e").values
+    signal.values[1] = elastic * np.exp(1.6e-5 * np.minimum(signal.range.values, 10e3))
+    assert retrieved(signal).full_overlap < 2e3
+
+
+def test_extinction_with_no_backscatter_is_implausible():
+    result = retrieved(counts(HAZE, (slab(0.2, 3e3, 1e3), 2000, 1)), reference=CLEAN)
+    assert (between(result.quality_flag, 4.1, 4.5) & Flag.IMPLAUSIBLE).all()
+
+
 def test_daylight_gives_nan_and_a_flag():
     result = retrieved(forward.drawn(counts(HAZE, level=1e3, sky=3e6), 20))
     assert between(result.aerosol_extinction, 2.5, 40).isnull().all()
@@ -161,6 +228,15 @@ def test_overlap_function_serves_fernald():
     assert result.aod == pytest.approx(0.25, abs=0.01)
 
 
+def test_stated_noise_of_the_overlap_is_the_scatter():
+    draws = forward.drawn(counts(HAZE, overlap=slow, level=1e5, sky=20, step=30.0), 300)
+    near = between(draws.lidar.overlap_function(**PAIR, reference=CLEAN), 1.2, 5)
+    assert (
+        0.9 < (near.overlap.std("time") / near.overlap_uncertainty_random.mean("time")).mean() < 1.1
+    )
+    assert not near.quality_flag.any()
+
+
 def test_overlap_of_a_wrong_lidar_ratio_is_within_its_uncertainty():
     near = between(counts(HAZE, overlap=slow).lidar.overlap_function(**PAIR), 1.1, 2)
     assert (abs(near.overlap - slow(near.range)) < 1.5 * near.overlap_uncertainty).all()
@@ -189,7 +265,6 @@ def test_earlinet_raman_exercise(real_data, elastic, raman):
         ours, theirs = between(result, *layer).mean(), between(truth, *layer).mean()
         ratios = [(ours[f"aerosol_{k}"] / theirs[k]).item() for k in ("extinction", "backscatter")]
         ratios += [ratios[0] / ratios[1]]
-        print(layer, np.round(ratios, 3), (ours.aerosol_lidar_ratio / theirs.lidar_ratio).item())
         assert (abs(np.array(ratios) - 1) < limits).all()
 
 
@@ -209,15 +284,9 @@ def test_hohenpeissenberg_against_the_networks_product(real_data):
         )
         theirs = product.isel(time=hour).swap_dims(level="altitude")
         ours, theirs = between(result, 2, 3.5), between(theirs, 2, 3.5)
-        ratios = [
-            ours[f"aerosol_{k}"].mean() / theirs[k].mean() for k in ("extinction", "backscatter")
-        ]
-        print(
-            [ratio.item() for ratio in ratios],
-            np.unique(ours.quality_flag),
-            result.full_overlap.item(),
+        assert ours.aerosol_extinction.mean() / theirs.extinction.mean() == pytest.approx(
+            1, abs=0.05
         )
-        assert ratios[0] == pytest.approx(1, abs=0.05)
 
 
 def test_manaus_cirrus_and_overlap(real_data):
@@ -228,25 +297,8 @@ def test_manaus_cirrus_and_overlap(real_data):
     result = elastic.lidar.raman_aerosol(raman=nitrogen, smoothing="600 m").squeeze("time")
     cirrus = result.where(result.quality_flag & Flag.CLOUD).mean()
     ratio = cirrus.aerosol_extinction / cirrus.aerosol_backscatter
-    print(
-        result.cloud_optical_depth.item(),
-        result.cloud_optical_depth_uncertainty.item(),
-        ratio.item(),
-    )
-    print(
-        result.aod.item(),
-        result.aod_uncertainty.item(),
-        Flag(result.column_flag.item()).name,
-        result.full_overlap.item(),
-        result.reference_bottom.item(),
-    )
     overlap = elastic.lidar.overlap_function(raman=nitrogen)
     corrected = elastic.lidar.fernald("50 sr", overlap=overlap)
-    print(
-        corrected.aod.item(),
-        corrected.aod_uncertainty.item(),
-        Flag(corrected.column_flag.item()).name,
-    )
     assert corrected.aod > 0
     assert result.cloud_optical_depth == pytest.approx(0.157, abs=0.03)
     assert 10 < ratio < 35

@@ -5,6 +5,7 @@ one ``E = O R exp(-2 tau)``, each times a constant. O is the overlap, tau the ae
 depth, R the backscatter ratio, and f the aerosol's extinction at the Raman line over the laser's.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,13 @@ from xlidar.atmosphere.optics import Optics
 from xlidar.model.flags import EXPLAINS_NAN
 from xlidar.model.sources import COVARIANCE, is_random
 from xlidar.model.types import Array
-from xlidar.numerics.running import last_true, nearest_present, running_mean, weighted_sum
+from xlidar.numerics.running import (
+    first_true,
+    last_true,
+    nearest_present,
+    running_mean,
+    weighted_sum,
+)
 from xlidar.numerics.sliding import Sliding
 from xlidar.uncertainty.filtering import filtered_noise
 from xlidar.uncertainty.profiles import Profiles
@@ -29,6 +36,11 @@ LEAST_SNR = 10.0
 _MAX_GAP = 100.0
 #: A cloud's faint fringe reaches this far beyond its edges.
 _FRINGE = 60.0
+#: In K m-1: the usual lapse rate; and the air's temperature, in K, for turning errors of
+#: temperature into those of density.
+_LAPSE_RATE, _TEMPERATURE = 6.5e-3, 260.0
+#: Under this shift a line is rotational, and its strength changes by about so much in a kelvin.
+_ROTATIONAL, _PER_KELVIN = 0.02, 2e-3
 
 
 @dataclass(frozen=True)
@@ -48,6 +60,15 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class Doubts:
+    """Standard uncertainties: of the Angstrom exponent, and of the air's density and lapse rate."""
+
+    angstrom_exponent: float
+    density: float
+    lapse_rate: float
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A value, the variance of its bin-to-bin noise, and those that many bins share."""
 
@@ -60,6 +81,27 @@ class Estimate:
     def variance(self) -> Array:
         """From all sources."""
         return self.noise + self.shared + self.systematic
+
+    @property
+    def error(self) -> Array:
+        """The standard uncertainty from all sources."""
+        return np.sqrt(self.variance)
+
+    def mean_over(self, bins: Array, independent: Array) -> "Estimate":
+        """A column of the mean over some bins, which are worth so many `independent` ones."""
+        weights = bins / bins.sum(axis=1, keepdims=True)
+        noise, shared, systematic = (
+            weighted_sum(weights, np.sqrt(part)) ** 2
+            for part in (self.noise, self.shared, self.systematic)
+        )
+        return Estimate(weighted_sum(weights, self.value), noise / independent, shared, systematic)
+
+    def over(self, other: "Estimate") -> "Estimate":
+        """Divided by an estimate with independent errors, as a window's slope and mean have."""
+        value = self.value / other.value
+        above, below = self.scaled(1 / other.value), other.scaled(value / other.value)
+        parts = above.noise + below.noise, above.shared + below.shared
+        return Estimate(value, *parts, above.systematic + below.systematic)
 
     def scaled(self, factor: Array | float) -> "Estimate":
         """Times a factor that has no error."""
@@ -118,7 +160,8 @@ class Smoothed:
     def relative(self, weights: Array | None = None, without: str = "") -> Estimate:
         """The mean and its relative errors; or both over the sum of the signal with `weights`."""
         if weights is None:
-            level, noise, moved = np.ones((1, 1)), np.zeros((1, 1)), dict.fromkeys(self.errors, 0.0)
+            level, noise = np.ones((1, 1)), np.zeros((1, 1))
+            moved = dict.fromkeys(self.errors, noise)
         else:
             level = weighted_sum(weights, self.signal.value)
             noise = weighted_sum(weights, self.signal.covariance_with_sum(weights)) / level**2
@@ -167,10 +210,10 @@ class Echoes:
     #: Where the Raman signal is strong enough; and the flags of the bins that go into each value.
     strong: Array
     flag: Array
-    #: The weights of the reference window, the aerosol that it may hide, and its tests.
+    #: The weights of the reference window, the aerosol it may hide, and whether it looks clean.
     window: Array
     hidden: Array
-    fit: RayleighFit
+    is_clean: Array
 
     @classmethod
     def of(
@@ -222,11 +265,37 @@ class Echoes:
         # Bins weigh as their photons do, which makes the calibration a ratio of sums.
         weights = np.where(window, shifted.echo / distance**2, 0.0)
         weights = np.nan_to_num(weights / weights.sum(axis=1, keepdims=True))
-        fit = RayleighFit.of(ratio, window, z)
+        fit, top = RayleighFit.of(ratio, window, z), last_true(window)
+        above = (index > top) & (index < first_true(cloud & (index > top)))
+        is_clean = fit.fields(fit.drop(ratio, above, z))["reference_valid"]
         smoothed = Smoothed.of(ratio, sliding)
         return cls(
-            clean, smoothed, nitrogen, shift, share, cloud, strong, flag, weights, hidden, fit
+            clean, smoothed, nitrogen, shift, share, cloud, strong, flag, weights, hidden, is_clean
         )
+
+    @property
+    def weak(self) -> Array:
+        """Where the Raman signal is within twice the least that is used."""
+        return self.raman.variances[2] > (self.raman.mean / (2 * LEAST_SNR)) ** 2
+
+    @property
+    def drift(self) -> Array:
+        """The relative change with height of a rotational Raman line's strength, in m-1."""
+        return (np.abs(self.shift) < _ROTATIONAL) * _PER_KELVIN * _LAPSE_RATE
+
+    @property
+    def bin_length(self) -> Array:
+        """A column of the length of a bin along the beam."""
+        return self.air.distance[:, 1:2] - self.air.distance[:, :1]
+
+    def false_slope(self, doubts: Doubts) -> Array:
+        """By how much clean air's Raman signal may tilt against the expected one, in m-1."""
+        return np.hypot(doubts.lapse_rate / _TEMPERATURE, self.drift)
+
+    def from_reference(self) -> Array:
+        """The height over the middle of the reference window."""
+        height = self.air.distance * self.air.cosine
+        return height - weighted_sum(self.window, height)
 
     def is_calibrated(self) -> Array:
         """A column of whether both signals stand well out of their noise in the reference."""
@@ -267,6 +336,14 @@ def held(values: Array, good: Array) -> Array:
     below, above = nearest_present(good)
     index = np.where(below >= 0, below, np.minimum(above, good.shape[1] - 1))
     return np.take_along_axis(values, index, axis=1)
+
+
+def runs(condition: Array) -> Iterator[tuple[int, int, int]]:
+    """The profile, the first bin and the bin after the last, wherever a condition holds."""
+    rows = np.flatnonzero(condition.any(axis=1))
+    edges = np.diff(condition[rows], axis=1, prepend=False, append=False)
+    for (row, start), (_, stop) in np.argwhere(edges).reshape(-1, 2, 2):
+        yield rows[row], start, stop
 
 
 def within(condition: Array, half: Array) -> Array:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.aerosol.ansmann import Settings
+from xlidar.aerosol.ansmann import Doubts, Settings
 from xlidar.aerosol.overlap import resolve_overlap
 from xlidar.aerosol.raman_pair import Pair, half_widths
-from xlidar.aerosol.raman_profiles import Doubts, retrieve
+from xlidar.aerosol.raman_profiles import retrieve
 from xlidar.aerosol.reference_window import BACKSCATTER_RATIO, resolve_reference
 from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product

@@ -97,6 +97,7 @@ def _check_grids(elastic: xr.Dataset, raman: xr.Dataset) -> None:
 def half_widths(data: xr.Dataset, smoothing: Any) -> tuple[Array, Any]:
     """The bins on either side of each that `smoothing` takes in, and what the history says."""
     z = altitudes(data)
+    said: Any
     if isinstance(smoothing, Mapping) and smoothing:
         nodes = sorted(
             (in_si(at, kinds.ALTITUDE, "smoothing"), in_si(length, kinds.DEPTH, "smoothing"))
