@@ -7,6 +7,8 @@ from hypothesis import settings
 # For the test processes started after this: threads of numpy only hinder them and those of dask.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
+# Compiled kernels raise IndexError where they would read or write outside an array.
+os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -66,3 +66,29 @@ def test_any_profile_serves_as_reference():
     ratio = forward.between(found / expected, 30, 50).mean("altitude")
     np.testing.assert_allclose(ratio, [1, 1.1], rtol=1e-3)
     assert counts.lidar.temperature(seed=sonde).seed_altitude.max() <= 60e3
+
+
+def test_a_column_asks_the_model_once_for_an_hour_and_its_levels(monkeypatch):
+    points, calculate = [], pymsis.calculate
+    monkeypatch.setattr(
+        pymsis, "calculate", lambda *a, **k: points.append(len(a[0])) or calculate(*a, **k)
+    )
+
+    def temperature(minutes, z, f107=91.0, latitude=-33.0):
+        time = np.datetime64("1983-02-03T04", "ns") + np.timedelta64(minutes, "m")
+        place = np.array([[time]]), np.array([[latitude]]), np.array([[7.0]])
+        model = Msis("msis00", f107, f107)
+        found = MsisColumn(model, *place).temperature(np.array([z]))
+        asked = len(points)
+        np.testing.assert_allclose(
+            found, model.at(np.array([z]), *place)["air_temperature"], rtol=2e-3
+        )
+        del points[asked:]
+
+    temperature(5, [60e3, 140e3])
+    temperature(50, [70e3, 75e3])
+    assert len(points) == 1
+    temperature(50, [40e3, 75e3])
+    temperature(5, [60e3, 140e3], f107=240.0)
+    temperature(5, [60e3, 140e3], latitude=70.0)
+    assert len(points) == 4

@@ -1,10 +1,14 @@
 """The NRLMSIS models, through pymsis, without its download of solar indices."""
 
+import threading
+from collections import OrderedDict
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from xlidar.model.types import Array
+from xlidar.numerics.compiled import kernel, row
 from xlidar.physics.constants import BOLTZMANN, MOLECULE_MASS
 
 VERSIONS = {"msis00": 0, "msis21": 2.1, "msis00_monthly": 0, "msis21_monthly": 2.1}
@@ -18,6 +22,13 @@ _HOURS_OF_MEAN = np.arange(0, 24, 4).astype("timedelta64[h]")
 _LEVEL_STEP = 1000.0
 _TIME_STEP = 3600
 _DAY = 86400
+
+#: The seconds since 1970, the latitude and the longitude of one column of that grid.
+_Node: TypeAlias = tuple[int, float, float]
+#: The columns last worked out, by model, quantity and node: their lowest level and the logarithms.
+_columns: OrderedDict[tuple[str, _Node], tuple[int, Array]] = OrderedDict()
+_MOST_COLUMNS = 2048
+_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -104,39 +115,98 @@ class MsisColumn:
 
     def _interpolated(self, name: str, altitude: Array) -> Array:
         """Cubic in altitude and linear in time, of the logarithm."""
-        known = np.isfinite(altitude)
-        if not known.any():
-            return np.full(altitude.shape, np.nan)
-        position = np.where(known, altitude, altitude[known].min()) / _LEVEL_STEP
-        level = np.maximum(np.floor(position), 1).astype(int)
-        lowest = level.min() - 1
-        table = self._table(name, np.arange(lowest, level.max() + 3) * _LEVEL_STEP)
-        x = position - level
-        weights = (
-            -x * (x - 1) * (x - 2) / 6,
-            (x + 1) * (x - 1) * (x - 2) / 2,
-            -(x + 1) * x * (x - 2) / 2,
-            (x + 1) * x * (x - 1) / 6,
+        time, latitude, longitude = (
+            np.ravel(a) for a in np.broadcast_arrays(self.time, self.latitude, self.longitude)
         )
-        logarithm = sum(
-            weight * np.take_along_axis(table, level - lowest - 1 + i, axis=1)
-            for i, weight in enumerate(weights)
-        )
-        return np.where(known, np.exp(logarithm), np.nan)
-
-    def _table(self, name: str, levels: Array) -> Array:
-        """The logarithm of a quantity on ``(profiles, levels)``, from the hours on either side."""
-        time, latitude, longitude = np.broadcast_arrays(self.time, self.latitude, self.longitude)
         known = ~np.isnat(time) & np.isfinite(latitude + longitude)
-        seconds = np.where(known, time.astype("datetime64[s]").astype(np.int64), 0)
-        before = seconds - seconds % _TIME_STEP
-        # The model steps from one day to the next at midnight; stay on this side of the step.
-        after = before + _TIME_STEP - ((before + _TIME_STEP) % _DAY == 0)
-        place = np.where(known, np.c_[latitude, longitude], 0.0)
-        nodes, index = np.unique(
-            np.r_[np.c_[before, place], np.c_[after, place]], axis=0, return_inverse=True
-        )
-        when = nodes[:, :1].astype(np.int64).astype("datetime64[s]")
-        values = np.log(self.model.at(levels, when, nodes[:, 1:2], nodes[:, 2:])[name])
-        early, late = values[index.reshape(2, -1)]
-        return np.where(known, early + (late - early) * (seconds - before) / _TIME_STEP, np.nan)
+        seconds = time.astype("datetime64[s]").astype(np.int64)
+        hours = seconds - seconds % _TIME_STEP
+        position = np.asarray(altitude, float) / _LEVEL_STEP
+        position = np.where(np.isfinite(position), position, np.nan)
+        ends = np.fmin.reduce(position, axis=1), np.fmax.reduce(position, axis=1)
+        rows = np.broadcast_arrays(known & ~np.isnan(ends[0]), hours, latitude, longitude, *ends)
+        spans: dict[_Node, tuple[float, float]] = {}
+        for is_known, hour, north, east, low, high in zip(*(r.tolist() for r in rows), strict=True):
+            if is_known:
+                lowest, highest = spans.get((hour, north, east), (low, high))
+                spans[hour, north, east] = min(low, lowest), max(high, highest)
+        lowest, table = self._table(name, spans)
+        numbers = {node: number for number, node in enumerate(spans)}
+        nodes = zip(*(r.tolist() for r in rows[1:4]), strict=True)
+        index = np.array([numbers.get(node, -1) for node in nodes], np.int64)
+        return _between(table, lowest, index, (seconds - hours) / _TIME_STEP, position)
+
+    def _table(self, name: str, spans: dict[_Node, tuple[float, float]]) -> tuple[int, Array]:
+        """The lowest level, and the logarithms on ``(hours, start and end, levels)``."""
+        wanted: dict[_Node, tuple[int, int]] = {}
+        pairs = []
+        for (hour, north, east), (low, high) in spans.items():
+            first, stop = max(int(low), 1) - 1, max(int(high), 1) + 3
+            # The model steps from one day to the next at midnight; stay on this side of the step.
+            after = hour + _TIME_STEP - ((hour + _TIME_STEP) % _DAY == 0)
+            pairs.append(((hour, north, east), (after, north, east)))
+            for node in pairs[-1]:
+                lowest, highest = wanted.get(node, (first, stop))
+                wanted[node] = min(first, lowest), max(stop, highest)
+        columns = _evaluated(self.model, name, wanted)
+        lowest = min((first for first, _ in wanted.values()), default=0)
+        highest = max((stop for _, stop in wanted.values()), default=0)
+        table = np.full((len(pairs), 2, highest - lowest), np.nan)
+        for number, pair in enumerate(pairs):
+            for end, node in enumerate(pair):
+                first, stop = wanted[node]
+                table[number, end, first - lowest : stop - lowest] = columns[node]
+        return lowest, table
+
+
+def _evaluated(model: Msis, name: str, wanted: dict[_Node, tuple[int, int]]) -> dict[_Node, Array]:
+    """The logarithms on a range of levels at each node, from the model unless they are at hand."""
+    found, missing = {}, {}
+    key, nothing = f"{name} of {model!r}", (0, np.empty(0))
+    with _LOCK:
+        for node, (first, stop) in wanted.items():
+            lowest, held = _columns.get((key, node), nothing)
+            if lowest <= first and stop <= lowest + held.size:
+                found[node] = held[first - lowest : stop - lowest]
+            else:
+                missing[node] = first, stop
+    if not missing:
+        return found
+    firsts, stops = np.array(list(missing.values())).T
+    edges = np.r_[0, np.cumsum(stops - firsts)]
+    levels = np.arange(edges[-1]) + np.repeat(firsts - edges[:-1], stops - firsts)
+    seconds, north, east = np.repeat(list(missing), stops - firsts, axis=0).T
+    when = seconds.astype(np.int64).astype("datetime64[s]")
+    values = np.log(model.at(levels * _LEVEL_STEP, when, north, east)[name])
+    with _LOCK:
+        for node, start, stop in zip(missing, edges.tolist(), edges[1:].tolist(), strict=False):
+            found[node] = values[start:stop].copy()
+            _columns[key, node] = missing[node][0], found[node]
+        while len(_columns) > _MOST_COLUMNS:
+            _columns.popitem(last=False)
+    return found
+
+
+@kernel
+def _between(table: Array, lowest: int, index: Array, share: Array, position: Array) -> Array:
+    """The values at each `position` among the levels, a `share` of the way through an hour."""
+    result = np.empty((index.size, position.shape[1]))
+    for p in range(index.size):
+        at, late = row(position, p), row(share, p)
+        for i in range(at.size):
+            result[p, i] = np.nan
+            if index[p] >= 0 and not np.isnan(at[i]):
+                level = max(int(at[i]), 1)
+                x, logarithm = at[i] - level, 0.0
+                weights = (
+                    -x * (x - 1) * (x - 2) / 6,
+                    (x + 1) * (x - 1) * (x - 2) / 2,
+                    -(x + 1) * x * (x - 2) / 2,
+                    (x + 1) * x * (x - 1) / 6,
+                )
+                for k in range(4):
+                    early = table[index[p], 0, level - lowest - 1 + k]
+                    change = table[index[p], 1, level - lowest - 1 + k] - early
+                    logarithm += weights[k] * (early + change * late)
+                result[p, i] = np.exp(logarithm)
+    return result

@@ -1,6 +1,7 @@
 """The US Standard Atmosphere 1976, at geometric altitudes in metres. It is NaN outside them."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import numpy.typing as npt
@@ -29,6 +30,23 @@ _MESOPAUSE_TEMPERATURE = 186.8673
 
 #: Interpolating the logarithm of pressure over this step errs by about one part in 1e7.
 _STEP = 10.0
+#: Results for so many altitudes are remembered; fewer are quickly worked out, and more are large.
+_GRID = range(32, 20_000)
+
+
+def _remembered(function: Callable[[npt.ArrayLike], Array]) -> Callable[[npt.ArrayLike], Array]:
+    """Keep the results on the last few grids, for which kernels ask in batch after batch."""
+
+    @functools.lru_cache(maxsize=16)
+    def on_grid(grid: bytes) -> Array:
+        return function(np.frombuffer(grid))
+
+    @functools.wraps(function)
+    def wrapper(altitude: npt.ArrayLike) -> Array:
+        z = np.asarray(altitude, float)
+        return on_grid(z.tobytes()).reshape(z.shape).copy() if z.size in _GRID else function(z)
+
+    return wrapper
 
 
 def _molecular_scale_temperature(altitude: Array) -> Array:
@@ -41,6 +59,7 @@ def _inside(altitude: npt.ArrayLike) -> Array:
     return np.where((values >= BOTTOM) & (values <= TOP), values, np.nan)
 
 
+@_remembered
 def standard_temperature(altitude: npt.ArrayLike) -> Array:
     """Kinetic temperature in K."""
     z = _inside(altitude)
@@ -87,18 +106,21 @@ def _table() -> tuple[Array, Array, Array]:
     return z, log_pressure + np.interp(z, _UPPER_ALTITUDE, miss), mass
 
 
+@_remembered
 def standard_pressure(altitude: npt.ArrayLike) -> Array:
     """Pressure in Pa."""
     z, log_pressure, _ = _table()
     return np.asarray(np.exp(np.interp(_inside(altitude), z, log_pressure)))
 
 
+@_remembered
 def standard_number_density(altitude: npt.ArrayLike) -> Array:
     """Number density in m-3."""
     moles = standard_pressure(altitude) / (_GAS_CONSTANT * standard_temperature(altitude))
     return np.asarray(AVOGADRO * moles)
 
 
+@_remembered
 def standard_density(altitude: npt.ArrayLike) -> Array:
     """Mass density in kg m-3."""
     z, _, mass = _table()

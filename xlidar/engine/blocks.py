@@ -24,6 +24,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.memory import reusing_memory
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import Nights
 from xlidar.model.packed import Cropped, Output, Packed
@@ -151,8 +152,8 @@ class _Call:
             results = self.kernel(**arguments)
         # Ours may return more than they are asked for; another's has forgotten to declare it.
         module = getattr(self.kernel, "func", self.kernel).__module__
-        lost = sorted(name for name in results.keys() - self.outputs.keys() if "_error_" in name)
-        if lost and not module.startswith("xlidar."):
+        extra = () if module.startswith("xlidar.") else results.keys() - self.outputs.keys()
+        if lost := sorted(name for name in extra if "_error_" in name):
             raise LidarError(f"The kernel returns {lost[0]!r}. Name its source in profile_outputs.")
         if missing := sorted(self.outputs.keys() - results.keys()):
             raise LidarError(
@@ -185,12 +186,13 @@ def _laid_out(variable: xr.Variable, loop: Sequence[Hashable]) -> Any:
     core = next(filter(_is_core, variable.dims), "_none")
     order = [*loop, core]
     present = [dim for dim in order if dim in variable.dims]
-    data = variable.to_base_variable().transpose(*present).data
-    if variable.chunks is None:
-        data = np.asarray(data)
+    data = variable.values if variable.chunks is None else variable.data
+    if tuple(present) != variable.dims:
+        data = data.transpose(variable.get_axis_num(present))
     return data[tuple(slice(None) if dim in present else None for dim in order)]
 
 
+@reusing_memory()
 def _over_profiles(call: _Call, *arrays: Array, threads: int = 1) -> dict[str, Array]:
     loop = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     count = math.prod(loop)
@@ -237,9 +239,10 @@ def _store(target: Array, result: Array | Cropped) -> None:
         target[...] = result
 
 
+@reusing_memory()
 def _over_nights(call: _Call, plan: Array, *arrays: Array) -> dict[str, Array]:
     loop = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
-    profile_edges, row_edges = np.r_[[[0, 0]], np.cumsum(plan.reshape(-1, 2), axis=0)].T
+    profile_edges, row_edges = np.r_[[[0, 0]], np.cumsum(plan.reshape(-1, 2), axis=0)].T.tolist()
     lengths = {"night": len(row_edges) - 1, "time": row_edges[-1]}
     results = {
         name: np.empty(
@@ -248,12 +251,14 @@ def _over_nights(call: _Call, plan: Array, *arrays: Array) -> dict[str, Array]:
         for name, out in call.outputs.items()
     }
     full = [np.broadcast_to(array, (*loop, *array.shape[-2:])) for array in arrays]
-    for index, night in itertools.product(np.ndindex(loop), range(lengths["night"])):
-        profiles = slice(*profile_edges[night : night + 2])
-        returned = call([a[index] if a.shape[-2] == 1 else a[index][profiles] for a in full])
-        place: dict[str, Any] = {"night": night, "time": slice(*row_edges[night : night + 2])}
-        for name, out in call.outputs.items():
-            results[name][index][place[out.dims[0]]] = returned[name]
+    spans = [[slice(*ends) for ends in itertools.pairwise(e)] for e in (profile_edges, row_edges)]
+    for index in np.ndindex(loop):
+        given = [array[index] for array in full]
+        targets = [(name, results[name][index], out.dims[0]) for name, out in call.outputs.items()]
+        for night, (profiles, rows) in enumerate(zip(*spans, strict=True)):
+            returned = call([array if len(array) == 1 else array[profiles] for array in given])
+            for name, target, dim in targets:
+                target[night if dim == "night" else rows] = returned[name]
     return {
         name: results[name] if out.dims[1:] else results[name][..., 0]
         for name, out in call.outputs.items()
