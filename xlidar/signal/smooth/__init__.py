@@ -15,9 +15,10 @@ from xlidar.model.recognition import input_name
 from xlidar.model.sources import sources_in
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import parent_of, spec_of
+from xlidar.numerics.convolution import filtered
 from xlidar.numerics.running import last_true
 from xlidar.physics.constants import MOLECULE_MASS
-from xlidar.signal.smooth.kernels import filtered, kernel_for, smoothed, smoothed_counts
+from xlidar.signal.smooth.kernels import kernel_for, smoothed, smoothed_counts
 from xlidar.uncertainty.filtering import Filtering
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import Profiles, profile_outputs

@@ -1,5 +1,6 @@
 """Smoothing kernels, and their application to profiles with noise and errors."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from xlidar.model.axes import even_bin_height
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
 from xlidar.model.types import Array
+from xlidar.numerics.convolution import filtered
 from xlidar.uncertainty.filtering import filtered_noise
 from xlidar.uncertainty.profiles import Profiles
 
@@ -60,13 +62,6 @@ def _weights(kernel: str, bins: float, order: int) -> Array:
     return weights / weights.sum()
 
 
-def filtered(values: Array, weights: Array) -> Array:
-    """Each profile under the kernel; NaN where that covers a NaN or runs off the end."""
-    import scipy.ndimage
-
-    return scipy.ndimage.correlate1d(values, weights, mode="constant", cval=np.nan)
-
-
 def smoothed(profiles: Profiles, weights: Array, step: float, *, exponential: bool) -> Profiles:
     """The profiles under the kernel. Short gaps are bridged for their neighbours, and stay."""
     import scipy.ndimage
@@ -75,7 +70,9 @@ def smoothed(profiles: Profiles, weights: Array, step: float, *, exponential: bo
     z = step * np.arange(present.shape[1])
     whole = profiles.bridged(z, _BRIDGED * weights.size * step, 7e3 if exponential else np.inf)
     result = whole.rearranged(lambda array: filtered(array, weights), flag=False)
-    inflation, correlation = filtered_noise(profiles.correlation, weights)
+    inflation, correlation = _noise_after(
+        profiles.correlation.astype(float).tobytes(), weights.tobytes()
+    )
     gain = (
         _exponential_gain(whole.value, weights, step) if exponential and weights.size > 1 else 1.0
     )
@@ -121,6 +118,20 @@ def _exponential_gain(values: Array, weights: Array, step: float) -> Array:
     size = np.abs(weights)
     level = filtered(values, size)
     lean = np.where(level == 0, 0.0, np.abs(filtered(values, size * x) / level))
+    return np.interp(lean, *_gain_by_lean(weights.tobytes(), step))
+
+
+# These two cost more than a batch of fine profiles does, and are the same for all batches.
+@functools.lru_cache(maxsize=16)
+def _gain_by_lean(packed_weights: bytes, step: float) -> tuple[Array, Array]:
+    """For exponentials of rising slope: their centre under the kernel, and the kernel's gain."""
+    weights = np.frombuffer(packed_weights)
+    x, size = step * (np.arange(weights.size) - weights.size // 2), np.abs(weights)
     rates = np.linspace(0, min(1 / _STEEPEST, 3 / x[-1]), 400)[:, None]
     curves = np.exp(rates * x)
-    return np.interp(lean, curves @ (size * x) / (curves @ size), curves @ weights)
+    return curves @ (size * x) / (curves @ size), curves @ weights
+
+
+@functools.lru_cache(maxsize=16)
+def _noise_after(correlation: bytes, weights: bytes) -> tuple[float, Array]:
+    return filtered_noise(np.frombuffer(correlation), np.frombuffer(weights))
