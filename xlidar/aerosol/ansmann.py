@@ -12,7 +12,7 @@ import numpy as np
 
 from xlidar.aerosol.clean_air import CleanAir
 from xlidar.aerosol.clouds import REACH, Clouds, find_clouds
-from xlidar.aerosol.rayleigh_fit import RayleighFit
+from xlidar.aerosol.rayleigh_fit import are_clean
 from xlidar.aerosol.reference_search import clean_windows
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics
@@ -20,7 +20,6 @@ from xlidar.model.flags import EXPLAINS_NAN
 from xlidar.model.sources import COVARIANCE, is_random
 from xlidar.model.types import Array
 from xlidar.numerics.running import (
-    first_true,
     last_true,
     nearest_present,
     running_mean,
@@ -265,9 +264,7 @@ class Echoes:
         # Bins weigh as their photons do, which makes the calibration a ratio of sums.
         weights = np.where(window, shifted.echo / distance**2, 0.0)
         weights = np.nan_to_num(weights / weights.sum(axis=1, keepdims=True))
-        fit, top = RayleighFit.of(ratio, window, z), last_true(window)
-        above = (index > top) & (index < first_true(cloud & (index > top)))
-        is_clean = fit.fields(fit.drop(ratio, above, z))["reference_valid"]
+        is_clean = are_clean(ratio, window, cloud, z)
         smoothed = Smoothed.of(ratio, sliding)
         return cls(
             clean, smoothed, nitrogen, shift, share, cloud, strong, flag, weights, hidden, is_clean

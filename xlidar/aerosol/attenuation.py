@@ -92,8 +92,8 @@ class _Window:
 
     def cloudy(self, z: Array) -> Array:
         """The flag of profiles that have cloud under the window."""
-        echo = self.echo.scaled(np.exp(2 * self.air.ozone_depth))
-        clouds = find_clouds(z[: echo.value.shape[1]], echo, self.air)
+        z, factor = z[: self.echo.value.shape[1]], np.exp(2 * self.air.ozone_depth)
+        clouds = find_clouds(z, self.echo, self.air, factor)
         return flag_where(clouds.inside.any(axis=1, keepdims=True), Flag.CLOUD)
 
 
@@ -155,7 +155,7 @@ def column_ratio(
     window = _Window.of(settings, **inputs)
     air, end = window.air, settings.window.start
     z = settings.altitude[: settings.window.stop]
-    factor, first, _ = overlap.applied(z, air.distance, window.echo.value / air.echo)
+    factor, first, _ = overlap.applied(z, air.distance, window.echo.value, 1 / air.echo)
     echo = window.echo.scaled(factor * np.exp(2 * air.ozone_depth)).bridged(z, 1e3)
     index, lengths = np.arange(z.size), np.gradient(air.distance, axis=1)
     # The first good bin stands for all that lies under it, and the last counts half.

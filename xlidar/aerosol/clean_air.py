@@ -76,9 +76,14 @@ class CleanAir:
         along = ("distance", "backscatter", "air_depth", "ozone_depth")
         return replace(self, **{name: getattr(self, name)[:, bins] for name in along})
 
+    @property
+    def correction(self) -> Array:
+        """The factor that corrects a signal for range and for ozone's absorption."""
+        return self.distance**2 * np.exp(2 * self.ozone_depth)
+
     def corrected(self, signal: Profiles) -> Profiles:
-        """A signal on these bins, corrected for range and for ozone's absorption."""
-        return signal.scaled(self.distance**2 * np.exp(2 * self.ozone_depth))
+        """A signal on these bins, times that."""
+        return signal.scaled(self.correction)
 
     @property
     def echo(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.aerosol.clean_air import CleanAir, prepared
-from xlidar.aerosol.clouds import CEILING, REACH, find_clouds
+from xlidar.aerosol.clouds import CEILING, LAYERS, REACH, find_clouds
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics
 from xlidar.engine.blocks import map_profiles
@@ -18,8 +18,6 @@ from xlidar.model.packed import Output
 from xlidar.model.types import Array
 from xlidar.uncertainty.profiles import Profiles
 
-#: How many layers have their base and top given. The mask holds them all.
-LAYERS = 5
 _EDGES = [f"cloud_{edge}{role}" for edge in ("base", "top") for role in ("", "_uncertainty")]
 
 
@@ -62,12 +60,10 @@ def _mask(
 ) -> dict[str, Array]:
     bins = slice(0, max(int(np.searchsorted(z, REACH)), 3))
     clean = CleanAir.of(z[bins], distance[:, bins], optics, air)
-    clouds = find_clouds(z[bins], clean.corrected(signal.cropped(bins)), clean)
-    step, edges = bin_height(z), np.full((4, len(signal.value), LAYERS), np.nan)
-    for row, layers in enumerate(clouds.layers):
-        for rank, one in enumerate(layers[:LAYERS]):
-            edges[::2, row, rank] = z[one.start] - step / 2, z[one.stop - 1] + step / 2
-            edges[1::2, row, rank] = one.start_error * step, one.stop_error * step
+    clouds = find_clouds(z[bins], signal, clean, clean.correction)
+    step, (start, stop, *errors) = bin_height(z), np.moveaxis(clouds.edges, 2, 0)
+    base, top = (np.interp(i, np.arange(z.size), z) for i in (start, stop - 1))
+    edges = base - step / 2, errors[0] * step, top + step / 2, errors[1] * step
     cloud, blind = np.zeros(signal.value.shape, bool), np.ones(signal.value.shape, bool)
     cloud[:, bins], blind[:, bins] = clouds.inside, clouds.blind
     flag = signal.flag | flag_where(blind & ~cloud & (z < CEILING), Flag.WEAK_SIGNAL)

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xlidar.aerosol.clean_air import prepared
-from xlidar.aerosol.inversion import Settings
+from xlidar.aerosol.fernald_profile import OF_COLUMN
 from xlidar.aerosol.overlap import along_beam, resolve_overlap
-from xlidar.aerosol.reference_window import BACKSCATTER_RATIO, LIDAR_RATIO, resolve_reference
-from xlidar.aerosol.retrieval import retrieve
+from xlidar.aerosol.reference_window import BACKSCATTER_RATIO, resolve_reference
+from xlidar.aerosol.retrieval import Settings, retrieve
 from xlidar.atmosphere.photometer import optical_depth
 from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
@@ -23,16 +23,6 @@ from xlidar.model.instrument import spread
 from xlidar.model.packed import Output, Packed
 from xlidar.model.types import Physical, Window
 from xlidar.uncertainty.profiles import profile_outputs
-
-_OF_COLUMN = (
-    *(f"reference_{name}" for name in ("bottom", "top", "slope", "misfit", "deficit")),
-    *(
-        f"{n}{role}"
-        for n in ("full_overlap", "cloud_optical_depth")
-        for role in ("", "_uncertainty")
-    ),
-    "coverage",
-)
 
 
 @operation
@@ -141,7 +131,9 @@ def fernald(
         )
     near, described = resolve_overlap(signal, overlap, full_overlap, full_overlap_uncertainty)
     if cloud_lidar_ratio is not None:
-        record["cloud_lidar_ratio"] = in_si(cloud_lidar_ratio, LIDAR_RATIO, "cloud_lidar_ratio")
+        record["cloud_lidar_ratio"] = in_si(
+            cloud_lidar_ratio, kinds.LIDAR_RATIO, "cloud_lidar_ratio"
+        )
     settings = Settings(
         z, window, highest, depth, bool(clouds), record.get("cloud_lidar_ratio"), **numbers
     )
@@ -149,7 +141,7 @@ def fernald(
         functools.partial(retrieve, settings),
         {**inputs, "overlap": near, "lidar_ratio": Packed(dict, ratio)},
         {
-            **profile_outputs("aod", dims=()),
+            **dict.fromkeys(OF_COLUMN, Output(())),
             **profile_outputs(
                 "aerosol_lidar_ratio", dims=("altitude",) if "table" in ratio else ()
             ),
@@ -157,7 +149,6 @@ def fernald(
             **profile_outputs("aerosol_extinction", noise=True),
             "column_flag": Output((), FLAG_DTYPE),
             "reference_valid": Output((), bool),
-            **dict.fromkeys(_OF_COLUMN, Output(())),
             "attenuated_backscatter_ratio": Output(),
             "molecular_attenuated_backscatter": Output(),
         },
@@ -176,6 +167,6 @@ def _given_ratio(data: xr.Dataset, value: Any) -> dict[str, xr.Variable]:
     if isinstance(value, np.ndarray) and value.shape == (data.sizes["altitude"],):
         value = xr.DataArray(value, {"altitude": data["altitude"].variable})
     if not (isinstance(value, xr.DataArray) and vertical_axis(value.coords.to_dataset())):
-        return {"value": spread(data, value, LIDAR_RATIO, "lidar_ratio", along="time")}
-    checked = variable_in_si(value, LIDAR_RATIO, "lidar_ratio")
+        return {"value": spread(data, value, kinds.LIDAR_RATIO, "lidar_ratio", along="time")}
+    checked = variable_in_si(value, kinds.LIDAR_RATIO, "lidar_ratio")
     return along_beam(data, value.copy(data=checked.data), "lidar_ratio")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.aerosol.full_overlap import found_overlap
 from xlidar.atmosphere.columns import interpolated
 from xlidar.atmosphere.reference import levels_beside, standardized_argument
 from xlidar.engine.operation import plain_dataset
@@ -16,20 +17,11 @@ from xlidar.model.errors import LidarError
 from xlidar.model.packed import Packed
 from xlidar.model.recognition import steps_of
 from xlidar.model.types import Array, Physical
-from xlidar.numerics.running import first_true, longest_run, median_of_present, running_mean
+from xlidar.numerics.running import first_true
 from xlidar.uncertainty.filtering import Filtering
 
 #: An overlap function is divided out only where it is above this.
 _LEAST_OVERLAP = 0.2
-#: The overlap is looked for within this range, and judged over this length.
-FURTHEST, _LENGTH = 3e3, 60.0
-#: It is complete where the signal over that of clean air grows by less than this power of range.
-_LEVEL = 0.02
-#: Haze too can make it grow, but seldom by this power. So the overlap is taken to be complete at
-#: the latest at so many times the range where it has slowed to that.
-_STEEP, _PAST_KNEE = 0.5, 1.5
-#: The share that a parabola through the end of an overlap function lacks at the lidar.
-_TAIL = 0.25
 
 
 def along_beam(data: xr.Dataset, profile: xr.DataArray, argument: str) -> dict[str, xr.Variable]:
@@ -122,20 +114,22 @@ class Overlap:
             return None
         return on_bins(z, self.levels, self.doubt) / on_bins(z, self.levels, self.table)
 
-    def applied(self, z: Array, distance: Array, corrected: Array) -> tuple[Array, Array, Array]:
+    def applied(
+        self, z: Array, distance: Array, signal: Array, to_ratio: Array
+    ) -> tuple[Array, Array, Array]:
         """The factor that undoes the overlap; and columns of the first good and first sure bin.
 
-        `corrected` is the signal over that of clean air.
+        The signal times `to_ratio` is that over clean air's.
         """
-        factor, good = np.ones((1, 1)), (distance > 0) & np.isfinite(corrected)
+        factor, good = np.ones((1, 1)), (distance > 0) & np.isfinite(to_ratio)
         if self.levels is not None and self.table is not None:
             share = on_bins(z, self.levels, self.table)
             factor, good = 1 / share, good & (share > _LEAST_OVERLAP)
         if self.full is not None:
             good = good & (distance >= self.full - 1e-3)
-        first = sure = first_true(good)
+        first = sure = first_true(good & np.isfinite(signal[:, : z.size]))
         if self.full is None and self.table is None:
-            first, sure = _found(distance, corrected, first)
+            first, sure = found_overlap(distance, signal, to_ratio, first)
         first = np.maximum(first, first_true(distance >= self.nearest))
         if self.further is not None:
             sure = first_true(distance >= at_bin(distance, first) + self.further - 1e-3)
@@ -145,49 +139,3 @@ class Overlap:
 def at_bin(values: Array, index: Array) -> Array:
     """The value at one bin of each profile, or at the nearest end."""
     return np.take_along_axis(values, np.clip(index, 0, values.shape[1] - 1), axis=1)
-
-
-def shortfall(corrected: Array, distance: Array, first: Array, sure: Array) -> Array:
-    """The standard uncertainty, relative, of the signal between its first good and sure bins.
-
-    At the most, all its rise there is the overlap's. Haze that thins with height can hide a rise,
-    so the least is what the tail of a usual overlap function lacks.
-    """
-    end = min(int(sure.max()) + 1, corrected.shape[1])
-    index, half = np.arange(end), round(_LENGTH / 2 / np.max(distance[:, 1] - distance[:, 0]))
-    doubtful = (index >= first) & (index <= sure)
-    level = running_mean(np.where(doubtful, corrected[:, :end], np.nan), half)
-    rise = at_bin(level, sure) / level - 1
-    found = np.zeros(corrected.shape)
-    tail = _TAIL * (1 - distance[:, :end] / at_bin(distance, sure)) ** 2
-    found[:, :end] = np.where(doubtful & (level > 0), np.fmax(rise / np.sqrt(3), tail), 0.0)
-    return found
-
-
-def _found(distance: Array, corrected: Array, first: Array) -> tuple[Array, Array]:
-    """Where the corrected signal stops rising steeply, and at all, if it starts from under half."""
-    end = max(int(first_true(distance > FURTHEST).max()), 3)
-    samples = corrected[:, :: max(corrected.shape[1] // 50, 1)]
-    usual = median_of_present(samples[:, samples.shape[1] // 2 :].T)
-    early = median_of_present(corrected[:, end // 2 : end : max(end // 30, 1)].T)
-    # A gate may keep the detector shut for longer than any overlap takes.
-    gated = (early < usual / 3)[:, None]
-    near = slice(0, corrected.shape[1] if gated.any() else end)
-    half_width = round(_LENGTH / 2 / np.max(distance[:, 1] - distance[:, 0]))
-    level = running_mean(np.where(distance[:, near] > 0, corrected[:, near], np.nan), half_width)
-    r, index, ahead = distance[:, near], np.arange(level.shape[1]), 2 * half_width + 1
-    later = np.minimum(index + ahead, index[-1])
-    flat, gentle = (level[:, later] <= level * (r[:, later] / r) ** p for p in (_LEVEL, _STEEP))
-    # Not in the noise before the overlap has begun.
-    brightest = np.fmax.reduce(level[:, :end], axis=1, keepdims=True)
-    begun = level > np.fmax(np.fmin(early[:, None], brightest / 10) / 2, brightest / 3000)
-    if gated.any():
-        opened, _ = longest_run(level > usual[:, None] / 3)
-        begun = np.where(gated, index >= opened, begun & (index < end))
-    top = np.minimum(
-        first_true(flat & begun & (index >= first)), np.where(gated, index[-1], end - 1)
-    )
-    knee = at_bin(distance, np.minimum(first_true(gentle & begun & (index >= first)), top))
-    rises = at_bin(corrected, first) < at_bin(level, top) / 2
-    sure = np.where(rises, np.maximum(top + half_width, first), first)
-    return np.clip(first_true(distance >= _PAST_KNEE * knee), first, sure), sure

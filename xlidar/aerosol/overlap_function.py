@@ -9,7 +9,7 @@ import xarray as xr
 from xlidar.aerosol.ansmann import Echoes, Estimate, Settings, held
 from xlidar.aerosol.raman_aerosol import ANGSTROM, filtered
 from xlidar.aerosol.raman_pair import Pair, half_widths
-from xlidar.aerosol.reference_window import LIDAR_RATIO, resolve_reference
+from xlidar.aerosol.reference_window import resolve_reference
 from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
@@ -79,7 +79,7 @@ def overlap_function(
         reference_uncertainty=(reference_uncertainty, kinds.FRACTION),
     )
     ratio = all_in_si(
-        lidar_ratio=(lidar_ratio, LIDAR_RATIO),
+        lidar_ratio=(lidar_ratio, kinds.LIDAR_RATIO),
         lidar_ratio_uncertainty=(lidar_ratio_uncertainty, kinds.FRACTION),
     )
     settings = Settings(z, half, window, highest, depth, True, backscatter_ratio=1.0, **numbers)

@@ -1,114 +1,146 @@
 """Test a window of clean air as the networks do: by slope, residuals and the signal around."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from xlidar.aerosol.echo import Echo, echo_of, offset_of, profile_of
 from xlidar.model.types import Array
-from xlidar.numerics.running import mean_where, running_mean, running_sum, weighted_sum
+from xlidar.numerics.compiled import kernel, row, step
+from xlidar.numerics.loops import moving_means
+from xlidar.numerics.running import first_true, last_true
+from xlidar.uncertainty.one_profile import Profile, correlated_bins, variances_of_sum
 from xlidar.uncertainty.profiles import Profiles
 
 #: What real air may differ by from a model's: in slope, in m-1; about that slope; and in level.
-_SLOPE, _WIGGLE, _DEFICIT = 3e-5, 0.015, 0.05
+_SLOPE, _WIGGLE, DEFICIT = 3e-5, 0.015, 0.05
 _MOST_MISFIT, _SIGNIFICANT = 4.0, 4.0
 #: The depths over which residuals, and the signal under the window, are averaged.
-_RESIDUAL_DEPTH, _DEFICIT_DEPTH = 250.0, 500.0
+_RESIDUAL_DEPTH, _DEPTH = 250.0, 500.0
 #: The signal is followed this far over the window, where thin layers may dim it by this share.
 _BEYOND, _DIMMING = 4e3, 0.1
 
 
-@dataclass(frozen=True)
-class RayleighFit:
-    """Columns that describe the signal over that of clean air, in a window."""
+class Fit(NamedTuple):
+    """The signal over that of clean air, in a window."""
 
-    level: Array
+    level: float
     #: Relative, from photon noise and from all sources.
-    noise: Array
-    error: Array
+    noise: float
+    error: float
     #: Relative to the level, in m-1.
-    slope: Array
-    misfit: Array
+    slope: float
+    misfit: float
     #: Whether neither slope nor misfit is more than noise and real air explain.
-    is_level: Array
-
-    @classmethod
-    def of(cls, ratio: Profiles, window: Array, z: Array) -> "RayleighFit":
-        """Fit a straight line to the `ratio` in the bins of a `window`."""
-        used = np.flatnonzero(window.any(axis=0))
-        bins = slice(used[0], used[-1] + 1) if used.size else slice(0, 2)
-        half = int(_RESIDUAL_DEPTH / 2 / (z[1] - z[0]))
-        ratio, z = ratio.cropped(bins), z[bins]
-        window = window[:, bins] & np.isfinite(ratio.value)
-        level = mean_where(ratio.value, window)
-        count = window.sum(axis=1, keepdims=True)
-        random, systematic = ratio.variances_of_sum(window / (count * level))
-        x = np.where(window, z - mean_where(np.broadcast_to(z, window.shape), window), 0.0)
-        weights = np.nan_to_num(x / ((x**2).sum(axis=1, keepdims=True) * level))
-        slope = weighted_sum(weights, ratio.value)
-        slope_noise = np.sqrt(ratio.variances_of_sum(weights)[0])
-        residual = running_mean(np.where(window, ratio.value / level - 1 - slope * x, np.nan), half)
-        averaged = np.maximum(running_sum(window, half) / ratio.correlated_bins, 1)
-        variance = mean_where(ratio.variance, window) / level**2 / averaged
-        misfit = mean_where(residual**2 / (variance + _WIGGLE**2), window)
-        is_level = (level > 0) & (np.abs(slope) <= np.hypot(_SLOPE, _SIGNIFICANT * slope_noise))
-        error = np.sqrt(random + systematic)
-        return cls(level, np.sqrt(random), error, slope, misfit, is_level & (misfit < _MOST_MISFIT))
-
-    def deficit(self, ratio: Profiles, beneath: Array, z: Array) -> Array:
-        """The share by which the signal in the bins `beneath` is lower, beyond its noise.
-
-        Aerosol only adds to the signal under clean air, so any is a sign of aerosol in the window.
-        """
-        mean, noise = self._smoothed(ratio, beneath, z)
-        lacking = 1 - mean - _SIGNIFICANT * noise
-        return np.where(lacking > 0, lacking, 0).max(axis=1, keepdims=True)
-
-    def excess(self, ratio: Profiles, above: Array, z: Array) -> Array:
-        """The backscatter, relative to the air's, of layers that stand out in the bins `above`."""
-        mean, noise = self._smoothed(ratio, above, z)
-        noise = np.hypot(noise, _offset(ratio) / self.level)
-        return np.where(mean - 1 > _DIMMING + _SIGNIFICANT * noise, mean - 1, 0)
-
-    def _smoothed(self, ratio: Profiles, bins: Array, z: Array) -> tuple[Array, Array]:
-        """A running mean of some bins over the window's level, and its noise; NaN elsewhere."""
-        half = int(_DEFICIT_DEPTH / 2 / (z[1] - z[0]))
-        bins = bins & np.isfinite(ratio.value)
-        mean, variance = (
-            running_mean(np.where(bins, values, np.nan), half) / self.level**power
-            for values, power in ((ratio.value, 1), (ratio.variance, 2))
-        )
-        variance = variance / np.maximum(running_sum(bins, half) / ratio.correlated_bins, 1)
-        return np.where(bins, mean, np.nan), np.sqrt(variance + self.noise**2)
-
-    def drop(self, ratio: Profiles, above: Array, z: Array) -> Array:
-        """The share by which the signal in the first bins `above` is lower, beyond its noise.
-
-        A window in even haze is level too. The air over the haze shows that, even if it is too
-        noisy to be the reference itself.
-        """
-        above = above & np.isfinite(ratio.value)
-        count = above.cumsum(axis=1)
-        mean, variance, shift = (
-            np.where(above, values, 0.0).cumsum(axis=1) / count
-            for values in (ratio.value, ratio.variance, _offset(ratio))
-        )
-        noise = np.sqrt(variance * ratio.correlated_bins / count + shift**2) / self.level
-        lacking = 1 - _DIMMING - mean / self.level - 3 * np.hypot(noise, self.noise)
-        depth = count * (z[1] - z[0])
-        judged = (depth >= _DEFICIT_DEPTH) & (depth <= _BEYOND) & (lacking > 0)
-        return np.where(judged, lacking, 0).max(axis=1, keepdims=True)
-
-    def fields(self, deficit: Array) -> dict[str, Array]:
-        """The outcome of the tests, as a product holds it."""
-        return {
-            "reference_valid": self.is_level & (deficit < _DEFICIT),
-            "reference_slope": self.slope + 0 * self.level,
-            "reference_misfit": self.misfit,
-            "reference_deficit": deficit + 0 * self.level,
-        }
+    is_level: bool
 
 
-def _offset(ratio: Profiles) -> Array:
-    """By how much the background that was subtracted may be wrong."""
-    errors = (error**2 for source, error in ratio.errors.items() if "background" in source)
-    return np.sqrt(sum(errors, np.zeros((1, 1))))
+def are_clean(ratio: Profiles, window: Array, cloud: Array, z: Array) -> Array:
+    """A column of whether each `ratio` is level in its `window`, and does not drop above it."""
+    top = last_true(window)
+    ends = [window.argmax(axis=1)[:, None], top + 1, first_true(cloud & (np.arange(z.size) > top))]
+    return _are_clean(echo_of(ratio, 1.0, z.size), np.hstack(np.broadcast_arrays(*ends)), z)[
+        :, None
+    ]
+
+
+@kernel
+def _are_clean(echo: Echo, ends: Array, z: Array) -> Array:
+    is_clean = np.zeros(len(echo.batch.value), np.bool_)
+    for p in range(is_clean.size):
+        ratio, (low, high, cloud) = profile_of(echo, p, z.size), row(ends, p)
+        fit, offset = fitted(ratio, low, high, z), offset_of(ratio, echo.of_background)
+        is_clean[p] = fit.is_level and drop(fit, ratio, offset, high, cloud, z[1] - z[0]) < DEFICIT
+    return is_clean
+
+
+@step
+def fitted(ratio: Profile, low: int, high: int, z: Array) -> Fit:
+    """Fit a straight line to the `ratio` in the bins from `low` to `high`."""
+    value, count, level, middle, variance = ratio.value, 0.0, 0.0, 0.0, 0.0
+    for i in range(low, high):
+        if np.isfinite(value[i]):
+            count, level, middle = count + 1, level + value[i], middle + z[i]
+            variance += ratio.variance[i]
+    level, middle, variance = level / count, middle / count, variance / count
+    for_level, for_slope, spread, slope = np.zeros(high), np.zeros(high), 0.0, 0.0
+    for i in range(low, high):
+        if np.isfinite(value[i]):
+            for_level[i], for_slope[i] = 1 / (count * level), z[i] - middle
+            spread, slope = spread + for_slope[i] ** 2, slope + for_slope[i] * value[i]
+    scale = 1 / (spread * level) if spread else 0.0
+    slope *= scale
+    random, systematic = variances_of_sum(ratio, for_level, low, high)
+    slope_noise = np.sqrt(variances_of_sum(ratio, for_slope, low, high)[0]) * abs(scale)
+
+    residuals = np.empty(max(high - low, 0))
+    for i in range(low, high):
+        residuals[i - low] = value[i] / level - 1 - slope * for_slope[i]
+    means, _, counts = moving_means(residuals, residuals, int(_RESIDUAL_DEPTH / 2 / (z[1] - z[0])))
+    misfit, correlated = 0.0, correlated_bins(ratio.correlation)
+    for i in range(means.size):
+        if np.isfinite(value[low + i]):
+            noise = variance / level**2 / max(counts[i] / correlated, 1.0)
+            misfit += means[i] ** 2 / (noise + _WIGGLE**2)
+    misfit /= count
+    is_flat = abs(slope) <= np.hypot(_SLOPE, _SIGNIFICANT * slope_noise)
+    is_level = level > 0 and is_flat and misfit < _MOST_MISFIT
+    return Fit(level, np.sqrt(random), np.sqrt(random + systematic), slope, misfit, is_level)
+
+
+@step
+def _smoothed(fit: Fit, ratio: Profile, low: int, high: int, step: float) -> tuple[Array, Array]:
+    """A running mean of some bins over the window's level, and its variance; NaN where they are."""
+    value, correlated = ratio.value[low:high], correlated_bins(ratio.correlation)
+    mean, variance, counts = moving_means(value, ratio.variance[low:high], int(_DEPTH / 2 / step))
+    for i in range(mean.size):
+        mean[i] = mean[i] / fit.level + 0 * value[i]
+        variance[i] = variance[i] / (fit.level**2 * max(counts[i] / correlated, 1.0)) + fit.noise**2
+    return mean, variance
+
+
+@step
+def deficit(fit: Fit, ratio: Profile, low: int, high: int, step: float) -> float:
+    """The share by which the signal in some bins beneath is lower, beyond its noise.
+
+    Aerosol only adds to the signal under clean air, so any is a sign of aerosol in the window.
+    """
+    (mean, variance), most = _smoothed(fit, ratio, low, high, step), 0.0
+    for i in range(mean.size):
+        if 1 - mean[i] > most:
+            lacking = 1 - mean[i] - _SIGNIFICANT * np.sqrt(variance[i])
+            most = lacking if lacking > most else most
+    return most
+
+
+@step
+def drop(fit: Fit, ratio: Profile, offset: Array, low: int, high: int, step: float) -> float:
+    """The share by which the signal in the first bins above is lower, beyond its noise.
+
+    A window in even haze is level too. The air over the haze shows that, even if it is too noisy
+    to be the reference itself.
+    """
+    count = total = variance = shift = most = 0.0
+    correlated = correlated_bins(ratio.correlation)
+    for i in range(low, high):
+        if np.isfinite(ratio.value[i]):
+            count, total, variance = count + 1, total + ratio.value[i], variance + ratio.variance[i]
+            shift += np.sqrt(offset[i])
+            if count * step > _BEYOND:
+                break
+            lacking = 1 - _DIMMING - total / (count * fit.level)
+            if count * step >= _DEPTH and lacking > most:
+                noise = np.sqrt(variance * correlated + shift**2) / (count * fit.level)
+                lacking -= 3 * np.hypot(noise, fit.noise)
+                most = lacking if lacking > most else most
+    return most
+
+
+@step
+def excess(fit: Fit, ratio: Profile, offset: Array, low: int, high: int, step: float) -> Array:
+    """The backscatter, relative to the air's, of layers that stand out in some bins above."""
+    mean, variance = _smoothed(fit, ratio, low, high, step)
+    for i in range(mean.size):
+        noise = np.sqrt(variance[i] + offset[low + i] / fit.level**2)
+        mean[i] = mean[i] - 1 if mean[i] - 1 > _DIMMING + _SIGNIFICANT * noise else 0.0
+    return mean

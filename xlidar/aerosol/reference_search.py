@@ -1,13 +1,17 @@
 """Find, in each profile, a window of clean air above the aerosol and clear of cloud."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xlidar.aerosol.clouds import Clouds
-from xlidar.aerosol.rayleigh_fit import RayleighFit
+from xlidar.aerosol.echo import Echo, echo_of, offset_of, profile_of
+from xlidar.aerosol.rayleigh_fit import fitted
 from xlidar.model.types import Array
-from xlidar.numerics.running import running_sum
+from xlidar.numerics.compiled import kernel, row, step
+from xlidar.numerics.loops import moving_means
+from xlidar.uncertainty.one_profile import Profile, correlated_bins
 from xlidar.uncertainty.profiles import Profiles
 
 #: The most noise that a window may have.
@@ -34,101 +38,113 @@ class Window:
         """Which of so many bins lie in it."""
         return (np.arange(size) >= self.low) & (np.arange(size) < self.high)
 
-    def where(self, condition: Array, other: "Window | None" = None) -> "Window":
-        """The window where a condition holds, and elsewhere another, or none."""
-        other = other or Window(np.zeros(1, int), np.zeros(1, int), np.zeros(1))
-        theirs = (other.low, other.high, other.hidden)
-        ours = (self.low, self.high, self.hidden)
-        return Window(*(np.where(condition, a, b) for a, b in zip(ours, theirs, strict=True)))
-
 
 def clean_windows(
-    ratio: Profiles, z: Array, height: Array, depth: float, clouds: Clouds
+    signal: Profiles,
+    z: Array,
+    height: Array,
+    depth: float,
+    clouds: Clouds,
+    factor: Array | float = 1.0,
 ) -> tuple[Window, Window]:
     """The reference of each profile; and where cloud lies above that, a window over all of it.
 
-    `ratio` is the signal over that of clean air. The reference lies in the lowest stretch between
-    clouds that has a window which looks like clean air, and else under the lowest cloud.
+    The signal times the factor is that over clean air's. The reference lies in the lowest stretch
+    between clouds that has a window which looks like clean air, and else under the lowest cloud.
     """
-    step = z[1] - z[0]
-    candidates = _Candidates.of(ratio, height, round(depth / step))
-    count = np.array([[len(layers)] for layers in clouds.layers])
-    edges = np.full((len(count), count.max() + 1, 2), z.size)
-    edges[:, 0, 0] = 0
-    for row, layers in enumerate(clouds.layers):
-        for rank, layer in enumerate(layers):
-            edges[row, rank, 1] = layer.start - np.ceil(_UNDER_CLOUD / step)
-            edges[row, rank + 1, 0] = layer.stop + np.ceil(_OVER_CLOUD / step)
-    reference = candidates.best(*edges[:, 0].T[..., None])
-    over, settled = reference.where(np.zeros(count.shape, bool)), count == 0
-    for rank in range(edges.shape[1] if count.any() else 0):
-        window = candidates.best(*edges[:, rank].T[..., None]) if rank else reference
-        clean = RayleighFit.of(ratio, window.bins(z.size), z).is_level
-        over = window.where(clean & settled & (rank == count) & (rank > 0), over)
-        reference = window.where(clean & ~settled, reference)
-        settled = settled | clean
+    ratio, half = echo_of(signal, factor, z.size), max(round(depth / (z[1] - z[0])) // 4, 1)
+    found = _clean_windows(ratio, z, height, half, clouds.inside).transpose(1, 2, 0)[..., None]
+    reference, over = (Window(a.astype(int), b.astype(int), hidden) for a, b, hidden in found)
     return reference, over
 
 
-@dataclass(frozen=True)
-class _Candidates:
-    """The window around each bin: the signal's level against clean air, its noise and its tilt."""
+class _Candidates(NamedTuple):
+    """The window around each bin: the signal's level against clean air, and how good it is."""
 
     half: int
+    #: NaN where too much of the window is missing.
     level: Array
     noise: Array
-    tilt: Array
-    whole: Array
-    high_enough: Array
+    #: The logarithm of the level, and more if it is tilted; infinite if it cannot serve.
+    cost: Array
     departure: Array
 
-    @classmethod
-    def of(cls, ratio: Profiles, height: Array, bins: int) -> "_Candidates":
-        half = max(bins // 4, 1)
-        present = np.isfinite(ratio.value)
-        index = np.arange(present.shape[1])
-        under, over = np.maximum(index - half, 0), np.minimum(index + half + 1, index[-1])
-        count, total, variance = (
-            running_sum(np.where(present, values, 0.0), half)
-            for values in (1.0, ratio.value, ratio.variance)
-        )
-        level = (total[:, under] + total[:, over]) / (count[:, under] + count[:, over])
-        noise = np.sqrt((variance[:, under] + variance[:, over]) * ratio.correlated_bins)
-        noise /= total[:, under] + total[:, over]
-        for source in ratio.errors.keys() & {"background", "background_model"}:
-            noise = np.hypot(noise, ratio.errors[source] / level)
-        tilt = np.abs(total[:, over] / count[:, over] - total[:, under] / count[:, under]) / level
-        whole = count[:, under] + count[:, over] > 3.6 * half
-        high_enough = height[:, np.maximum(index - 2 * half, 0)] > _LOWEST
-        departure = (_DEPARTURE + _SAG * noise) * np.maximum(height - _UPPER_AIR, 0)
-        return cls(half, level, noise, tilt, whole & (level > 0), high_enough, departure)
 
-    def best(self, low: Array, high: Array) -> Window:
-        """The best window of each profile between two of its bins.
+@kernel
+def _clean_windows(echo: Echo, z: Array, height: Array, half: int, cloud: Array) -> Array:
+    found, step, bins = np.zeros((len(cloud), 2, 3)), z[1] - z[0], cloud.shape[1]
+    for p in range(len(cloud)):
+        ratio = profile_of(echo, p, z.size)
+        candidates = _candidates(ratio, offset_of(ratio, echo.of_background), row(height, p), half)
+        top, settled = 0, False
+        for base in range(bins + 1):
+            if base < bins and not (cloud[p, base] and base >= top):
+                continue
+            start = top + int(np.ceil(_OVER_CLOUD / step)) if top else 0
+            stop = base - int(np.ceil(_UNDER_CLOUD / step)) if base < bins else z.size
+            low, high, hidden = _best(candidates, start, stop)
+            is_clean = (top > 0 or base < bins) and fitted(ratio, low, high, z).is_level
+            if top == 0 or (is_clean and (base == bins or not settled)):
+                which = int(settled)
+                found[p, which, 0], found[p, which, 1], found[p, which, 2] = low, high, hidden
+            settled, top = settled or is_clean, base
+            while top < bins and cloud[p, top]:
+                top += 1
+    return found
 
-        Over all aerosol the signal is level against that of clean air, and lowest, since all of
-        the aerosol has dimmed it. Of the windows that the noise cannot tell from that, the lowest
-        wins.
-        """
-        half, level, noise = self.half, self.level, self.noise
-        index = np.arange(level.shape[1])
-        inside = (np.maximum(index - 2 * half, 0) >= low) & (index + 2 * half + 2 <= high)
-        whole = self.whole & inside & (index + 2 * half + 1 <= index[-1])
-        fair = whole & (noise < _WORST) & self.high_enough
-        # Above the strongest layer, if the beam gets through it.
-        surely = level * (1 - 3 * noise - self.departure)
-        strongest = np.where(whole, surely, -np.inf).argmax(axis=1, keepdims=True)
-        above = fair & (index >= strongest)
-        fair = np.where(above.any(axis=1, keepdims=True), above, fair)
-        # A slope beyond the noise's own is the edge of a layer.
-        cost = np.where(fair, np.log(level) + 3 * np.maximum(self.tilt - 4 * noise, 0), np.inf)
-        bound = np.where(fair, cost + 3 * noise + self.departure, np.inf)
-        hidden = np.take_along_axis(noise, bound.argmin(axis=1, keepdims=True), 1)
-        middle = (cost <= bound.min(axis=1, keepdims=True) + 1e-4).argmax(axis=1, keepdims=True)
-        # That one may still touch the layer's edge, so move up by half a window if there is room.
-        higher = np.minimum(middle + 2 * half, index[-1])
-        floor = np.where(whole & (noise < _WORST), np.log(level) - 4 * noise, np.inf)
-        as_good = np.take_along_axis(floor, higher, 1) <= np.take_along_axis(cost, middle, 1)
-        middle = np.where(as_good, higher, middle)
-        window = Window(np.maximum(middle - 2 * half, 0), middle + 2 * half + 2, 2 * hidden)
-        return window.where(fair.any(axis=1, keepdims=True))
+
+@step
+def _candidates(ratio: Profile, offset: Array, height: Array, half: int) -> _Candidates:
+    """Each window has two halves, whose difference is its tilt."""
+    size, correlated = ratio.value.size, correlated_bins(ratio.correlation)
+    mean, variance, count = moving_means(ratio.value, ratio.variance, half)
+    level, noise, cost, departure = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
+        under, over = max(i - half, 0), min(i + half + 1, size - 1)
+        bins = count[under] + count[over]
+        total = mean[under] * count[under] + mean[over] * count[over]
+        spread = (variance[under] * count[under] + variance[over] * count[over]) * correlated
+        level[i] = total / bins if bins > 3.6 * half and total > 0 else np.nan
+        noise[i] = np.sqrt(spread + offset[i] * bins**2) / total
+        departure[i] = (_DEPARTURE + _SAG * noise[i]) * max(height[i] - _UPPER_AIR, 0.0)
+        cost[i] = np.inf
+        if level[i] > 0 and noise[i] < _WORST and height[max(i - 2 * half, 0)] > _LOWEST:
+            # A slope beyond the noise's own is the edge of a layer.
+            tilt = abs(mean[over] - mean[under]) / level[i]
+            cost[i] = np.log(level[i]) + 3 * max(tilt - 4 * noise[i], 0.0)
+    return _Candidates(half, level, noise, cost, departure)
+
+
+@step
+def _best(candidates: _Candidates, low: int, high: int) -> tuple[int, int, float]:
+    """The best window between two bins, and the aerosol that it may hide; zeros if there is none.
+
+    Over all aerosol the signal is level against that of clean air, and lowest, since all of the
+    aerosol has dimmed it. Of the windows that the noise cannot tell from that, the lowest wins.
+    """
+    half, level, noise, cost, departure = candidates
+    first, stop = low + 2 * half if low else 0, min(high, level.size) - 2 * half - 1
+    strongest, last = first, -1
+    most = -np.inf
+    for i in range(first, stop):
+        surely = level[i] * (1 - 3 * noise[i] - departure[i])
+        if surely > most:
+            strongest, most = i, surely
+        last = i if cost[i] < np.inf else last
+    if last < 0:
+        return 0, 0, 0.0
+    # Above the strongest layer, if the beam gets through it.
+    middle = strongest if last >= strongest else first
+    bound, hidden = np.inf, 0.0
+    for i in range(middle, stop):
+        at_most = cost[i] + 3 * noise[i] + departure[i]
+        if at_most < bound:
+            bound, hidden = at_most, 2 * noise[i]
+    while cost[middle] > bound + 1e-4:
+        middle += 1
+    # That one may still touch the layer's edge, so move up by half a window if there is room.
+    higher = middle + 2 * half
+    has_room = higher < stop and noise[higher] < _WORST
+    if has_room and np.log(level[higher]) - 4 * noise[higher] <= cost[middle]:
+        middle = higher
+    return max(middle - 2 * half, 0), middle + 2 * half + 2, hidden

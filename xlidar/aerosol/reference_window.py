@@ -10,7 +10,6 @@ from xlidar.model.arguments import Kind, bins_in, in_si, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.types import Physical, Window
 
-LIDAR_RATIO = Kind("a lidar ratio", "sr", "50 sr", limits=(1, 300))
 BACKSCATTER_RATIO = Kind("a number", "1", "1.05", limits=(1, 10))
 
 

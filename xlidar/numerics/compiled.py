@@ -29,12 +29,18 @@ LOGGER = logging.getLogger("xlidar.compiling")
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
 _LOCK = threading.RLock()
-_unregistered: list[Callable[..., Any]] = []
+_unregistered: list[tuple[Callable[..., Any], dict[str, Any]]] = []
 
 
 def step(function: Callable[P, R]) -> Callable[P, R]:
     """Let kernels call this function. Called from Python, it runs as it is written."""
-    _unregistered.append(function)
+    _unregistered.append((function, {}))
+    return function
+
+
+def summing_step(function: Callable[P, R]) -> Callable[P, R]:
+    """A `step` whose sums may be added in any order, and so several terms at a time."""
+    _unregistered.append((function, {"fastmath": {"reassoc"}}))
     return function
 
 
@@ -89,7 +95,8 @@ def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
     from numba.extending import register_jitable
 
     while _unregistered:
-        register_jitable(**_OPTIONS)(_unregistered.pop())
+        called, options = _unregistered.pop()
+        register_jitable(**_OPTIONS, **options)(called)
     signature = tuple(map(numba.typeof, arguments))
     facts = (*_facts(function, set()), signature, _OPTIONS, os.environ.get("NUMBA_BOUNDSCHECK"))
     name = f"{function.__name__}_{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}"

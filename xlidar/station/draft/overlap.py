@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xlidar.aerosol.overlap import FURTHEST
+from xlidar.aerosol.full_overlap import FURTHEST
 from xlidar.station.chain import run_night
 from xlidar.station.draft.lines import guess
 from xlidar.station.nights import Night
