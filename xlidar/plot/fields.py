@@ -45,6 +45,17 @@ class Field:
     label: str | None = None
     #: Values under a logarithmic colour scale's zero take its lowest colour, and are not blank.
     floored: bool = False
+    #: Values with these flags do not set the limits of a profile, unless nearly all have them.
+    unframed: int = 0
+    #: The scale starts at the first, and does not pass the second.
+    bounds: tuple[float, float] | None = None
+
+    @staticmethod
+    def is_section(data: xr.Dataset, name: str) -> bool:
+        """Whether a variable is drawn in colours, and not as lines."""
+        dim = along(data, name)
+        few = dim == "night" and data.sizes[dim] <= _FEW_NIGHTS
+        return not (dim is None or few or _moves(data))
 
     def draw(
         self, data: xr.Dataset, name: str, canvas: Canvas, reference: Any = None, clouds: Any = None
@@ -56,8 +67,7 @@ class Field:
         dim = along(data, name)
         lines = ["season", "channel", *([dim] if dim else [])]
         data = selected(data, companions(name), lines, ["altitude"])
-        few = dim == "night" and data.sizes[dim] <= _FEW_NIGHTS
-        if dim is None or few or reference is not None or _moves(data):
+        if dim is None or reference is not None or not self.is_section(data, name):
             return self._profiles(data, name, canvas, lines, reference, clouds)
         panels = parts(data.isel({dim: in_order(data, dim)}), ["channel"])
         axes = canvas.axes(len(panels), (8, 4.5 if len(panels) == 1 else 3), stacked=True)
@@ -101,6 +111,10 @@ class Field:
                     ax.fill_betweenx(km, low, high, where, color=colour, alpha=0.25, linewidth=0)
             bins = found.bins(with_noise=canvas.all_altitudes, up_to=_over(marks, data))
             clear = found.clear[bins]
+            if (
+                sound := clear & (found.flag[bins] & self.unframed == 0)
+            ).sum() > _ENOUGH * clear.sum():
+                clear = sound
             reach += [low[bins][clear], high[bins][clear]]
             heights.append(km[bins])
             for _, values in references if len(profiles) == 1 else []:
@@ -126,6 +140,8 @@ class Field:
         if self.centre is not None:
             values = np.r_[values, 2 * self.centre - values]
             ax.axvline(self.centre, color="0.4", linewidth=0.8)
+        if self.bounds is not None:
+            values = np.r_[self.bounds[0], np.clip(values, *self.bounds)]
         ax.dataLim = earlier
         ax.update_datalim([[np.nanmin(values), km.min()], [np.nanmax(values), km.max()]])
         if self.log:
@@ -172,6 +188,8 @@ class Field:
         if self.centre is not None:
             reach = max(self.centre - low, high - self.centre) or 1.0
             low, high = self.centre - reach, self.centre + reach
+        if self.bounds is not None and high > self.bounds[0]:
+            low, high = self.bounds[0], min(high, self.bounds[1])
         return {"norm": "log" if self.log else "linear", "vmin": low, "vmax": high}
 
 

@@ -16,6 +16,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Data, Window
 from xlidar.plot import (
+    aerosol,
     budget,
     clouds,
     comparisons,
@@ -79,11 +80,25 @@ KINDS = {
     "temperature": Kind(("air_temperature",), _WARM.draw, ("reference",)),
     "density": Kind(_DENSITIES, _LOG.draw, ("reference",)),
     "pressure": Kind(("air_pressure",), _LOG.draw),
+    "depolarization": Kind(
+        aerosol.DEPOLARIZATION,
+        functools.partial(aerosol.together, aerosol.DEPOLARIZATION),
+        ("clouds",),
+    ),
+    "particle_depolarization": Kind(
+        ("particle_depolarization",), functools.partial(aerosol.together, ()), ("clouds",)
+    ),
+    "raman_aerosol": Kind(
+        ("backscatter_ratio",), functools.partial(aerosol.together, aerosol.RAMAN), ("clouds",)
+    ),
+    "backscatter_ratio": Kind(("backscatter_ratio",), Field().draw, ("clouds",)),
     "backscatter": Kind(("aerosol_backscatter",), Field().draw, ("clouds",)),
     "extinction": Kind(("aerosol_extinction",), Field().draw, ("clouds",)),
     "rayleigh_fit": Kind(("attenuated_backscatter_ratio",), rayleigh_fit.draw),
     "aod": Kind(("aod",), comparisons.aod, ("reference",)),
     "lidar_ratio": Kind(("aerosol_lidar_ratio", "effective_lidar_ratio"), Field().draw),
+    "overlap": Kind(("overlap",), aerosol.overlap),
+    "gain_ratio": Kind(("gain_ratio",), series.draw),
     "lidar_constant": Kind(("lidar_constant",), series.draw),
     "raman_scan": Kind(("best_smoothing",), raman.scan),
     "raman_sensitivity": Kind(("share_within",), raman.sensitivity),

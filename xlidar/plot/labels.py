@@ -20,7 +20,9 @@ _BY_NAME = {
     "dead_time": ("ns", 1e9),
     **dict.fromkeys(("period", "tide_phase"), ("h", 1 / 3600)),
 }
-_OPTICAL = re.compile("range_corrected|backscatter|extinction|aod|lidar_ratio|cloud")
+_OPTICAL = re.compile(
+    "range_corrected|backscatter|extinction|aod|lidar_ratio|cloud|depolarization|gain_ratio"
+)
 _SHORTER = {
     "a": "constant a",
     "b": "constant b",
@@ -33,6 +35,11 @@ _SHORTER = {
     "relative_background": "relative background",
     "potential_energy": "potential energy",
     "lidar_constant": "lidar constant",
+    "backscatter_ratio": "backscatter ratio",
+    "overlap": "overlap",
+    "volume_depolarization": "volume depolarization ratio",
+    "particle_depolarization": "particle depolarization ratio",
+    "gain_ratio": "gain ratio, cross over parallel",
     "effective_lidar_ratio": "effective lidar ratio",
 }
 
