@@ -12,6 +12,7 @@ import xarray as xr
 from xlidar.model.errors import LidarError
 from xlidar.station.chain import VARIABLES, Outcome
 from xlidar.station.overview import Overview
+from xlidar.station.settings import OF_PAIRS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +23,7 @@ _TITLES = {
     "optical depth": "From the profiles",
     "aod": "From the lidar constant",
     "Rayleigh fit": "Rayleigh fit",
+    "raman_aerosol": "Raman method",
 }
 #: What a panel shows, and how to draw it.
 _Panel = tuple[str, Callable[["Axes"], object]]
@@ -43,10 +45,11 @@ def quicklook(outcome: Outcome) -> "Figure":
     panels: list[_Panel] = [
         ("signal", functools.partial(_signal, one)) for one in outcome.overviews
     ]
-    if outcome.products:
+    if outcome.products and outcome.main not in OF_PAIRS:
         main = outcome.products[outcome.main]
         labels = main.channel.values.tolist() if "channel" in main.dims else [None]
         panels += [panel for label in labels for panel in _panels(outcome, label)]
+    panels += _of_pairs(outcome)
     rows, heading = (len(panels) + 1) // 2, _heading(outcome)
     size = 12, 4.3 * rows + 0.3 + 0.2 * heading.count("\n")
     figure = Figure(figsize=size, layout="constrained")
@@ -136,6 +139,29 @@ def _panels(outcome: Outcome, label: str | None) -> list[_Panel]:
         if name in products and name != outcome.main:
             panels.append((name, (depth if name == "aod" else plain)(products[name])))
     return panels
+
+
+def _of_pairs(outcome: Outcome) -> list[_Panel]:
+    """A panel for each quantity of the retrievals from two signals."""
+    from xlidar.plot.aerosol import DEPOLARIZATION, RAMAN, top_of_particles
+
+    quantities = {"raman_aerosol": RAMAN, "depolarization": DEPOLARIZATION}
+
+    def draw(step: str, name: str, ax: "Axes") -> None:
+        data = outcome.products[step]
+        top = top_of_particles(data)
+        span = None if top is None else (f"{data.altitude.values[0]} m", f"{top} m")
+        alone = data.drop_vars(set(quantities[step]) - {name}, errors="ignore")
+        alone.lidar.plot(step, ax=ax, altitude=span)
+        if top is not None:
+            ax.set_ylim(data.altitude.values[0] / 1e3, top / 1e3)
+
+    return [
+        (step, functools.partial(draw, step, name))
+        for step, names in quantities.items()
+        for name in names
+        if name in outcome.products.get(step, ())
+    ]
 
 
 def _soundest(product: xr.Dataset, name: str) -> xr.Dataset:

@@ -40,15 +40,18 @@ SIGNAL = (
     "screen_clouds",
     "integrate",
     "subtract_background",
-    "total_signal",
     "glue",
+    "total_signal",
     "smooth",
 )
 WAVES = ("perturbation", "gw_spectrum", "gw_events", "gw_energy")
+#: The aerosol retrievals from one signal, which their key `channel` may name; and from two.
+ELASTIC = ("cloud_mask", "lidar_constant", "aod", "column_lidar_ratio", "fernald")
+OF_PAIRS = ("raman_aerosol", "depolarization")
 CHAINS = {
     "rayleigh": ("density", "temperature", *WAVES),
     "raman": ("raman_calibration", "raman_temperature"),
-    "aerosol": ("cloud_mask", "lidar_constant", "aod", "column_lidar_ratio", "fernald"),
+    "aerosol": (*ELASTIC, *OF_PAIRS),
 }
 #: A night is judged by the first of these that it has.
 MAIN_PRODUCTS = (
@@ -60,6 +63,7 @@ MAIN_PRODUCTS = (
     "aod",
     "column_lidar_ratio",
     "lidar_constant",
+    *OF_PAIRS,
     "cloud_mask",
 )
 #: An argument that, unless it is given, is the result of an earlier step.
@@ -68,6 +72,7 @@ SUPPLIED = {
     "raman_temperature": ("calibration", "raman_calibration"),
     "aod": ("constant", "lidar_constant"),
     "column_lidar_ratio": ("constant", "lidar_constant"),
+    "depolarization": ("backscatter_ratio", "raman_aerosol"),
 }
 _TABLES = ("open_raw", *SIGNAL, *(name for steps in CHAINS.values() for name in steps))
 #: Where a method's ``**options`` go.
@@ -218,6 +223,8 @@ def _named(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
 
 def _keys(table: str) -> dict[str, inspect.Parameter]:
     own = _named(open_raw if table == "open_raw" else getattr(LidarAccessor, table))
+    if table in ELASTIC:
+        own["channel"] = inspect.Parameter("channel", inspect.Parameter.KEYWORD_ONLY, default=None)
     return own | _keys(_PASSED_ON[table]) | own if table in _PASSED_ON else own
 
 
@@ -271,13 +278,25 @@ def _check_chain(tables: Tables) -> None:
             if needed and not (key == supplied and source in tables):
                 other = f", or a table [{source}]" if key == supplied else ""
                 raise LidarError(f"[{name}] lacks the key {key}. Add it{other}.")
-    if "total_signal" in tables and "glue" in tables:
-        raise LidarError(
-            "[total_signal] and [glue] each make one channel of two, so a file holds only one of "
-            "them. To glue each polarization and then add them, use Python."
-        )
+    if "glue" in tables:
+        _check_pairs(tables["glue"].get("low"), tables["glue"]["high"], "total_signal" in tables)
     if "estimate_dead_time" in tables and "correct_dead_time" not in tables:
         raise LidarError("[estimate_dead_time] only estimates. Add a line [correct_dead_time].")
+
+
+def _check_pairs(low: Any, high: Any, are_added: bool) -> None:
+    example = 'as in low = ["BT0", "BT1"] and high = ["BC0", "BC1"]'
+    if isinstance(low, list) or isinstance(high, list):
+        are_lists = isinstance(low, list) and isinstance(high, list)
+        if not (are_lists and 0 < len(low) == len(high) == len(set(map(str, high)))):
+            raise LidarError(
+                f"[glue] needs a low channel for each high one, and each high one once, {example}."
+            )
+    elif are_added:
+        raise LidarError(
+            "[total_signal] adds two polarizations, but [glue] joins only one of them. "
+            f"Glue both, {example}."
+        )
 
 
 def _argument(key: str, value: Any, folder: Path | Url, storage_options: Options) -> Any:

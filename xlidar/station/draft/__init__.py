@@ -13,6 +13,7 @@ from xlidar.model.instrument import knows
 from xlidar.station.chain import Outcome, run_night
 from xlidar.station.draft.channels import Channel, Choice, channels_of, choose
 from xlidar.station.draft.overlap import overlap
+from xlidar.station.draft.pairs import depolarization, raman_aerosol
 from xlidar.station.draft.reading import NEEDED, SHIFTS, reading, refusal
 from xlidar.station.draft.steps import NO_DEAD_TIME, STEPS
 from xlidar.station.nights import IS_DARK, Night, find_nights
@@ -31,7 +32,7 @@ class Draft:
     #: The station file, to be saved as UTF-8.
     text: str
     chain: str
-    #: The labels of the channels that it uses, and lines on all that the night showed.
+    #: The labels of the main retrieval's channels, and lines on all that the night showed.
     channels: list[str]
     findings: list[str]
     #: The keys that are marked "FILL IN".
@@ -125,10 +126,14 @@ def _drafted(seen: _Seen, channels: list[Channel], choice: Choice) -> tuple[Draf
     if choice.chain == "aerosol":
         station = None if blanks else parse_station(_text(lines), Path.cwd())
         more, sentences = overlap(station, nights)
-        lines += more
+        lines += [*more, *raman_aerosol(data, choice), *depolarization(data, choice)]
         found += sentences
     text = _text(lines)
     trial = None if blanks else run_night(parse_station(text, Path.cwd()), night)
+    if trial and trial.reason and len(choice.signals) > 1 and "[fernald]" not in trial.reason:
+        made, serves = _drafted(seen, channels, replace(choice, raman=None, polarized=None))
+        left_out = f"Raman and cross channels are left out, since with them: {trial.reason}"
+        return replace(made, warnings=[*made.warnings, left_out]), serves
     notes += _doubts(trial, run) if trial else []
     used = [one.label for one in choice.used]
     return Draft(text, choice.chain, used, found, blanks, notes), not (trial and trial.reason)

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,7 @@ from xlidar.model.errors import LidarError
 from xlidar.model.light import Light, is_cross, light_of
 from xlidar.physics.counting import MODELS
 from xlidar.signal.counter import exposure
-from xlidar.signal.fitness import BACKSCATTER
+from xlidar.signal.fitness import BACKSCATTER, unfit_for_raman
 
 #: In nm: the lines of Nd:YAG beside which rotational Raman channels lie.
 _LASERS = (354.7, 532.1)
@@ -20,6 +21,8 @@ _LASERS = (354.7, 532.1)
 LEAST_SNR = 5.0
 #: In m: the reach that a Rayleigh channel needs, and that of its weak partner.
 _RAYLEIGH_REACH, _PARTNER_REACH = 50e3, 35e3
+#: In m: the depth of signal with which a Raman channel is worth a retrieval.
+_RAMAN_DEPTH = 3e3
 #: A signal that starts above this is gated, and of no use for aerosol.
 _GATED = 8e3
 #: In nm: beyond this, clean air scatters too little to make a good reference.
@@ -86,6 +89,13 @@ class Channel:
         return float(self.snr.sel(altitude=slice(altitude - 1500, altitude + 1500)).median())
 
 
+class Signal(NamedTuple):
+    """A channel, and the one that is glued to it, if any."""
+
+    high: Channel
+    low: Channel | None = None
+
+
 @dataclass(frozen=True)
 class Choice:
     """A chain and its channels: `high` alone, or with the weak, analog or low-J one."""
@@ -93,11 +103,33 @@ class Choice:
     chain: str
     high: Channel
     low: Channel | None
+    #: For the aerosol chain: an elastic and a Raman signal; a parallel and a cross one.
+    raman: tuple[Signal, Signal] | None = None
+    polarized: tuple[Signal, Signal] | None = None
 
     @property
     def used(self) -> list[Channel]:
-        """The one or two channels."""
+        """The one or two channels of the main retrieval."""
         return [one for one in (self.low, self.high) if one]
+
+    @property
+    def has_raman_signal(self) -> bool:
+        """Whether there is a Raman channel that is worth a retrieval."""
+        return self.raman is not None and _is_deep(self.raman[1].high)
+
+    @property
+    def signals(self) -> list[Signal]:
+        """All that are read, the main one first."""
+        raman = self.raman if self.raman and self.has_raman_signal else ()
+        found: dict[str, Signal] = {}
+        for one in (Signal(self.high, self.low), *raman, *(self.polarized or ())):
+            found.setdefault(one.high.label, one)
+        return list(found.values())
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the channels that are read."""
+        return list(dict.fromkeys(c.label for one in self.signals for c in one[::-1] if c))
 
 
 def bin_height(data: xr.Dataset, wanted: float) -> float:
@@ -179,9 +211,15 @@ def choose(channels: Sequence[Channel], chain: str | None) -> Choice:
     # What a parallel channel misses depends on the particles, so a total one may be the weaker.
     enough = _SHORTER * usable[0].top if chain == "aerosol" else usable[0].top
     high = next((one for one in usable if one.is_total and one.top >= enough), usable[0])
+    choice = Choice(chain, high, _partner(high, usable, chain))
+    return _with_pairs(choice, channels) if chain == "aerosol" else choice
+
+
+def _partner(high: Channel, channels: Sequence[Channel], chain: str) -> Channel | None:
+    """The analog or weak channel to glue to a counter."""
     partners = [
         one
-        for one in usable
+        for one in channels
         if one is not high
         and not high.analog
         and _are_alike(one, high)
@@ -193,7 +231,48 @@ def choose(channels: Sequence[Channel], chain: str | None) -> Choice:
     partners.sort(
         key=lambda one: (one.analog != (chain == "aerosol"), one.label[2:] != high.label[2:])
     )
-    return Choice(chain, high, partners[0] if partners else None)
+    return partners[0] if partners else None
+
+
+def _with_pairs(choice: Choice, channels: Sequence[Channel]) -> Choice:
+    """With the best pairs of the same grid for `raman_aerosol` and for `depolarization`."""
+    main = choice.high
+    near = [one for one in channels if one.data is main.data and not np.isnan(one.wavelength)]
+    near.sort(key=lambda one: (bool(one.fault), one is not main, one.analog, -one.top))
+    lit = [one for one in near if one.top and not one.fault]
+
+    def signal(one: Channel) -> Signal:
+        return Signal(one, choice.low if one is main else _partner(one, lit, "aerosol"))
+
+    elastic = [one for one in lit if one.light == Light.ELASTIC and not one.is_cross]
+    lines = [(one, other) for one in elastic for other in near if _is_raman_of(one, other)]
+    lines.sort(key=lambda pair: not _is_deep(pair[1]))
+    if lines:
+        choice = replace(choice, raman=(signal(lines[0][0]), signal(lines[0][1])))
+    # Detectors of one kind, and glued alike, so that one gain ratio holds at all altitudes.
+    polarized = [
+        (signal(one), signal(other))
+        for one, other in itertools.product(elastic, lit)
+        if not one.is_total and other.is_cross and abs(one.wavelength - other.wavelength) < 0.5
+        if one.analog == other.analog
+    ]
+    alike = (pair for pair in polarized if (pair[0].low is None) == (pair[1].low is None))
+    return replace(choice, polarized=next(alike, None))
+
+
+def _is_raman_of(elastic: Channel, other: Channel) -> bool:
+    if other.light in (Light.ELASTIC, Light.IMPOSSIBLE):
+        return False
+    laser, shifted = (c.data.isel(time=0).sel(channel=c.label) for c in (elastic, other))
+    try:
+        unfit_for_raman(laser, shifted, "raman_aerosol")
+    except LidarError:
+        return False
+    return True
+
+
+def _is_deep(raman: Channel) -> bool:
+    return not raman.fault and raman.top - raman.bottom >= _RAMAN_DEPTH
 
 
 def _are_alike(one: Channel, other: Channel) -> bool:
@@ -219,7 +298,7 @@ def _raman_pair(lit: Sequence[Channel], *, asked: bool) -> tuple[Channel, Channe
 def dead_times(data: xr.Dataset, low: Channel, high: Channel) -> list[xr.Dataset]:
     """The estimates by each model of the counter, the best fit first."""
 
-    def fitted(window: tuple[float, float] | None) -> list[xr.Dataset]:
+    def fitted(window: tuple[str, str] | None) -> list[xr.Dataset]:
         given = {"high": high.label, "window": window}
         fits = (data.lidar.estimate_dead_time(low.label, model=m, **given) for m in MODELS)
         return sorted((f for f in fits if np.isfinite(f.misfit)), key=lambda f: f.misfit.item())
@@ -231,14 +310,14 @@ def dead_times(data: xr.Dataset, low: Channel, high: Channel) -> list[xr.Dataset
     return fits
 
 
-def _at_moderate_rates(counter: xr.Dataset) -> tuple[float, float] | None:
+def _at_moderate_rates(counter: xr.Dataset) -> tuple[str, str] | None:
     """The altitudes in which a counter's rate falls through `_MODERATE`, if it does."""
     seconds = exposure(counter)
     rate = (counter.variables["counts"] / seconds.where(seconds > 0)).mean("time").values
     start, stop = (np.flatnonzero(rate > one).max(initial=0) for one in _MODERATE)
     if not start or stop - start < _LEAST_FITTED:
         return None
-    return counter.altitude.values[start].item(), counter.altitude.values[stop].item()
+    return f"{counter.altitude.values[start]} m", f"{counter.altitude.values[stop]} m"
 
 
 def minutes_to_sum(data: xr.Dataset, channel: Channel, altitude: float, snr: float) -> int:

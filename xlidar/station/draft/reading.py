@@ -38,7 +38,7 @@ def reading(
 ) -> tuple[list[str], dict[str, Any]]:
     """The table's lines, and the arguments of `open_raw` that they stand for."""
     data, options, lines = choice.high.data, dict(given), ["", "[open_raw]"]
-    used = data.sel(channel=[one.label for one in choice.used]) if _is_named(data) else data
+    used = data.sel(channel=choice.labels) if _is_named(data) else data
 
     def guessed(name: str, value: Any, basis: str) -> None:
         if name not in given and not refusal(night, options | {name: value}):
@@ -46,7 +46,7 @@ def reading(
             lines.append(guess(name, value, basis))
 
     if _is_named(data):
-        options["channels"] = labels = [one.label for one in choice.used]
+        options["channels"] = labels = choice.labels
         is_chosen = len(labels) < len(given.get("channels", ())) or "channels" not in given
         lines.append(key("channels", labels, "guess: the best of those above" * is_chosen))
     lines += [key(name, value) for name, value in given.items() if name != "channels"]
@@ -68,10 +68,8 @@ def reading(
             f"the header's lag is {shift.max().item():g} primary bins, which are 7.5 m at 20 MHz"
         )
         guessed("apply_bin_shift", f"{primary:g} m", f"{basis} and 3.75 m at 40 MHz")
-    low = choice.low if options.keys().isdisjoint(SHIFTS) else None
-    if low and low.analog and (lag := analog_lag(low, choice.high) or 0) > 0:
-        basis = f"its noise repeats that of {choice.high.label} so many bins later"
-        guessed("bins_before_shot", {low.label: lag}, basis)
+    if options.keys().isdisjoint(SHIFTS) and (lags := _lags(choice))[0]:
+        guessed("bins_before_shot", *lags)
     if dark and "dark" not in given:
         folder, doubt = _dark_folder(night, options, dark)
         if doubt:
@@ -82,6 +80,18 @@ def reading(
         if name not in given and name not in blanks:
             lines.append("# " + key(name, float(data[name].median()), "as in the files"))
     return lines, options
+
+
+def _lags(choice: Choice) -> tuple[dict[str, int], str]:
+    """Of each analog channel, and their basis. One that shows none gets the first one's."""
+    pairs = [(low, high) for high, low in choice.signals if low and low.analog]
+    found = {low.label: lag for low, high in pairs if (lag := analog_lag(low, high)) is not None}
+    analog = [one.label for signal in choice.signals for one in signal if one and one.analog]
+    lags = {label: found.get(label, next(iter(found.values()), 0)) for label in analog}
+    basis = "the noise repeats that of the counter so many bins later"
+    if found and (others := [label for label in lags if label not in found]):
+        basis += f"; assumed for {', '.join(others)}"
+    return {label: lag for label, lag in lags.items() if lag > 0}, basis
 
 
 def _is_named(data: xr.Dataset) -> bool:

@@ -3,7 +3,14 @@
 import xarray as xr
 
 from xlidar.model.errors import LidarError
-from xlidar.station.draft.channels import Channel, Choice, bin_height, dead_times, minutes_to_sum
+from xlidar.station.draft.channels import (
+    Channel,
+    Choice,
+    Signal,
+    bin_height,
+    dead_times,
+    minutes_to_sum,
+)
 from xlidar.station.draft.lines import guess, key
 from xlidar.station.notes import cause
 from xlidar.station.settings import BLANK
@@ -11,37 +18,60 @@ from xlidar.station.settings import BLANK
 NO_DEAD_TIME = "No dead time was found"
 
 
-def _dead_time(data: xr.Dataset, low: Channel | None, high: Channel) -> list[str]:
-    if high.analog:
+def _dead_time(data: xr.Dataset, signals: list[Signal]) -> list[str]:
+    """One model for all counters, that of the first with a good fit, and a value for each."""
+    counters = [one for one in signals if not one.high.analog]
+    if not counters:
         return []
-    why = "only a weak or analog channel beside it could tell it"
-    if low is not None:
-        try:
-            fits, why = dead_times(data, low, high), "the channels share too little signal"
-        except LidarError as error:
-            fits, why = [], cause(error)
-        found = [
-            f"{fit.dead_time.dead_time_model} {fit.dead_time.item() * 1e9:.2f} ns, "
-            f"misfit {fit.misfit.item():.1f}"
-            for fit in fits
+    model, values, notes, whys = "", {}, [], []
+    for high, low in counters:
+        fits, why = _fits(data, low, high)
+        fits = [fit for fit in fits if model in ("", fit.dead_time.dead_time_model)]
+        if low and fits and not fits[0].quality_flag:
+            model = fits[0].dead_time.dead_time_model
+            values[high.label] = f"{fits[0].dead_time.item() * 1e9:.2f} ns"
+            notes.append(f"# From the ratio of {high.label} to {low.label}: {_described(fits)}.")
+        else:
+            whys.append(f"the fit is poor or unclear ({_described(fits)})" if fits else why)
+    if not values:
+        return [
+            "",
+            f"# {NO_DEAD_TIME}: {whys[0]}.",
+            "# [correct_dead_time]",
+            '# dead_time = "4 ns"',
         ]
-        if fits and not fits[0].quality_flag:
-            return [
-                "",
-                f"# From the ratio of {high.label} to {low.label}: {'; '.join(found)}.",
-                "[correct_dead_time]",
-                guess(
-                    "dead_time", f"{fits[0].dead_time.item() * 1e9:.2f} ns", "fitted to one night"
-                ),
-                guess("model", fits[0].dead_time.dead_time_model, "the smaller misfit"),
-            ]
-        why = f"the fit is poor or unclear ({'; '.join(found)})" if fits else why
+    source, usual = next(iter(values.items()))
+    if lacking := [one.high.label for one in counters if one.high.label not in values]:
+        notes.append(f"# Not fitted, and taken to be that of {source}: {', '.join(lacking)}.")
+    # A weak counter is taken to be like the strong one, as in the fit.
+    each = {
+        c.label: values.get(s.high.label, usual) for s in counters for c in s if c and not c.analog
+    }
     return [
         "",
-        f"# {NO_DEAD_TIME}: {why}.",
-        "# [correct_dead_time]",
-        '# dead_time = "4 ns"',
+        *notes,
+        "[correct_dead_time]",
+        guess("dead_time", each if len(values) > 1 else usual, "fitted to one night"),
+        guess("model", model, "the smaller misfit"),
     ]
+
+
+def _fits(data: xr.Dataset, low: Channel | None, high: Channel) -> tuple[list[xr.Dataset], str]:
+    """The estimates of a dead time, and why there may be none."""
+    if low is None:
+        return [], "only a weak or analog channel beside it could tell it"
+    try:
+        return dead_times(data, low, high), "the channels share too little signal"
+    except LidarError as error:
+        return [], cause(error).rstrip(".")
+
+
+def _described(fits: list[xr.Dataset]) -> str:
+    return "; ".join(
+        f"{fit.dead_time.dead_time_model} {fit.dead_time.item() * 1e9:.2f} ns, "
+        f"misfit {fit.misfit.item():.1f}"
+        for fit in fits
+    )
 
 
 def _sums(data: xr.Dataset, minutes: int, height: float) -> list[str]:
@@ -57,16 +87,31 @@ def _sums(data: xr.Dataset, minutes: int, height: float) -> list[str]:
 
 
 def _glue(choice: Choice) -> list[str]:
-    if choice.low is None:
+    pairs = [(low, high) for high, low in choice.signals if low]
+    if not pairs:
         return []
-    low = guess("low", choice.low.label, "analog" if choice.low.analog else "the weak channel")
-    return ["", "[glue]", low, guess("high", choice.high.label, "the strong channel")]
+    lows, highs = ([one.label for one in side] for side in zip(*pairs, strict=True))
+    basis = "analog" if all(low.analog for low, _ in pairs) else "the weak channel"
+    if len(pairs) == 1:
+        return [
+            "",
+            "[glue]",
+            guess("low", lows[0], basis),
+            guess("high", highs[0], "the strong channel"),
+        ]
+    return [
+        "",
+        "# Each glued signal takes the label of its high channel.",
+        "[glue]",
+        guess("low", lows, basis),
+        guess("high", highs, "the strong channels"),
+    ]
 
 
 def _rayleigh(data: xr.Dataset, choice: Choice) -> list[str]:
     return [
         *([] if choice.high.analog else ["", "[despike]"]),
-        *_dead_time(data, choice.low, choice.high),
+        *_dead_time(data, choice.signals),
         "",
         "# Masks profiles that cloud or a fault has spoilt.",
         "[screen]",
@@ -94,7 +139,7 @@ def _rayleigh(data: xr.Dataset, choice: Choice) -> list[str]:
 def _raman(data: xr.Dataset, choice: Choice) -> list[str]:
     assert choice.low is not None
     return [
-        *_dead_time(data, None, choice.high),
+        *_dead_time(data, [Signal(choice.high)]),
         *_sums(data, minutes_to_sum(data, choice.high, 7e3, 200), 60),
         "",
         "[smooth]",
@@ -112,8 +157,11 @@ def _raman(data: xr.Dataset, choice: Choice) -> list[str]:
 
 
 def _aerosol(data: xr.Dataset, choice: Choice) -> list[str]:
+    named = [guess("channel", choice.high.label, "the best elastic signal")] * (
+        len(choice.signals) > 1
+    )
     return [
-        *_dead_time(data, choice.low, choice.high),
+        *_dead_time(data, choice.signals),
         *_sums(data, minutes_to_sum(data, choice.high, 9e3, 50), 60),
         *_glue(choice),
         "",
@@ -122,8 +170,10 @@ def _aerosol(data: xr.Dataset, choice: Choice) -> list[str]:
         '# below = "6 km"',
         "",
         "[cloud_mask]",
+        *named,
         "",
         "[fernald]",
+        *named,
         guess("lidar_ratio", "50 sr", 'not from the data; or in its place aod = "an AERONET file"'),
     ]
 
