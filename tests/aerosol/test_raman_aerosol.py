@@ -34,6 +34,7 @@ def test_layers_without_noise(wavelength, case):
         inside = between(result, low, high)
         truth = {"extinction": extinction, "backscatter": extinction / ratio, "lidar_ratio": ratio}
         misses = [abs(inside[f"aerosol_{k}"] / v - 1).max(skipna=False) for k, v in truth.items()]
+        print(f"{low}-{high} km: within {max(misses).item():.2%}")
         assert max(misses) < 0.01
         assert not inside.quality_flag.any()
     assert result.aod == pytest.approx(AOD, abs=0.01)
@@ -59,6 +60,7 @@ def test_stated_noise_is_the_scatter(smoothing, prepared):
         ratio = (
             inside[name].std("time") / inside[f"{name}_uncertainty_random"].mean("time")
         ).mean()
+        print(f"{name}: {ratio.item():.2f}")
         assert 0.9 < ratio < 1.1
     assert not inside.quality_flag.any()
     assert result.aod.std() == pytest.approx(result.aod_uncertainty_random.mean().item(), rel=0.15)
@@ -196,6 +198,36 @@ def test_daylight_gives_nan_and_a_flag():
     assert (result.column_flag & Flag.NO_SIGNAL).all()
 
 
+@pytest.mark.parametrize("start", ["gate", "cut"])
+def test_a_signal_that_starts_high_gives_the_stratosphere(start):
+    mean = counts((slab(0.01, 19e3, 5e3), 50, 1), level=1e9, sky=20, step=150.0)
+    is_open = mean.altitude > 12e3
+    mean = mean.where(is_open, 20) if start == "gate" else mean.isel(altitude=is_open)
+    result = retrieved(forward.drawn(mean, 150), smoothing="900 m", reference=("28 km", "32 km"))
+    inside = between(result, 21, 23.5)
+    assert inside.backscatter_ratio.notnull().all()
+    assert inside.aerosol_backscatter.mean() == pytest.approx(2e-6 / 50, rel=0.02)
+    assert not (inside.quality_flag & Flag.INCOMPLETE_OVERLAP).any()
+    assert between(result.aerosol_extinction, 0, 11).isnull().all()
+    assert (result.column_flag & Flag.INCOMPLETE_OVERLAP).all()
+
+
+def test_the_noise_of_a_long_record_does_not_pass_for_signal():
+    mean = forward.expected_counts(level=1e5)
+    shut = (0 * mean + 20).assign_coords(wavelength=((), 607.4, {"units": "nm"}))
+    draws = forward.drawn(forward.as_channels(e=mean, n=shut), 20)
+    result = between(retrieved(draws, smoothing="1.5 km"), 2, 100)
+    assert result.aerosol_extinction.isnull().all()
+    assert (result.quality_flag & Flag.NO_SIGNAL).all()
+
+
+def test_the_backscatter_is_kept_where_the_overlap_is_never_complete():
+    draws = forward.drawn(counts(HAZE, level=1e5, sky=300, step=60.0), 20)
+    inside = between(retrieved(draws, reference=CLEAN, full_overlap="25 km"), 3, 6)
+    assert (inside.quality_flag & Flag.INCOMPLETE_OVERLAP).all()
+    assert inside.backscatter_ratio.mean(skipna=False) == pytest.approx(1, abs=0.02)
+
+
 def test_range_corrected_and_separate_signals_give_the_same():
     raw = counts(HAZE, SMOKE, sky=50)
     expected = retrieved(raw)
@@ -265,6 +297,7 @@ def test_earlinet_raman_exercise(real_data, elastic, raman):
         ours, theirs = between(result, *layer).mean(), between(truth, *layer).mean()
         ratios = [(ours[f"aerosol_{k}"] / theirs[k]).item() for k in ("extinction", "backscatter")]
         ratios += [ratios[0] / ratios[1]]
+        print(f"{layer} km:", *(f"{ratio - 1:+.0%}" for ratio in ratios))
         assert (abs(np.array(ratios) - 1) < limits).all()
 
 
@@ -284,9 +317,12 @@ def test_hohenpeissenberg_against_the_networks_product(real_data):
         )
         theirs = product.isel(time=hour).swap_dims(level="altitude")
         ours, theirs = between(result, 2, 3.5), between(theirs, 2, 3.5)
-        assert ours.aerosol_extinction.mean() / theirs.extinction.mean() == pytest.approx(
-            1, abs=0.05
+        extinction, backscatter = (
+            (ours[f"aerosol_{k}"].mean() / theirs[k].mean()).item() - 1
+            for k in ("extinction", "backscatter")
         )
+        print(f"extinction {extinction:+.1%}, backscatter {backscatter:+.0%}")
+        assert abs(extinction) < 0.05
 
 
 def test_manaus_cirrus_and_overlap(real_data):
@@ -299,6 +335,12 @@ def test_manaus_cirrus_and_overlap(real_data):
     ratio = cirrus.aerosol_extinction / cirrus.aerosol_backscatter
     overlap = elastic.lidar.overlap_function(raman=nitrogen)
     corrected = elastic.lidar.fernald("50 sr", overlap=overlap)
-    assert corrected.aod > 0
+    plain = elastic.lidar.fernald("50 sr")
+    depth, error = result.cloud_optical_depth.item(), result.cloud_optical_depth_uncertainty.item()
+    print(f"cirrus {depth:.3f} +- {error:.3f} at {ratio.item():.1f} sr")
+    for name, one in (("Raman", result), ("fernald", plain), ("with the overlap", corrected)):
+        flag = Flag(one.column_flag.item()).name
+        print(f"{name}: aod {one.aod.item():.3f} +- {one.aod_uncertainty.item():.3f}, {flag}")
+    assert corrected.aod > 2 * corrected.aod_uncertainty
     assert result.cloud_optical_depth == pytest.approx(0.157, abs=0.03)
     assert 10 < ratio < 35

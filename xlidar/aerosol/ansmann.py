@@ -238,8 +238,11 @@ class Echoes:
         nitrogen = Smoothed.of(passed.broadcast_to(ratio.value.shape), sliding)
         # Judged on the bins around, so that luck does not pick the values.
         relative = nitrogen.relative(without="overlap").variance
-        noise = running_mean(relative * nitrogen.mean**2, int(settings.half.min()))
-        level = running_mean(nitrogen.mean, int(settings.half.min()))
+        # Upside down: this noise grows with altitude, and its rounding would swamp the lower bins.
+        noise, level = (
+            running_mean(values[:, ::-1], int(settings.half.min()))[:, ::-1]
+            for values in (relative * nitrogen.mean**2, nitrogen.mean)
+        )
         strong = (level**2 > LEAST_SNR**2 * noise) & (level > 0) & (nitrogen.mean > 0)
 
         clouds = Clouds.none(ratio.value.shape)
@@ -311,7 +314,7 @@ class Echoes:
             one.relative(self.window, "overlap") for one in (self.elastic, self.raman)
         )
         power = (1 - self.share) / (1 + self.share)
-        depth = np.log(held(raman.value, self.strong & overlapping))
+        depth = held_log(raman.value, self.strong & overlapping)
         unlike = np.cumsum(power * np.diff(depth, prepend=depth[:, :1]), axis=1)
         unlike = unlike + (power * depth - unlike)[np.arange(len(depth)), self._middle()][:, None]
         value = settings.backscatter_ratio * elastic.value / raman.value * np.exp(-unlike)
@@ -333,6 +336,11 @@ def held(values: Array, good: Array) -> Array:
     below, above = nearest_present(good)
     index = np.where(below >= 0, below, np.minimum(above, good.shape[1] - 1))
     return np.take_along_axis(values, index, axis=1)
+
+
+def held_log(values: Array, good: Array) -> Array:
+    """The logarithm of the `held` values; 0 in a profile that has no good one."""
+    return np.where(good.any(axis=1, keepdims=True), np.log(held(values, good)), 0.0)
 
 
 def runs(condition: Array) -> Iterator[tuple[int, int, int]]:

@@ -19,9 +19,17 @@ _LEAST_SHARE = 0.8
 _LONGEST_TAIL = 1.5e3
 
 
+def _is_near(echoes: Echoes) -> Array:
+    """The bins in which the signal may still rise. Behind a gate, they reach further out."""
+    air = echoes.air
+    received = np.where(echoes.strong, echoes.raman.mean * air.echo / air.distance**2, 0.0)
+    peak = at_bin(air.distance, received.argmax(axis=1, keepdims=True))
+    return air.distance < np.maximum(_FURTHEST, peak + _FURTHEST / 2)
+
+
 def has_begun(echoes: Echoes) -> Array:
     """The bins from which the telescope sees enough of the beam to give a backscatter."""
-    near = np.where(echoes.strong & (echoes.air.distance < _FURTHEST), echoes.raman.mean, 0.0)
+    near = np.where(echoes.strong & _is_near(echoes), echoes.raman.mean, 0.0)
     first = first_true(near > LEAST_OVERLAP * near.max(axis=1, keepdims=True))
     return np.arange(near.shape[1]) >= first
 
@@ -49,7 +57,7 @@ class NearRange:
         """From what the user has stated, and else from the profiles."""
         distance, lowest = echoes.air.distance, first_true(valid)
         window_start = distance[:, np.maximum(np.arange(half.size) - half, 0)]
-        near = valid & (distance < _FURTHEST)
+        near = valid & _is_near(echoes)
         shared_from = _end_of_negative(backscatter, near & echoes.is_calibrated())
         if overlap.full is not None:
             first = first_true(valid & (window_start >= overlap.full - 1e-3))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xlidar.aerosol.ansmann import Doubts, Echoes, Estimate, Settings, held, runs, within
+from xlidar.aerosol.ansmann import Doubts, Echoes, Estimate, Settings, held_log, runs, within
 from xlidar.aerosol.overlap import Overlap, at_bin, on_bins
 from xlidar.aerosol.raman_column import Retrieved, optical_depths
 from xlidar.aerosol.raman_near_range import LEAST_OVERLAP, NearRange, has_begun
@@ -96,7 +96,7 @@ def _backscatter_ratio(settings: Settings, doubts: Doubts, echoes: Echoes, full:
     ratio, unlike = echoes.backscatter_ratio(settings, full)
     share = np.exp(-settings.angstrom_exponent * echoes.shift)
     # That dimming goes with 1 - f. Where f is 1, the fall of the Raman signal tells its size.
-    fall = np.log(held(echoes.raman.relative(echoes.window).value, full))
+    fall = held_log(echoes.raman.relative(echoes.window).value, full)
     depth = np.where(share == 1, fall / 2, unlike / (1 - share))
     by_exponent = doubts.angstrom_exponent * echoes.shift * 2 * share / (1 + share) * depth
     by_temperature = echoes.drift * echoes.from_reference()
@@ -178,5 +178,5 @@ def _flag(settings: Settings, echoes: Echoes, valid: Array, begun: Array, near: 
     )
     early = ~begun & valid.any(axis=1, keepdims=True) & (index >= half)
     reason = np.where(early, (Flag.OUTSIDE_RANGE | Flag.INCOMPLETE_OVERLAP).value, reason)
-    reason = np.where(np.isnan(echoes.air.air_depth[:, -1:]), Flag.NO_REFERENCE.value, reason)
+    reason = np.where(np.isnan(echoes.air.air_depth), Flag.NO_REFERENCE.value, reason)
     return flag | (reason * (~valid & (flag & EXPLAINS_NAN == 0))).astype(FLAG_DTYPE)
