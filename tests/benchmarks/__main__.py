@@ -1,7 +1,7 @@
 """Measure speed and memory as ratios in one run: ``python -m tests.benchmarks [PART...]``.
 
-The parts are ``peers``, ``latency``, ``archive`` and ``tables``; by default all. The first installs
-the peers into an environment of their own. Everything is kept under ``build/benchmarks``.
+The parts are ``peers``, ``raman``, ``latency``, ``archive`` and ``tables``; by default all. The
+first installs the peers into an environment of their own. All is kept under ``build/benchmarks``.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from tests.benchmarks import archive, peers, tables
 
 PARTS = {
     "peers": peers.compare,
+    "raman": peers.raman,
     "latency": peers.latency,
     "archive": archive.measure,
     "tables": tables.measure,

@@ -4,13 +4,14 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 
 import xlidar
 from tests import forward
-from tests.aerosol import sky
+from tests.aerosol import raman_sky, sky
 from tests.benchmarks.timing import best_of, report
 
 PEERS = ["lidarpy==0.0.9", "lidar-processing==0.3.0", "ch-method==0.1.0"]
@@ -72,6 +73,38 @@ def compare(folder):
                 f"{ratio:.2f} times ({ours[name] * 1e3:.3f} against {theirs[name] * 1e3:.3f} ms)"
             )
             report(f"{name}, speed over {peer}", times, target, ratio >= target)
+
+
+def raman(folder):
+    """`raman_aerosol` against `fernald` on one grid, and how its cost grows. In CPU time."""
+    options = {"reference": ("9.3 km", "10.3 km"), "ref": "ussa76"}
+
+    def signal(step, profiles):
+        mean = raman_sky.counts((sky.haze(0.2), 50, 1), step=step, level=1e6 * step, sky=step)
+        mean = mean.drop_vars("time").isel(altitude=slice(round(30e3 / step)))
+        times = forward.START + np.arange(profiles) * np.timedelta64(1, "m")
+        mean = mean.expand_dims(time=times)
+        counts = mean.copy(data=np.random.default_rng(0).poisson(mean))
+        return counts.lidar.subtract_background()
+
+    def cost(function):
+        return best_of(3, function, time.process_time)
+
+    def of_raman(data, **given):
+        return cost(lambda: data.lidar.raman_aerosol("e", raman="n", smoothing="300 m", **given))
+
+    data = signal(7.5, BATCH // 2)
+    elastic = data.sel(channel="e").copy(deep=True)
+    for name, given in (("given", options), ("found", {"ref": "ussa76"})):
+        ours = of_raman(data, **given)
+        theirs = cost(lambda given=given: elastic.lidar.fernald(50, **given))
+        each = 1e3 / data.sizes["time"]
+        times = f"{ours / theirs:.2f} times ({ours * each:.2f} against {theirs * each:.2f} ms)"
+        report(f"raman_aerosol over fernald, reference {name}", times, 3, ours <= 3 * theirs)
+    small = of_raman(signal(15, BATCH // 4), **options)
+    for name, larger in (("bins", signal(3.75, BATCH // 4)), ("profiles", signal(15, BATCH))):
+        growth = of_raman(larger, **options) / small
+        report(f"raman_aerosol, 4 times the {name}", f"{growth:.2f} times", "5", growth <= 5)
 
 
 def latency(folder):

@@ -3,14 +3,14 @@
 import time
 
 
-def best_of(repeats, function):
+def best_of(repeats, function, clock=time.perf_counter):
     """The shortest of several runs, in seconds, after one to warm up."""
     function()
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 
