@@ -92,7 +92,7 @@ def test_a_stated_doubt_is_what_a_shift_does(name, value):
     options["backscatter_ratio"]["backscatter_ratio_uncertainty"] = 0 * RATIO
     options |= {"molecular_depolarization": AIR, "molecular_depolarization_uncertainty": 0}
     data = counts(TOTAL, level=1e16)
-    stated = between(retrieved(data, **options | {f"{name}_uncertainty": 0.01}), 2.6, 3.4)
+    stated = between(retrieved(data, **options | {f"{name}_uncertainty": "1 %"}), 2.6, 3.4)
     shifted = between(retrieved(data, **options | {name: 1.01 * value}), 2.6, 3.4)
     shift = abs(shifted.particle_depolarization - stated.particle_depolarization)
     np.testing.assert_allclose(stated.particle_depolarization_uncertainty, shift, rtol=0.02)

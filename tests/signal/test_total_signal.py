@@ -48,7 +48,7 @@ def test_range_corrected_channels_give_a_range_corrected_total():
 def test_the_uncertainty_is_the_scatter():
     counts = forward.drawn(pair(), 200)
     gain = GAIN * (1 + 0.03 * np.random.default_rng(1).standard_normal(200))
-    total = counts.lidar.total_signal(**PAIR | {"gain_ratio": gain}, gain_ratio_uncertainty=0.03)
+    total = counts.lidar.total_signal(**PAIR | {"gain_ratio": gain}, gain_ratio_uncertainty="3 %")
     ratio = total.counts.std("time") / total.counts_uncertainty.mean("time")
     assert between(ratio, 3.5, 4.1).mean() == pytest.approx(1, abs=0.12)  # by the gain
     assert between(ratio, 15, 30).mean() == pytest.approx(1, abs=0.05)  # by the photons

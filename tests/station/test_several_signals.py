@@ -112,16 +112,15 @@ def test_a_gain_that_the_files_give_makes_the_table_live():
 
 
 @pytest.mark.parametrize("is_total", [True, False])
-def test_the_particles_depolarization_comes_from_the_total_signal_s_ratio(is_total):
+def test_the_particles_depolarization_comes_from_a_total_or_a_parallel_ratio(is_total):
     record(POLARIZED | {"BT1": "00607.o", "BC1": "00607.o"})
     pair = f'parallel = "BC2"\ncross = "BC3"\ngain_ratio = {GAIN}\n'
     text = SUMS + '[glue]\nlow = ["BT1", "BT2", "BT3"]\nhigh = ["BC1", "BC2", "BC3"]\n'
     text += f"[total_signal]\n{pair}" * is_total + f"[depolarization]\n{pair}"
     outcome = outcome_of(text + '[raman_aerosol]\nraman = "BC1"\nsmoothing = "300 m"')
     result = outcome.products["depolarization"]
-    assert ("particle_depolarization" in result) == is_total
+    assert result.particle_depolarization.sel(IN_DUST).mean() == pytest.approx(0.3, abs=0.015)
     if is_total:
-        assert result.particle_depolarization.sel(IN_DUST).mean() == pytest.approx(0.3, abs=0.015)
         shown = " ".join(ax.get_xlabel() for ax in quicklook(outcome).axes)
         for words in ("extinction", "backscatter", "lidar ratio", "Volume", "Particle"):
             assert words in shown

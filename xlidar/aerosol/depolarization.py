@@ -1,32 +1,30 @@
 """The linear depolarization ratio of the air, and of the particles in it."""
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xlidar.aerosol.particle_input import Matching, ParticleInput
 from xlidar.aerosol.polarized_pair import Crosstalk, PolarizedPair
-from xlidar.atmosphere.coincidence import nearest
 from xlidar.engine.blocks import map_profiles
-from xlidar.engine.operation import operation, plain_dataset, product
+from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si
-from xlidar.model.errors import LidarError
-from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, as_bits, flag_where
-from xlidar.model.instrument import aligned, coordinate_or, knows, peek, refuse_other_dims, spread
+from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
+from xlidar.model.instrument import coordinate_or
 from xlidar.model.packed import Packed
 from xlidar.model.sources import COVARIANCE, RATIO_NOISE, SHARED_RATIO_NOISE
 from xlidar.model.types import Array, Physical
 from xlidar.numerics.running import running_mean
-from xlidar.signal.backscatter_ratio import GivenRatio, given_ratio
-from xlidar.signal.total_signal import GAIN_RATIO
+from xlidar.signal.gain_ratio import GAIN, Gain, given_gain
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import Profiles, independent_sum, profile_outputs
 
 _VOLUME, _PARTICLE = "volume_depolarization", "particle_depolarization"
-_GAIN, _DOUBT = "gain_ratio", "gain_ratio_uncertainty"
 #: The air's ratio behind a narrow filter, and a doubt of which twice reaches that of a wide one.
 _UNKNOWN_AIR = (0.004, 0.005)
 #: A bin is weak if its parallel signal has less than this signal-to-noise ratio, or if the volume
@@ -38,13 +36,10 @@ _FEW_PHOTONS, _NEIGHBOURS = 3.0, 5
 _LEAST_RATIO, _MOST_UNCERTAINTY = 1.1, 0.1
 #: A ratio is implausible if it lies outside 0 to 1 by this much and so many uncertainties.
 _SLACK, _SIGNIFICANT = 0.002, 4.0
-
-
-@dataclass(frozen=True)
-class _Gain:
-    value: Array
-    relative_uncertainty: Array
-    flag: Array
+#: No profile of the atmosphere has most of its volume ratios over this.
+_MOST_TYPICAL = 0.75
+#: The particles' ratio is unresolved if unlike resolutions may move it by this much.
+_MOST_MISMATCH = 0.005
 
 
 @operation
@@ -70,21 +65,22 @@ def depolarization(
     ----------
     parallel, cross
         The labels of the channels polarized along and across the laser. A total channel serves as
-        `parallel` with ``h=(0, -1)``.
+        `parallel` with ``h=(0, -1)``; `gain_ratio` is then half the ratio of the two gains.
     gain_ratio
         The gain of the cross channel over that of the parallel one, for the signals of one shot,
         which are in mV if analog: one value, one for each profile, or the result of
         `depolarization_calibration`, of which each profile takes the nearest in time. By default
         the data's coordinate of that name.
     gain_ratio_uncertainty
-        Its relative standard uncertainty. By default that of the calibration or the data, and 0
-        for a number.
+        Its standard uncertainty, in the units of the gain; a percentage, such as ``"5 %"``, is of
+        the gain. By default that of the calibration or the data, and 0 for a number.
     g, h
         The crosstalk, each as (parallel, cross). By default the data's `crosstalk_g` and
         `crosstalk_h`, or else (1, 1) and (1, -1), which are ideal optics.
     backscatter_ratio
-        A profile for the total signal, such as the result of `raman_aerosol`. It adds the
-        particles' ratio.
+        A profile, or the result of `raman_aerosol` or `fernald`. It adds the particles' ratio, at
+        its own resolution. It is taken to be of the total signal, unless it names the parallel
+        channel or polarization; then the light that it misses is added.
     molecular_depolarization
         Of clean air behind the filter: 0.004 if that is narrow, 0.014 if wide. By default the
         data's; or else 0.004, with an uncertainty of 0.005.
@@ -96,10 +92,11 @@ def depolarization(
     xarray.Dataset
         `volume_depolarization`, and with a backscatter ratio `particle_depolarization`, with
         uncertainties. The flag then serves both: it is `WEAK_SIGNAL` also where there is too
-        little aerosol, and `NO_REFERENCE` where the backscatter ratio has no value.
+        little aerosol, and `NO_REFERENCE` where the backscatter ratio has no value. To mask the
+        volume ratio alone, leave `backscatter_ratio` out.
     """
     pair = PolarizedPair.of(data, "depolarization", parallel, cross, g, h)
-    gain = _gain(pair.cross, gain_ratio, gain_ratio_uncertainty)
+    gain, said = given_gain(pair.cross, "depolarization", gain_ratio, gain_ratio_uncertainty)
     inputs: dict[str, xr.Variable | Packed] = {
         "parallel": pack(pair.parallel, "counts"),
         "cross": pack(pair.cross, "counts"),
@@ -107,105 +104,67 @@ def depolarization(
         "gain": gain,
         "crosstalk": pair.crosstalk,
     }
-    outputs = profile_outputs(_VOLUME, [*sources_of(pair.parallel, "counts"), _GAIN])
-    parameters = {
-        "parallel": parallel,
-        "cross": cross,
-        _GAIN: gain.parts["value"],
-        _DOUBT: gain.parts["relative_uncertainty"],
-        **pair.crosstalk.parts,
-    }
-    ratio = None if backscatter_ratio is None else _ratio_for(pair.parallel, backscatter_ratio)
-    if ratio is not None:
+    outputs = profile_outputs(_VOLUME, [*sources_of(pair.parallel, "counts"), GAIN])
+    parameters = {"parallel": parallel, "cross": cross, **said, **pair.crosstalk.parts}
+    given = None
+    if backscatter_ratio is not None:
+        given = ParticleInput.of(pair, parallel, backscatter_ratio)
         name = "molecular_depolarization_uncertainty"
         doubt = in_si(molecular_depolarization_uncertainty, kinds.FRACTION, name)
         if (air := pair.molecular_depolarization(molecular_depolarization)) is None:
             air, doubt = xr.Variable((), _UNKNOWN_AIR[0]), _UNKNOWN_AIR[1] / _UNKNOWN_AIR[0]
-        inputs |= {"ratio": ratio.profiles, "air": air, "air_uncertainty": air * doubt}
+        inputs |= {
+            "ratio": given.ratio.profiles,
+            "contrast": given.contrast,
+            "distance": coordinate_or(pair.parallel, "range", 1.0),
+            "air": air,
+            "air_uncertainty": air * doubt,
+        }
         outputs |= profile_outputs(_PARTICLE, noise=True)
         parameters |= {
-            "backscatter_ratio": ratio.label,
+            "backscatter_ratio": given.ratio.label,
+            "backscatter_ratio_h_over_g": given.contrast,
             "molecular_depolarization": air,
             name: doubt,
         }
-    kernel = functools.partial(_depolarization, ratio is not None and ratio.is_shared)
+    kernel: Callable[..., dict[str, Array]] = _volume_alone
+    if given is not None:
+        kernel = functools.partial(_both, given.matching, given.ratio.is_shared)
     fields = map_profiles(kernel, inputs, outputs)
-    return product(pair.described, "counts", "depolarization", fields, parameters=parameters)
+    result = product(pair.described, "counts", "depolarization", fields, parameters=parameters)
+    if given is not None:
+        result.variables[_PARTICLE].attrs |= given.matching.attrs
+    return result
 
 
-def _gain(cross: xr.Dataset, given: Any, uncertainty: Physical) -> Packed:
-    """The input that gives the kernel its `_Gain`."""
-    flag, stated = xr.Variable((), FLAG_DTYPE(0)), xr.Variable((), 0.0)
-    if isinstance(given, xr.Dataset):
-        calibration = _calibration_for(cross, given)
-        value, stated = calibration.variables[_GAIN], calibration.variables.get(_DOUBT, stated)
-        flag = calibration.variables.get("quality_flag", flag)
-    elif given is not None:
-        value = spread(cross, given, GAIN_RATIO, _GAIN, along="time")
-    elif knows(cross, _GAIN):
-        value, stated = cross.variables[_GAIN], coordinate_or(cross, _DOUBT, 0.0).fillna(0.0)
-    else:
-        raise LidarError(
-            "depolarization needs gain_ratio, the gain of the cross channel over that of the "
-            "parallel one. Give it, or the result of .lidar.depolarization_calibration()."
-        )
-    if (known := peek(value)) is not None and np.isnan(known).all():
-        raise LidarError("gain_ratio is NaN. Give a number, or calibrate where there is signal.")
-    if uncertainty is None:
-        relative = stated / value
-    elif isinstance(uncertainty, xr.DataArray) and uncertainty.name == _DOUBT:
-        # A calibration's own variable is in the units of the gain, as every uncertainty is.
-        relative = spread(cross, uncertainty, kinds.NUMBER, _DOUBT, along="time") / value
-    else:
-        relative = spread(cross, uncertainty, kinds.FRACTION, _DOUBT, along="time")
-    return Packed(_Gain, {"value": value, "relative_uncertainty": relative, "flag": flag})
+def _volume_alone(**inputs: Any) -> dict[str, Array]:
+    return _volume(**inputs).fields(_VOLUME)
 
 
-def _calibration_for(data: xr.Dataset, given: xr.Dataset) -> xr.Dataset:
-    """For each profile, the calibration that is nearest in time."""
-    calibration = plain_dataset(given)[0]
-    if _GAIN not in calibration.data_vars:
-        raise LidarError(
-            "gain_ratio is a Dataset without that variable. Give a number, or the result of "
-            ".lidar.depolarization_calibration()."
-        )
-    # The lidar may have moved since, so only the time counts.
-    calibration = calibration.drop_vars(["latitude", "longitude"], errors="ignore")
-    calibration = aligned(data, nearest(data, calibration, _GAIN).picked(calibration), _GAIN)
-    refuse_other_dims(data, calibration.variables[_GAIN], _GAIN)
-    return calibration
-
-
-def _ratio_for(parallel: xr.Dataset, value: Any) -> GivenRatio:
-    ratio = given_ratio(value, parallel)
-    other = peek(ratio.is_of_other(coordinate_or(parallel, "wavelength", np.nan)))
-    if other is not None and other.any():
-        raise LidarError(
-            "backscatter_ratio is for another wavelength than the two channels have. Give the "
-            "ratio at theirs, or leave it out."
-        )
-    return ratio
-
-
-def _depolarization(
-    ratio_is_shared: bool,
+def _both(
+    matching: Matching,
+    is_shared: bool,
     parallel: Profiles,
     cross: Profiles,
     scale: Array,
-    gain: _Gain,
+    gain: Gain,
     crosstalk: Crosstalk,
-    ratio: Profiles | None = None,
-    **air: Array,
+    distance: Array,
+    ratio: Profiles,
+    **others: Array,
 ) -> dict[str, Array]:
-    volume = _volume(parallel, cross, scale, gain, crosstalk)
-    if ratio is None:
-        return volume.fields(_VOLUME)
-    particle = _particle(volume, ratio, ratio_is_shared, **air)
+    volume = matched = _volume(parallel, cross, scale, gain, crosstalk)
+    if matching.half.any():
+        parallel, cross = (matching.smoothed(one, distance) for one in (parallel, cross))
+        matched = _volume(parallel, cross, scale, gain, crosstalk)
+        value = matched.value + 0 * volume.value
+        matched = replace(matched, value=value, flag=matched.flag | volume.flag)
+    particle = _particle(matched, ratio, is_shared, matching.mismatch(ratio.value), **others)
     return volume.fields(_VOLUME) | particle.fields(_PARTICLE, parts=False)
 
 
 def _volume(
-    parallel: Profiles, cross: Profiles, scale: Array, gain: _Gain, crosstalk: Crosstalk
+    parallel: Profiles, cross: Profiles, scale: Array, gain: Gain, crosstalk: Crosstalk
 ) -> Profiles:
     per_count = scale / gain.value / np.where(parallel.value > 0, parallel.value, np.nan)
     signal_ratio = cross.value * per_count
@@ -217,10 +176,10 @@ def _volume(
     variance = np.where(few, running_mean(cross.variance, _NEIGHBOURS), cross.variance)
     of_cross = replace(cross, variance=variance).scaled(slope * per_count)
     of_parallel = parallel.scaled(-slope * signal_ratio / parallel.value)
-    errors = {_GAIN: -slope * signal_ratio * gain.relative_uncertainty}
+    errors = {GAIN: -slope * signal_ratio * gain.uncertainty / gain.value}
     for source in (source for source in parallel.errors if not source.endswith(COVARIANCE)):
         errors |= independent_sum(source, (of_parallel.errors, of_cross.errors))
-    flag = parallel.flag | cross.flag | as_bits(gain.flag) & ~EXPLAINS_NAN
+    flag = parallel.flag | cross.flag | gain.cautions
     variance = of_parallel.variance + of_cross.variance
     volume = Profiles(value, variance, errors, flag, parallel.correlation)
 
@@ -229,22 +188,36 @@ def _volume(
     uncalibrated = np.isnan(gain.value)
     flag = flag | flag_where(uncalibrated, Flag.NO_REFERENCE) | flag_where(weak, Flag.WEAK_SIGNAL)
     flag = flag | flag_where(np.isnan(value) & (flag & EXPLAINS_NAN == 0), Flag.NO_SIGNAL)
-    return replace(volume, flag=flag | flag_where(~weak & _is_impossible(volume), Flag.IMPLAUSIBLE))
+    # A gain from two measurements at 0 degrees makes the ratio of clean air 1.
+    sound = ~weak & np.isfinite(value)
+    high = (sound & (value > _MOST_TYPICAL)).sum(axis=1, keepdims=True)
+    miscalibrated = np.isfinite(value) & (2 * high > sound.sum(axis=1, keepdims=True))
+    implausible = miscalibrated | ~weak & _is_impossible(volume)
+    return replace(volume, flag=flag | flag_where(implausible, Flag.IMPLAUSIBLE))
 
 
 def _particle(
-    volume: Profiles, ratio: Profiles, is_shared: bool, air: Array, air_uncertainty: Array
+    volume: Profiles,
+    ratio: Profiles,
+    is_shared: bool,
+    mismatch: Array,
+    contrast: Array,
+    air: Array,
+    air_uncertainty: Array,
 ) -> Profiles:
-    d, r = volume.value, ratio.value
+    d = volume.value
+    (of_air, air_slope), (of_all, slope) = _seen(contrast, air), _seen(contrast, d)
+    to_total = of_air / of_all
+    r = ratio.value * to_total
     denominator = (1 + air) * r - (1 + d)
     denominator = np.where(denominator == 0, np.nan, denominator)
     value = ((1 + air) * d * r - (1 + d) * air) / denominator
-    by_volume = ((1 + air) * r - air + value) / denominator
     by_ratio = (1 + air) * (d - value) / denominator
-    by_air = (d * r - (1 + d) - value * r) / denominator
+    by_volume = ((1 + air) * r - air + value) / denominator - by_ratio * r * slope
+    by_air = (d * r - (1 + d) - value * r) / denominator + by_ratio * r * air_slope
 
     particle = volume.scaled(by_volume)
-    random, combined = ratio.variances()
+    random, combined = ratio.scaled(to_total).variances()
     errors = {
         **particle.errors,
         # The ratio's noise is smoothed unlike that of the channels, so it is kept apart.
@@ -258,15 +231,23 @@ def _particle(
     near_pole = denominator < _SIGNIFICANT * np.sqrt(combined + volume.variances()[1])
     too_little = (r < _LEAST_RATIO) | near_pole | (particle.variances()[1] > _MOST_UNCERTAINTY**2)
     known = np.isfinite(value)
+    moved = np.abs(by_ratio) * (np.abs(mismatch * to_total) - _SIGNIFICANT * np.sqrt(random))
     flag = (
         volume.flag
         | (ratio.flag & ~EXPLAINS_NAN) * known
         | flag_where(known & too_little, Flag.WEAK_SIGNAL)
+        | flag_where(~too_little & (moved > _MOST_MISMATCH), Flag.UNRESOLVED)
         | flag_where(~too_little & _is_impossible(particle), Flag.IMPLAUSIBLE)
-        | flag_where(np.isfinite(d) & np.isnan(r), Flag.NO_REFERENCE)
-        | flag_where(np.isfinite(d + r) & ~known, Flag.NO_SIGNAL)
+        | flag_where(np.isfinite(d) & np.isnan(ratio.value), Flag.NO_REFERENCE)
+        | flag_where(np.isfinite(d + ratio.value) & ~known, Flag.NO_SIGNAL)
     )
     return replace(particle, flag=flag)
+
+
+def _seen(contrast: Array, d: Array) -> tuple[Array, Array]:
+    """What a channel sees of an echo with this ratio, and the derivative of its logarithm."""
+    share = 1 + contrast * (1 - d) / (1 + d)
+    return share, -2 * contrast / (1 + d) ** 2 / share
 
 
 def _is_impossible(ratio: Profiles) -> Array:

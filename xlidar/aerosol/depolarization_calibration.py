@@ -20,6 +20,7 @@ from xlidar.model.nights import Nights
 from xlidar.model.packed import Output, Packed
 from xlidar.model.types import Array, Data, Physical, Window
 from xlidar.model.variables import attributes
+from xlidar.signal.counter import per_shot
 from xlidar.uncertainty.noise import pack
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
 from xlidar.uncertainty.sums import mean_in_time
@@ -27,11 +28,15 @@ from xlidar.uncertainty.windows import Windows, windows_of
 
 _PURPOSE = "depolarization_calibration"
 #: The window is also judged in so many parts, which must give the same gain.
-_PARTS = 4
-#: A part disagrees if it is off by this fraction and so many standard deviations.
-_MOST_DEPARTURE, _SIGNIFICANT = 0.03, 4.0
-#: With more relative noise than the first the gain is weak, and than the second there is none.
-_WEAK, _MOST_NOISE = 0.05, 0.3
+_PARTS, _LEAST_BINS = 8, 4
+#: Beside their noise, the ratios of the parts and of the profiles may scatter by these fractions.
+_OF_PARTS, _OF_PROFILES = 0.0075, 0.02
+#: The air has changed if a part's echo differs by this fraction and so many standard deviations.
+_MOST_CHANGE, _SIGNIFICANT = 0.2, 4.0
+#: The gain is weak if its signals are more uncertain than the first, and lost in the second.
+_WEAK, _MOST_NOISE = 0.03, 0.3
+#: The most that an error of the angle may leave in the gain.
+_MOST_RESIDUE = 0.01
 #: The most by which the two positions may differ: that of a calibrator about 10 degrees off.
 _MOST_ASYMMETRY = 4.0
 
@@ -41,6 +46,8 @@ class _Measurement:
     """Cross over parallel, in the whole window and then in each part, with relative variances."""
 
     ratio: Array
+    #: The parallel signal of one shot.
+    level: Array
     random: Array
     systematic: Array
     flag: Array
@@ -83,8 +90,8 @@ def depolarization_calibration(
     -------
     xarray.Dataset
         `gain_ratio` at the middle `time` of the data, with its uncertainties. The flag is
-        `POOR_FIT` if the gain changes within the window, or if the two positions are far from
-        +-45 degrees.
+        `POOR_FIT` if the ratio changes within the window or in time, if the air changes between
+        the two positions, if they are far from +-45 degrees, or if they are one measurement.
     """
     limits = window_in_si(window, kinds.ALTITUDE, "window")
     pair = PolarizedPair.of(_along_time(data), _PURPOSE, parallel, cross, g, h)
@@ -127,8 +134,8 @@ def _for_all_times(value: xr.Variable) -> xr.Variable:
 
 
 def _measurement(pair: PolarizedPair, window: tuple[float, float]) -> Packed:
-    bins = bins_in(window, altitudes(pair.parallel), "window", least=_PARTS)
-    outputs = dict.fromkeys(("ratio", "random", "systematic"), Output(("night", "_part")))
+    bins = bins_in(window, altitudes(pair.parallel), "window", least=_LEAST_BINS)
+    outputs = dict.fromkeys(("ratio", "level", "random", "systematic"), Output(("night", "_part")))
     fields = map_nights(
         functools.partial(_measure, bins),
         Nights(np.zeros(1, "datetime64[ns]"), np.array([0, pair.parallel.sizes["time"]])),
@@ -136,6 +143,7 @@ def _measurement(pair: PolarizedPair, window: tuple[float, float]) -> Packed:
             "parallel": pack(pair.parallel, "counts"),
             "cross": pack(pair.cross, "counts"),
             "scale": pair.scale,
+            "to_shot": per_shot(pair.parallel),
             "windows": windows_of(pair.parallel),
         },
         {**outputs, "flag": Output(("night",), FLAG_DTYPE)},
@@ -145,14 +153,17 @@ def _measurement(pair: PolarizedPair, window: tuple[float, float]) -> Packed:
 
 
 def _measure(
-    bins: slice, parallel: Profiles, cross: Profiles, scale: Array, windows: Windows
+    bins: slice, parallel: Profiles, cross: Profiles, scale: Array, to_shot: Array, windows: Windows
 ) -> dict[str, Array]:
     pair = [parallel.cropped(bins), cross.cropped(bins).scaled(scale)]
+    pair = [one.scaled(to_shot) for one in pair]
     both = np.isfinite(pair[0].value + pair[1].value)
-    means = [mean_in_time(replace(p, value=np.where(both, p.value, np.nan)), windows) for p in pair]
+    pair = [replace(one, value=np.where(both, one.value, np.nan)) for one in pair]
+    means = [mean_in_time(one, windows) for one in pair]
     used = np.isfinite(means[0].value)
     part = np.arange(used.size) * _PARTS // used.size
     weights = np.r_[used, used & (part == np.arange(_PARTS)[:, None])].astype(float)
+    weights = weights / weights.sum(axis=1, keepdims=True).clip(1)
     sums, random, systematic = [], np.zeros(1), np.zeros(1)
     for mean in means:
         sums.append(weights @ np.nan_to_num(mean.value[0]))
@@ -160,24 +171,65 @@ def _measure(
         random = random + variances[0][:, 0] / sums[-1] ** 2
         systematic = systematic + variances[1][:, 0] / sums[-1] ** 2
     flags = (means[0].flag | means[1].flag) * used & ~EXPLAINS_NAN
+    ratio = np.where(sums[0] > 0, sums[1] / sums[0], np.nan)
+    changes = flag_where(_changes_in_time(pair[0], pair[1], ratio[0]), Flag.POOR_FIT)
     return {
-        "ratio": np.where(sums[0] > 0, sums[1] / sums[0], np.nan),
+        "ratio": ratio,
+        "level": sums[0],
         "random": random,
         "systematic": systematic,
-        "flag": np.bitwise_or.reduce(flags, axis=1),
+        "flag": np.bitwise_or.reduce(flags, axis=1) | changes,
     }
 
 
+def _changes_in_time(parallel: Profiles, cross: Profiles, ratio: Array) -> Array:
+    """Whether the profiles disagree, as when a cloud passes or the calibrator still turns."""
+    weights = np.isfinite(parallel.value).astype(float)
+    pair = parallel.scaled(ratio), cross
+    expected, found = (np.nansum(one.value, axis=1) for one in pair)
+    noise = sum(one.variances_of_sum(weights)[0][:, 0] for one in pair)
+    return _scatters((found - expected) ** 2 / (noise + (_OF_PROFILES * expected) ** 2))
+
+
+def _scatters(squares: Array) -> Array:
+    """Whether squared departures, in standard deviations, exceed what chance gives 1 in 10 000."""
+    counted = np.isfinite(squares)
+    total: Array = np.where(counted, squares, 0).sum(axis=-1, keepdims=True)
+    return total > 2 * counted.sum(axis=-1, keepdims=True) + 16
+
+
 def _from_pair(first: _Measurement, second: _Measurement, crosstalk: Crosstalk) -> dict[str, Array]:
-    asymmetric = np.abs(np.log(first.ratio / second.ratio)[:, :1]) > np.log(_MOST_ASYMMETRY)
     # At 45 degrees each channel sees as much as of light that is wholly depolarized.
-    gain = _Measurement(
-        np.sqrt(first.ratio) * np.sqrt(second.ratio) / crosstalk.signal_ratio(np.ones(1)),
-        (first.random + second.random) / 4,
-        (np.sqrt(first.systematic) + np.sqrt(second.systematic)) ** 2 / 4,
-        first.flag | second.flag | flag_where(asymmetric, Flag.POOR_FIT),
+    ratio = np.sqrt(first.ratio) * np.sqrt(second.ratio) / crosstalk.signal_ratio(np.ones(1))
+    random = (first.random + second.random) / 4
+    systematic = (np.sqrt(first.systematic) + np.sqrt(second.systematic)) ** 2 / 4
+    poor = flag_where(_is_no_pair(first, second, crosstalk, ratio[:, :1]), Flag.POOR_FIT)
+    gain = _Measurement(ratio, first.level, random, systematic, first.flag | second.flag | poor)
+    return _fields(gain, systematic)
+
+
+def _is_no_pair(
+    first: _Measurement, second: _Measurement, crosstalk: Crosstalk, gain: Array
+) -> Array:
+    """Whether the two are not the same air, seen from either side of the laser's plane."""
+    asymmetry = np.abs(np.log(first.ratio / second.ratio))
+    is_one = ~(asymmetry > 1e-12).any(axis=1, keepdims=True) & np.isfinite(gain)
+
+    # Each channel sees the echo times G + H a. The two positions must have opposite a.
+    seen = [crosstalk.depolarization(one.ratio / gain)[0] for one in (first, second)]
+    a = [(1 - d) / (1 + d) for d in seen]
+    contrast = crosstalk.h_parallel / crosstalk.g_parallel - crosstalk.h_cross / crosstalk.g_cross
+    residue = np.abs(contrast * (a[0] + a[1]) / 2)
+    askew = (asymmetry > np.log(_MOST_ASYMMETRY)) | (residue > _MOST_RESIDUE)
+
+    before, after = (
+        one.level / (crosstalk.g_parallel + crosstalk.h_parallel * own)
+        for one, own in zip((first, second), a, strict=True)
     )
-    return _fields(gain)
+    allowed = np.log1p(_MOST_CHANGE) + _SIGNIFICANT * np.sqrt(first.random + second.random)
+    changed = (np.abs(np.log(before / after)) > allowed).any(axis=1, keepdims=True)
+    poor: Array = is_one | askew[:, :1] | changed
+    return poor
 
 
 def _from_clean_air(
@@ -185,23 +237,23 @@ def _from_clean_air(
 ) -> dict[str, Array]:
     expected = crosstalk.signal_ratio(air)
     of_air = doubt * air / crosstalk.depolarization(expected)[1] / expected
-    return _fields(
-        replace(first, ratio=first.ratio / expected, systematic=first.systematic + of_air**2)
-    )
+    return _fields(replace(first, ratio=first.ratio / expected), first.systematic + of_air**2)
 
 
-def _fields(gain: _Measurement) -> dict[str, Array]:
+def _fields(gain: _Measurement, systematic: Array) -> dict[str, Array]:
+    """`systematic` is the relative variance from the signals and from the method."""
     whole, random = gain.ratio[:, :1], np.sqrt(gain.random[:, :1])
-    found = (whole > 0) & np.isfinite(whole) & (random < _MOST_NOISE)
-    noise = np.sqrt(gain.random) * np.abs(gain.ratio)
-    departs = np.abs(gain.ratio - whole) > _MOST_DEPARTURE * whole + _SIGNIFICANT * noise
+    of_signals = np.sqrt(gain.random + gain.systematic)[:, :1]
+    found = (whole > 0) & np.isfinite(whole) & (of_signals < _MOST_NOISE)
+    variance = gain.random * np.maximum(gain.ratio, whole) ** 2 + (_OF_PARTS * whole) ** 2
+    departs = _scatters(((gain.ratio - whole) ** 2 / variance)[:, 1:])
     value = np.where(found, whole, np.nan)
     return {
         "gain_ratio": value,
         "gain_ratio_uncertainty_random": value * random,
-        "gain_ratio_uncertainty": value * np.sqrt(gain.random + gain.systematic)[:, :1],
+        "gain_ratio_uncertainty": value * np.sqrt(gain.random + systematic)[:, :1],
         "quality_flag": gain.flag
         | flag_where(~found, Flag.NO_SIGNAL)
-        | flag_where(found & (random > _WEAK), Flag.WEAK_SIGNAL)
-        | flag_where(found & departs.any(axis=1, keepdims=True), Flag.POOR_FIT),
+        | flag_where(found & (of_signals > _WEAK), Flag.WEAK_SIGNAL)
+        | flag_where(found & departs, Flag.POOR_FIT),
     }

@@ -129,7 +129,7 @@ def _retrieved(
 
 
 def _supplied(step: str, data: xr.Dataset, results: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """The argument that an earlier step gives. A backscatter ratio must be the total one there."""
+    """The argument that an earlier step gives. A backscatter ratio must be of that laser line."""
     key, earlier = SUPPLIED.get(step, ("", ""))
     if earlier not in results:
         return {}
@@ -137,11 +137,7 @@ def _supplied(step: str, data: xr.Dataset, results: dict[str, xr.Dataset]) -> di
         ratio = results[earlier]
         ours, theirs = (coordinate_or(one, "wavelength", np.nan) for one in (data, ratio))
         is_of_line = (abs(ours - theirs) < _SAME_LINE).all()
-        if (
-            not is_of_line
-            or np.isin(coordinate_or(ratio, "polarization", ""), ("p", "parallel")).any()
-            or ratio[key].isnull().all()
-        ):
+        if not is_of_line or ratio[key].isnull().all():
             return {}
     return {key: results[earlier]}
 
