@@ -15,7 +15,6 @@ import functools
 import inspect
 import itertools
 import math
-import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xlidar.engine import graph
 from xlidar.engine.memory import reusing_memory
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import Nights
@@ -32,6 +32,8 @@ from xlidar.model.types import Array
 
 #: Values a kernel sees at once: few enough for its temporary arrays to stay in the cache.
 _BATCH_VALUES = 128_000
+#: The bytes of input in nights that a kernel sees together.
+_BATCH_BYTES = 4_000_000
 
 
 Kernel: TypeAlias = Callable[..., Mapping[str, Any]]
@@ -54,13 +56,13 @@ def map_profiles(
     `sizes` gives the length of each output dimension that is new or changes.
     """
     call, variables = _Call.of(kernel, inputs, outputs, sizes)
-    loop = _loop_dims(variables)
-    arrays = [_laid_out(variable, loop) for variable in variables]
+    loop = graph.loop_dims(variables)
     function = functools.partial(_over_profiles, call)
     if all(variable.chunks is None for variable in variables):
-        results = function(*arrays, threads=_threads())
+        results = function(*_in_memory(variables, loop), threads=_threads())
     else:
-        results = _lazily(function, call, arrays, _chunks(variables, loop), {})
+        lazy = graph.bundles(function, call.name, variables, loop, graph.chunks_of(variables, loop))
+        results = graph.picked(lazy, outputs, call.sizes, {})
     return {name: xr.Variable((*loop, *out.dims), results[name]) for name, out in outputs.items()}
 
 
@@ -72,31 +74,34 @@ def map_nights(
     sizes: Mapping[str, int] | None = None,
     *,
     rows: Array | None = None,
+    together: bool = False,
 ) -> dict[str, xr.Variable]:
     """Apply a kernel to one night at a time, of one channel or station at a time.
 
     The dimensions of each output start with ``"night"``, for one result a night, or with
     ``"time"``, for a row a profile. `rows` gives other numbers of rows for the nights.
+    With `together` the kernel gets several nights at once, which spares it many small steps.
+    Its argument `nights` then holds the first row of each, and one past the last.
     """
     call, variables = _Call.of(kernel, inputs, outputs, sizes)
-    original = _loop_dims(variables)
+    original = graph.loop_dims(variables)
     loop = [*(dim for dim in original if dim != "time"), "time"]
-    arrays = [_laid_out(variable, loop) for variable in variables]
     profiles = np.diff(nights.edges)
     rows = profiles if rows is None else rows
     plan = np.stack([profiles, rows], axis=-1).reshape(*[1] * (len(loop) - 1), -1, 2)
-    function = functools.partial(_over_nights, call)
+    function = functools.partial(_over_nights, call, together)
     if all(variable.chunks is None for variable in variables):
-        results = function(plan, *arrays)
+        results = function(plan, *_in_memory(variables, loop))
     else:
         import dask.array as da
 
-        chunks = _chunks(variables, loop)
+        chunks = graph.chunks_of(variables, loop)
         cuts = np.unique(np.r_[0, np.searchsorted(nights.edges, np.cumsum(chunks[-1]))])
         chunks[-1] = _lengths(nights.edges[cuts])
         lengths = {"night": _lengths(cuts), "time": _lengths(np.r_[0, np.cumsum(rows)][cuts])}
         lazy_plan = da.from_array(plan, (*plan.shape[:-2], lengths["night"], 2))
-        results = _lazily(function, call, arrays, chunks, lengths, lazy_plan)
+        lazy = graph.bundles(function, call.name, variables, loop, chunks, lazy_plan)
+        results = graph.picked(lazy, outputs, call.sizes, lengths)
     labelled = {}
     for name, out in outputs.items():
         order = [out.dims[0] if dim == "time" else dim for dim in original]
@@ -139,7 +144,7 @@ class _Call:
         return cls(kernel, tuple(arguments), dict(outputs), known, writes), variables
 
     def __call__(
-        self, arrays: Sequence[Array], out: Mapping[str, Array] | None = None
+        self, arrays: Sequence[Array], out: Mapping[str, Array] | None = None, **more: Array
     ) -> Mapping[str, Any]:
         feed = iter(arrays)
         with np.errstate(all="ignore"):
@@ -149,7 +154,7 @@ class _Call:
             }
             if self.writes:
                 return self.kernel(**arguments, out=out)
-            results = self.kernel(**arguments)
+            results = self.kernel(**arguments, **more)
         # Ours may return more than they are asked for; another's has forgotten to declare it.
         module = getattr(self.kernel, "func", self.kernel).__module__
         extra = () if module.startswith("xlidar.") else results.keys() - self.outputs.keys()
@@ -160,6 +165,11 @@ class _Call:
                 f"The kernel returns no {missing[0]!r}. Return it, or do not declare it."
             )
         return results
+
+    @property
+    def name(self) -> str:
+        """For dask's tasks."""
+        return getattr(getattr(self.kernel, "func", self.kernel), "__name__", "kernel").strip("_")
 
     def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in dims)
@@ -173,23 +183,8 @@ def _threads() -> int:
     return int(dask.config.get("num_workers", None) or min(dask.system.CPU_COUNT, 4))
 
 
-def _is_core(dim: Hashable) -> bool:
-    return dim == "altitude" or str(dim).startswith("_")
-
-
-def _loop_dims(variables: Sequence[xr.Variable]) -> list[Hashable]:
-    return list(dict.fromkeys(d for v in variables for d in v.dims if not _is_core(d)))
-
-
-def _laid_out(variable: xr.Variable, loop: Sequence[Hashable]) -> Any:
-    """The data with an axis for each loop dimension and one more, of length 1 where absent."""
-    core = next(filter(_is_core, variable.dims), "_none")
-    order = [*loop, core]
-    present = [dim for dim in order if dim in variable.dims]
-    data = variable.values if variable.chunks is None else variable.data
-    if tuple(present) != variable.dims:
-        data = data.transpose(variable.get_axis_num(present))
-    return data[tuple(slice(None) if dim in present else None for dim in order)]
+def _in_memory(variables: Sequence[xr.Variable], loop: Sequence[Hashable]) -> list[Array]:
+    return [graph.laid_out(variable.values, variable.dims, loop) for variable in variables]
 
 
 @reusing_memory()
@@ -240,9 +235,11 @@ def _store(target: Array, result: Array | Cropped) -> None:
 
 
 @reusing_memory()
-def _over_nights(call: _Call, plan: Array, *arrays: Array) -> dict[str, Array]:
+def _over_nights(call: _Call, together: bool, plan: Array, *arrays: Array) -> dict[str, Array]:
     loop = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
-    profile_edges, row_edges = np.r_[[[0, 0]], np.cumsum(plan.reshape(-1, 2), axis=0)].T.tolist()
+    edges = np.zeros((2, plan.size // 2 + 1), np.int64)
+    np.cumsum(plan.reshape(-1, 2).T, axis=1, out=edges[:, 1:])
+    profile_edges, row_edges = edges.tolist()
     lengths = {"night": len(row_edges) - 1, "time": row_edges[-1]}
     results = {
         name: np.empty(
@@ -251,14 +248,21 @@ def _over_nights(call: _Call, plan: Array, *arrays: Array) -> dict[str, Array]:
         for name, out in call.outputs.items()
     }
     full = [np.broadcast_to(array, (*loop, *array.shape[-2:])) for array in arrays]
-    spans = [[slice(*ends) for ends in itertools.pairwise(e)] for e in (profile_edges, row_edges)]
+    cuts = list(range(len(row_edges)))
+    if together:
+        row_bytes = sum(array.shape[-1] * array.itemsize for array in arrays)
+        batch = edges[0, :-1] * row_bytes // _BATCH_BYTES
+        cuts = [0, *(np.flatnonzero(np.diff(batch)) + 1).tolist(), cuts[-1]]
     for index in np.ndindex(loop):
         given = [array[index] for array in full]
         targets = [(name, results[name][index], out.dims[0]) for name, out in call.outputs.items()]
-        for night, (profiles, rows) in enumerate(zip(*spans, strict=True)):
-            returned = call([array if len(array) == 1 else array[profiles] for array in given])
+        for first, stop in itertools.pairwise(cuts):
+            profiles = slice(profile_edges[first], profile_edges[stop])
+            spans = {"night": slice(first, stop), "time": slice(row_edges[first], row_edges[stop])}
+            more = {"nights": edges[0, first : stop + 1] - profiles.start} if together else {}
+            returned = call([a if len(a) == 1 else a[profiles] for a in given], None, **more)
             for name, target, dim in targets:
-                target[night if dim == "night" else rows] = returned[name]
+                target[spans[dim]] = returned[name]
     return {
         name: results[name] if out.dims[1:] else results[name][..., 0]
         for name, out in call.outputs.items()
@@ -267,62 +271,3 @@ def _over_nights(call: _Call, plan: Array, *arrays: Array) -> dict[str, Array]:
 
 def _lengths(edges: Array) -> tuple[int, ...]:
     return tuple(np.diff(edges).tolist())
-
-
-def _chunks(variables: Sequence[xr.Variable], loop: Sequence[Hashable]) -> list[tuple[int, ...]]:
-    """The chunks along each loop dimension: those of the largest lazy input that has it."""
-    chunks: dict[Hashable, tuple[int, ...]] = {}
-    for variable in sorted(variables, key=lambda v: (v.chunks is None, -v.size)):
-        own = variable.chunks or [(size,) for size in variable.shape]
-        for dim, lengths in zip(variable.dims, own, strict=True):
-            chunks.setdefault(dim, tuple(length for length in lengths if length))
-    return [chunks[dim] for dim in loop]
-
-
-def _lazily(
-    function: Callable[..., dict[str, Array]],
-    call: _Call,
-    arrays: Sequence[Any],
-    chunks: Sequence[tuple[int, ...]],
-    lengths: Mapping[str, tuple[int, ...]],
-    *leading: Any,
-) -> dict[str, Any]:
-    """One task a block runs the kernel, and one for each output picks its result."""
-    import dask.array as da
-
-    lazy = list(leading)
-    for array in arrays:
-        wanted = (*(c if n > 1 else (1,) for c, n in zip(chunks, array.shape, strict=False)), -1)
-        is_lazy = isinstance(array, da.Array)
-        lazy.append(array.rechunk(wanted) if is_lazy else da.from_array(array, wanted))
-    loop = tuple(range(len(chunks)))
-    pairs = [item for i, array in enumerate(lazy) for item in (array, (*loop, -1 - i))]
-    bundles = da.blockwise(
-        functools.partial(_unwrapped, function),
-        loop,
-        *pairs,
-        align_arrays=False,
-        adjust_chunks=dict(zip(loop, chunks, strict=True)),
-        meta=np.empty((0,) * len(loop), object),
-        token=getattr(getattr(call.kernel, "func", call.kernel), "__name__", "kernel").strip("_"),
-    )
-    results = {}
-    for name, out in call.outputs.items():
-        core = out.dims[1:] if lengths else out.dims
-        new_axes = dict(enumerate(call.shape(core), start=len(loop)))
-        results[name] = da.blockwise(
-            operator.itemgetter(name),
-            (*loop, *new_axes),
-            bundles,
-            loop,
-            new_axes=new_axes,
-            adjust_chunks={loop[-1]: lengths[out.dims[0]]} if lengths else None,
-            meta=np.empty((0,) * (len(loop) + len(new_axes)), out.dtype),
-            token=name,
-        )
-    return results
-
-
-def _unwrapped(function: Callable[..., dict[str, Array]], *blocks: list[Array]) -> dict[str, Array]:
-    """Dask hands over each input as a list of one block. Its own unwrapping would copy it."""
-    return function(*(block for (block,) in blocks))

@@ -19,6 +19,7 @@ from xlidar.model.nights import Nights, in_nights, twice
 from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import COORDINATES, LEVEL, VARIABLES, parent_of, spec_of
+from xlidar.numerics.groups import group_bits, group_sums
 from xlidar.numerics.running import median_of_present
 from xlidar.statistics.caveats import mixed_bands
 from xlidar.uncertainty.noise import bits_of, flag_beside
@@ -26,6 +27,8 @@ from xlidar.uncertainty.windows import in_mean, overlap_of
 
 #: Outliers are judged within a calendar month, if it has so many nights.
 _LEAST_NIGHTS = 6
+#: The bits that do not pass on to a mean.
+_NO_CAUTIONS = EXPLAINS_NAN | Flag.WEAK_SIGNAL.value
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ def along_rows(
     rows: Array,
     outputs: Mapping[str, Any],
     new_dim: str,
+    together: bool = False,
 ) -> dict[str, xr.Variable]:
     """Run a kernel on each group of `dim`, with all other dimensions as its columns.
 
@@ -85,6 +89,7 @@ def along_rows(
         {name: Output(("time", "_column"), dtype) for name, dtype in outputs.items()},
         {"_column": math.prod(others.values())},
         rows=rows,
+        together=together,
     )
     shape = (int(rows.sum()), *others.values())
     return {k: xr.Variable((new_dim, *others), v.data.reshape(shape)) for k, v in results.items()}
@@ -142,9 +147,9 @@ def nightly(
         dim = "night" if "night" in value.dims else "time"
         edges = np.arange(dates.size + 1) if dim == "night" else nights.edges
         sizes = {d: size for d, size in value.sizes.items() if d != dim}
-        kernel = functools.partial(_night_mean, coverage, sizes)
+        kernel = functools.partial(_night_means, coverage, sizes)
         parts[name] = along_rows(
-            kernel, inputs, dim, edges, np.ones(dates.size, int), outputs, "night"
+            kernel, inputs, dim, edges, np.ones(dates.size, int), outputs, "night", together=True
         )
     limit = None if outliers is None else in_si(outliers, kinds.NUMBER, "outliers")
     if limit is not None or top is not None:
@@ -231,9 +236,10 @@ def _reaching(data: xr.Dataset, name: str, top: float) -> xr.Variable:
     return good.any("altitude")
 
 
-def _night_mean(
+def _night_means(
     coverage: float,
     sizes: Mapping[Hashable, int],
+    nights: Array,
     value: Array,
     random: Array,
     combined: Array,
@@ -242,41 +248,36 @@ def _night_mean(
     level: Array | float = np.nan,
 ) -> dict[str, Array]:
     present = np.isfinite(value)
-    count = present.sum(axis=0)
+    count = group_sums(present, nights)
     # A profile counts if it has a value at any altitude, whatever the other channels have.
     vertical = tuple(axis for axis, dim in enumerate(sizes, 1) if dim == "altitude")
-    profiles = present.reshape(-1, *sizes.values()).any(axis=vertical, keepdims=True).sum(axis=0)
-    needed = coverage * np.broadcast_to(profiles, tuple(sizes.values())).ravel()
-    count = np.where(count >= needed, count, np.nan)
+    alive = present.reshape(-1, *sizes.values()).any(axis=vertical, keepdims=True)
+    profiles = np.add.reduceat(alive, nights[:-1], dtype=int)
+    needed = coverage * np.broadcast_to(profiles, (len(count), *sizes.values()))
+    count = np.where(count >= needed.reshape(count.shape), count, np.nan)
 
-    held = np.flatnonzero(count > 0)
-    columns = slice(held[0], held[-1] + 1) if held.size else slice(0)
-    value, random, combined = value[:, columns], random[:, columns], combined[:, columns]
-
-    def mean(values: Array) -> Array:
-        total = np.full(count.shape, np.nan)
-        total[columns] = np.where(present[:, columns], values, 0.0).sum(axis=0, dtype=float)
-        return total / count
+    def mean(values: Array | float) -> Array:
+        return group_sums(np.atleast_2d(values), nights, present) / count
 
     stale, inflation = np.isfinite(level), np.ones(1)
     if stale.any() or np.any(overlap > 1):
-        factors = (np.broadcast_to(a, present.shape) for a in (np.where(stale, level, 1), overlap))
-        level, overlap = (mean(factor[:, columns]) for factor in factors)
-        inflation = level * in_mean(overlap, count)
+        inflation = mean(np.where(stale, level, 1)) * in_mean(mean(overlap), count)
         flag = None if flag is None else as_bits(flag) | flag_where(stale, Flag.RESAMPLED)
-    systematic = np.sqrt(np.maximum(combined**2 - random**2, 0))
+    variance = random**2
     found = {
         "mean": mean(value),
-        "noise": np.sqrt(mean(random**2) / count * inflation),
-        "systematic": mean(systematic),
+        "noise": np.sqrt(mean(variance) / count * inflation),
+        "systematic": mean(np.sqrt(np.maximum(combined**2 - variance, 0))),
     }
-    return found if flag is None else {**found, "cautions": cautions_of(flag, present)}
+    if flag is not None:
+        found["cautions"] = group_bits(as_bits(flag), nights, present) & ~_NO_CAUTIONS
+    return found
 
 
 def cautions_of(flag: Array, used: Array) -> Array:
     """The cautions on any of the rows that are used, but for the noise, which a mean lowers."""
     bits = as_bits(flag) * used
-    cautions: Array = np.bitwise_or.reduce(bits, axis=0) & ~(EXPLAINS_NAN | Flag.WEAK_SIGNAL.value)
+    cautions: Array = np.bitwise_or.reduce(bits, axis=0) & ~_NO_CAUTIONS
     return cautions
 
 

@@ -78,8 +78,11 @@ def is_poisson(data: xr.Dataset, name: str) -> bool:
     return name == "counts" and set(steps_of(data, name)) <= _KEEP_POISSON
 
 
-def pack(data: xr.Dataset, name: str) -> Packed:
-    """The input that gives a kernel this variable as `Profiles`."""
+def pack(data: xr.Dataset, name: str, *, as_float: bool = True) -> Packed:
+    """The input that gives a kernel this variable as `Profiles`.
+
+    Without `as_float` integers stay as they are, which spares a kernel that sums them a copy.
+    """
     parts = {"value": data.variables[name]}
     if (noise := noise_of(data, name)) is not None:
         parts["noise"] = noise
@@ -105,17 +108,19 @@ def pack(data: xr.Dataset, name: str) -> Packed:
         parts["flag"] = flag
     if LEVEL in data.coords and set(data.variables[LEVEL].dims) <= set(parts["value"].dims):
         parts["level"] = data.variables[LEVEL]
+    build = functools.partial(_build, as_float=as_float)
     if "altitude" not in parts["value"].dims and noise is not None:
-        return Packed(functools.partial(_build, correlation=np.ones(1), fine=False), parts)
+        return Packed(functools.partial(build, correlation=np.ones(1), fine=False), parts)
     filtering = Filtering.of(data, name)
     fine = filtering.step <= _FINE_BIN
-    return Packed(functools.partial(_build, correlation=filtering.correlation, fine=fine), parts)
+    return Packed(functools.partial(build, correlation=filtering.correlation, fine=fine), parts)
 
 
 def _build(
     value: Array,
     correlation: Array,
     fine: bool,
+    as_float: bool,
     noise: Array | None = None,
     poisson: Array | None = None,
     random: Array | None = None,
@@ -128,7 +133,8 @@ def _build(
     given = (noise, poisson, random, combined, flag, level, *errors.values())
     others = [array for array in given if array is not None]
     shape = np.broadcast_shapes(value.shape, *(other.shape for other in others))
-    value = np.broadcast_to(value.astype(float, copy=False), shape)
+    value = value.astype(float, copy=False) if as_float or not whole else value
+    value = np.broadcast_to(value, shape)
     if flag is None:
         flag = np.zeros((1, 1), FLAG_DTYPE)
     elif flag.dtype != FLAG_DTYPE:  # `where` and `reindex` turn flags into floats with NaN
@@ -140,7 +146,7 @@ def _build(
     if noise is not None:
         variance = np.broadcast_to(np.square(noise, dtype=float), shape)
     elif poisson is None:
-        variance = scatter_variance(value, correlation)
+        variance = scatter_variance(value.astype(float, copy=False), correlation)
     else:
         variance = _counting_variance(value, poisson, fine)
     counted = variance
@@ -160,6 +166,7 @@ def _counting_variance(counts: Array, poisson: Array, fine: bool) -> Array:
     raw = poisson & ~(np.fmin.reduce(counts, axis=1, keepdims=True) < 0)
     if raw.all():
         return counts
+    counts = counts.astype(float, copy=False)
     scatter = scatter_variance(counts, np.ones(1))
     if fine:
         scatter = scatter * _bandwidth_factor(counts, scatter)

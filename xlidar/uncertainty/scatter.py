@@ -7,7 +7,7 @@ only raise the scatter, so it is too little scatter that counts as evidence.
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,11 @@ from xlidar.model.types import Array
 from xlidar.model.witness import is_mean_of, is_spoilt, is_uneven
 from xlidar.numerics.caching import cached
 from xlidar.numerics.running import median
+from xlidar.uncertainty.glance import CEILING, is_sound_at_a_glance
 
 _STENCIL = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
 #: A night is judged by so many of its profiles and values, from the top, where noise prevails.
 _ROWS, _VALUES, _LEAST_BINS = 32, 2600, 24
-#: The profiles and bins of a first look. Its scatter is known to a tenth, and a fault halves it.
-_CORNER, _PLAINLY_SOUND = (10, 48), 0.8
-#: No square counts for more than this many times the expected one: it is a spike or an edge.
-_CEILING = 12.0
 #: Standard deviations by which a finding must stand out.
 _SIGNIFICANT = 4.5
 #: The share of the stated variance under which the scatter is low. A counter near its limit is
@@ -88,7 +85,9 @@ def audit(
     summed
         1 for sums of photons, 0 for means of them, NaN if that cannot be told.
     """
-    alive = np.flatnonzero(np.isfinite(value[:, :: max(value.shape[1] // 64, 1)]).any(axis=1))
+    alive = np.arange(len(value))
+    if value.dtype.kind == "f":
+        alive = alive[np.isfinite(value[:, :: max(value.shape[1] // 64, 1)]).any(axis=1)]
     if alive.size == 0:
         return {"level": np.nan, "overlap": 1.0, "summed": np.nan}
     rows: Any = alive[max(alive.size - _ROWS, 0) // 2 :][:_ROWS]
@@ -138,7 +137,16 @@ def _is_unexplained(
         return of_altitude is None or not is_mean_of(of_altitude[0], expected.bins_mixed)
     if of_altitude is None:
         return False
-    return is_spoilt(of_altitude) or (expected.is_even and is_uneven(of_altitude[0]))
+    if len(of_altitude) > 1 and is_spoilt(of_altitude):
+        return True
+    return _is_mixed(of_altitude[0].tobytes(), of_altitude.dtype.str, expected.is_even)
+
+
+@functools.lru_cache(maxsize=8)
+def _is_mixed(of_altitude: bytes, dtype: str, is_even: bool) -> bool:
+    """Remembered, since all nights have the same altitudes."""
+    witness = np.frombuffer(of_altitude, dtype)
+    return is_spoilt(witness) or (is_even and is_uneven(witness))
 
 
 def _declared_overlap(seconds: Array, window: Array) -> float:
@@ -189,7 +197,7 @@ def _stencil_sum(values: Array, weights: Array, stride: int) -> Array:
 def _mean(squares: Array) -> float:
     """Without NaN, and with outliers held to the ceiling."""
     squares = squares[np.isfinite(squares)]
-    return float(np.minimum(squares, _CEILING).sum() / squares.size)
+    return float(np.minimum(squares, CEILING).sum() / squares.size)
 
 
 def _level(squares: Array) -> float:
@@ -245,17 +253,8 @@ class _Sample:
 
     @property
     def is_sound_at_a_glance(self) -> bool:
-        """Whether a corner of the sample scatters as it should, which spares most nights the rest.
-
-        On so few values numpy keeps Python's lock, and handing that over costs more than the sums.
-        """
-        if self.variance is None or len(self.value) < _CORNER[0]:
-            return False
-        corner = np.s_[: _CORNER[0], -_CORNER[1] :]
-        part = replace(self, value=self.value[corner], variance=self.variance[corner])
-        in_time = part._in_time(1)
-        enough = np.count_nonzero(np.isfinite(in_time)) > np.prod(_CORNER) / 2
-        return bool(enough and min(part._in_altitude, _mean(in_time)) > _PLAINLY_SOUND)
+        gain = _differenced(self.expected.correlation, 1)[0] / 70
+        return self.variance is not None and is_sound_at_a_glance(self.value, self.variance, gain)
 
     def _differences(self, stride: int) -> tuple[Array, Array]:
         """Fourth differences, and the variance that is expected of them."""
@@ -300,7 +299,7 @@ class _Sample:
         scaled = np.nan_to_num(
             self._neighbours[0] / np.sqrt(self._neighbours[1]), posinf=0, neginf=0
         )
-        limit = np.sqrt(_CEILING * _level(self._squares))
+        limit = np.sqrt(CEILING * _level(self._squares))
         scaled = np.clip(scaled, -limit, limit)
         covariance = _differenced(self.expected.correlation, 1)
         roughness = np.sum(scaled[:, 1:] * scaled[:, :-1]) / np.sum(scaled**2)

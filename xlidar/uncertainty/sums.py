@@ -8,6 +8,7 @@ import numpy as np
 from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
 from xlidar.model.sources import COVARIANCE, is_random
 from xlidar.model.types import Array
+from xlidar.numerics.groups import group_bits, group_sums
 from xlidar.numerics.running import running_sum
 from xlidar.uncertainty.filtering import filtered_noise
 from xlidar.uncertainty.profiles import Profiles
@@ -17,29 +18,27 @@ from xlidar.uncertainty.windows import Windows
 _SHARE_HALF_WIDTH = 15
 
 
-def group_sums(values: Array, edges: Array) -> Array:
-    """The sums of the rows between each two `edges`."""
-    values = np.broadcast_to(values, (edges[-1], values.shape[1]))
-    if values.shape[1] == 1:
-        return np.add.reduceat(values, edges[:-1], dtype=np.result_type(values, int))
-    # Several times faster than reduceat, which walks down each column by itself.
-    return np.array([values[start:stop].sum(axis=0) for start, stop in itertools.pairwise(edges)])
+def gathered(
+    profiles: Profiles, windows: Windows, members: Array, edges: Array, nights: Array
+) -> Profiles:
+    """The `members` of each bin in a row, with their noise raised by what they share there.
 
-
-def gathered(profiles: Profiles, windows: Windows, members: Array, edges: Array) -> Profiles:
-    """The `members` of each bin in a row, with their noise raised by what they share there."""
-    if windows.flag.any():
+    `nights` holds the first profile of each night, and one past the last.
+    """
+    if is_found := windows.flag.any():
         profiles = replace(profiles, flag=profiles.flag | windows.flag)
     if members.size > len(profiles.value):
         profiles = profiles.rearranged(lambda array: array[members])
-    if windows.correlation is None:
+    if windows.length is None and not is_found:
         return profiles
-    used = np.asarray(np.isfinite(profiles.value).any(axis=1))
-    shared = [
-        windows.correlation[np.ix_(members[a:b], members[a:b])] @ used[a:b]
-        for a, b in itertools.pairwise(edges)
-    ]
-    return profiles.noisier(np.concatenate(shared)[:, None])
+    used, shared = np.isfinite(profiles.value).any(axis=1), np.ones(members.size)
+    first_bins = np.searchsorted(members[edges[:-1]], nights)
+    for night, (first, stop) in enumerate(itertools.pairwise(nights)):
+        if (correlation := windows.between(first, stop).correlation) is not None:
+            for a, b in itertools.pairwise(edges[first_bins[night] : first_bins[night + 1] + 1]):
+                rows = members[a:b] - first
+                shared[a:b] = correlation[np.ix_(rows, rows)] @ np.asarray(used)[a:b]
+    return profiles.noisier(shared[:, None])
 
 
 def summed_in_time(profiles: Profiles, edges: Array) -> tuple[Profiles, Array]:
@@ -75,15 +74,15 @@ def mean_in_time(profiles: Profiles, windows: Windows) -> Profiles:
     Photon noise averages down, as far as the profiles do not share it. Other errors do not.
     """
     members, edges = np.arange(len(profiles.value)), np.array([0, len(profiles.value)])
-    return averaged_in_time(gathered(profiles, windows, members, edges), edges)[0]
+    return averaged_in_time(gathered(profiles, windows, members, edges, edges), edges)[0]
 
 
 def _sums_of_present(profiles: Profiles, missing: Array, edges: Array) -> Profiles:
     """Noise adds in quadrature, and the errors that all profiles share add as they are."""
-    complete = not missing.any()
+    present = ~missing if missing.any() else None
 
     def total(values: Array) -> Array:
-        return group_sums(values if complete else np.where(missing, 0.0, values), edges)
+        return group_sums(values, edges, present)
 
     value = total(profiles.value)
     variance = value if profiles.variance is profiles.value else total(profiles.variance)
@@ -97,11 +96,9 @@ def _sums_of_present(profiles: Profiles, missing: Array, edges: Array) -> Profil
         else:
             errors[source] = total(error)
 
-    flags = np.broadcast_to(profiles.flag, (edges[-1], profiles.flag.shape[1]))
-    flag = np.bitwise_or.reduceat(flags, edges[:-1])
-    if not complete:
-        cautions = np.bitwise_or.reduceat(np.where(missing, 0, flags), edges[:-1]) & ~EXPLAINS_NAN
-        flag = np.where(group_sums(~missing, edges) == 0, flag, cautions)
+    flag = group_bits(profiles.flag, edges, present) & ~EXPLAINS_NAN
+    if present is not None:
+        flag = np.where(group_sums(present, edges) == 0, group_bits(profiles.flag, edges), flag)
     return Profiles(value, variance, errors, flag, profiles.correlation)
 
 

@@ -66,6 +66,14 @@ class Windows:
         np.fill_diagonal(correlation, 1)
         return correlation
 
+    def between(self, first: int, stop: int) -> "Windows":
+        """Those of one night, where these are of several."""
+        parts = (self.length, self.found)
+        rows = slice(first, stop)
+        return Windows(
+            self.time[rows], *(p if p is None or len(p) == 1 else p[rows] for p in parts)
+        )
+
     def of_rows(self, rows: Array) -> "Windows":
         """Those of some of the profiles."""
         lengths = None if self.lengths is None else self.lengths[rows, None]

@@ -20,6 +20,7 @@ from xlidar.model.packed import Output, Packed
 from xlidar.model.types import Array, Physical
 from xlidar.model.units import conversion
 from xlidar.model.variables import FINDINGS, attributes
+from xlidar.numerics.groups import group_sums
 from xlidar.signal.integrate.time_bins import Clock, TimeBins, checked_clock
 from xlidar.signal.linear_step import labelled_like, stepped, values_along, with_top
 from xlidar.uncertainty import sums
@@ -89,7 +90,7 @@ def integrate(
             parameters["step"] = in_si(step, kinds.DURATION, "step")
         if not _is_night(time):
             clock = checked_clock(times, nights, parameters["time"], parameters.get("step"))
-        bins = TimeBins.of(times, nights, clock)
+        bins = TimeBins.of(times, nights.edges, clock)
         coords |= _coarse_times(data, nights, bins, clock)
     if factor > 1:
         coords |= _coarse_altitudes(data, factor)
@@ -117,12 +118,14 @@ def integrate(
             return map_profiles(kernel, inputs, outputs, sizes)
         outputs = {key: Output(("time", *out.dims), out.dtype) for key, out in outputs.items()}
         inputs["windows"] = windows
-        return map_nights(kernel, nights, inputs, outputs, sizes, rows=bins.rows)
+        together = step is None  # sliding windows hold each profile many times over
+        return map_nights(kernel, nights, inputs, outputs, sizes, rows=bins.rows, together=together)
 
     if is_sum:
         if bins is not None:
             _refuse_mixed_scales(data, bins)
-        fields = run(main, pack(data, main), profile_outputs(main, sources_of(data, main)))
+        counts = pack(data, main, as_float=time is None or "time" not in data[main].dims)
+        fields = run(main, counts, profile_outputs(main, sources_of(data, main)))
         fields = _in_fewer_blocks(fields, data.variables[main].size // fields[main].size)
     else:
         fields = stepped(data, dims, run)
@@ -151,22 +154,25 @@ def _integrate(
     profiles: Profiles,
     beside: dict[str, Array],
     windows: Windows | None = None,
+    nights: Array | None = None,
 ) -> dict[str, Array]:
     if settings.clock is not None and windows is not None:
-        members, edges = settings.clock.members(windows.time)
+        nights = np.array([0, len(windows.time)]) if nights is None else nights
+        bins = TimeBins.of(windows.time, nights, settings.clock)
+        members, edges = bins.members, bins.edges
         if settings.is_sum and "shots" in beside:
-            profiles = _with_shots(profiles, beside["shots"])
-        profiles = sums.gathered(profiles, windows, members, edges)
+            profiles = _with_shots(profiles, beside["shots"], nights)
+        profiles = sums.gathered(profiles, windows, members, edges, nights)
         if settings.clock.slides:
             beside = {k: v if len(v) == 1 else v[members] for k, v in beside.items()}
         in_time = sums.summed_in_time if settings.is_sum else sums.averaged_in_time
         profiles, used = in_time(profiles, edges)
         shots = np.where(used, beside.get("shots", 1.0), 0.0)
         energy = beside.get("pulse_energy")
-        beside = {k: sums.group_sums(np.where(used, v, 0.0), edges) for k, v in beside.items()}
+        beside = {k: group_sums(np.where(used, v, 0.0), edges) for k, v in beside.items()}
         if energy is not None:
             fired = np.where(shots > 0, energy * shots, 0.0)
-            beside["pulse_energy"] = sums.group_sums(fired, edges) / sums.group_sums(shots, edges)
+            beside["pulse_energy"] = group_sums(fired, edges) / group_sums(shots, edges)
     factor = settings.factor
     if (background := beside.get("background")) is not None:
         varies = background.shape[1] > 1
@@ -175,10 +181,12 @@ def _integrate(
     return {**beside, **(profiles if settings.is_sum else profiles.scaled(1 / factor)).fields(name)}
 
 
-def _with_shots(counts: Profiles, shots: Array) -> Profiles:
+def _with_shots(counts: Profiles, shots: Array, nights: Array) -> Profiles:
     """Counts without shots would spoil the rate of a sum. In a night with none, they may stay."""
     fired = shots > 0
-    if fired.all() or not fired.any():
+    if not fired.all():
+        fired = fired | np.repeat(group_sums(fired, nights) == 0, np.diff(nights), axis=0)
+    if fired.all():
         return counts
     flag = counts.flag | flag_where(~fired, Flag.MISSING_DATA)
     return replace(counts, value=np.where(fired, counts.value, np.nan), flag=flag)

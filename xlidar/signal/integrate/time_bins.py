@@ -29,38 +29,30 @@ class Clock:
         """Whether the windows overlap."""
         return self.length != self.step
 
-    def members(self, time: Array) -> tuple[Array, Array]:
-        """One night's profiles, window after window; and where in that list each window starts."""
-        time = time.ravel().view(np.int64)
-        if self.length is None or self.step is None:
-            return np.arange(time.size), np.array([0, time.size])
-        if not self.slides:
-            changes = np.flatnonzero(np.diff(time // self.step)) + 1
-            return np.arange(time.size), np.r_[0, changes, time.size]
-        # From the last window that holds the first profile to the first that holds the last.
-        first = time[0] // self.step
-        last = max((time[-1] - self.length) // self.step + 1, first)
-        opening = np.arange(first, last + 1) * self.step
-        starts, stops = np.searchsorted(time, [opening, opening + self.length])
-        new = (stops > starts) & np.r_[True, (np.diff(starts) > 0) | (np.diff(stops) > 0)]
-        starts, sizes = starts[new], (stops - starts)[new]
-        edges = np.r_[0, np.cumsum(sizes)]
-        return np.arange(edges[-1]) + np.repeat(starts - edges[:-1], sizes), edges
-
 
 @dataclass(frozen=True)
 class TimeBins:
-    """`Clock.members` of all nights, and the number of bins in each night."""
+    """The profiles bin after bin, where in that list each starts, and each night's bins."""
 
     members: Array
     edges: Array
     rows: Array
 
     @classmethod
-    def of(cls, time: Array, nights: Nights, clock: Clock) -> "TimeBins":
-        """For sorted times."""
-        each = [clock.members(time[a:b]) for a, b in itertools.pairwise(nights.edges)]
-        members = [found + first for (found, _), first in zip(each, nights.edges, strict=False)]
+    def of(cls, time: Array, nights: Array, clock: Clock) -> "TimeBins":
+        """For sorted times, given the first profile of each night and one past the last."""
+        time = time.ravel().view(np.int64)
+        if clock.length is None or clock.step is None or not clock.slides:
+            opens = np.zeros(time.size + 1, bool)
+            if clock.step is not None:
+                opens[1:-1] = np.diff(time // clock.step)
+            opens[nights] = True
+            edges = np.flatnonzero(opens)
+            return cls(np.arange(time.size), edges, np.diff(np.searchsorted(edges, nights)))
+        each = [
+            _sliding(time[a:b], clock.length, clock.step) for a, b in itertools.pairwise(nights)
+        ]
+        members = [found + first for (found, _), first in zip(each, nights, strict=False)]
         sizes = [np.diff(edges) for _, edges in each]
         edges = np.r_[0, np.cumsum(np.concatenate(sizes))]
         return cls(np.concatenate(members), edges, np.array([one.size for one in sizes]))
@@ -108,6 +100,19 @@ class TimeBins:
         inner = before.to_base_variable().isel(time=first, missing_dims="ignore").fillna(0)
         short, long = length.where(length < inner, inner), length.where(length > inner, inner)
         return long / (1 - ((short - xr.Variable("time", steps)).clip(0) / (3 * long)).fillna(0))
+
+
+def _sliding(time: Array, length: int, step: int) -> tuple[Array, Array]:
+    """One night's profiles, window after window; and where in that list each window starts."""
+    # From the last window that holds the first profile to the first that holds the last.
+    first = time[0] // step
+    last = max((time[-1] - length) // step + 1, first)
+    opening = np.arange(first, last + 1) * step
+    starts, stops = np.searchsorted(time, [opening, opening + length])
+    new = (stops > starts) & np.r_[True, (np.diff(starts) > 0) | (np.diff(stops) > 0)]
+    starts, sizes = starts[new], (stops - starts)[new]
+    edges = np.r_[0, np.cumsum(sizes)]
+    return np.arange(edges[-1]) + np.repeat(starts - edges[:-1], sizes), edges
 
 
 def checked_clock(time: Array, nights: Nights, seconds: float, step: float | None) -> Clock:
