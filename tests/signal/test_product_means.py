@@ -147,21 +147,27 @@ def test_a_mean_needs_half_of_its_profiles_and_carries_their_cautions():
 WITHOUT_PROFILES = ("raman_calibration", "estimate_dead_time", "gw_events", "gw_statistics")
 
 
-@pytest.mark.parametrize("case", test_conformance.CASES)
+def test_a_cloud_mask_has_no_mean_in_altitude():
+    mask = test_conformance.eager("cloud_mask")
+    with pytest.raises(xlidar.LidarError, match="Call it on profiles"):
+        mask.lidar.integrate(altitude=2 * float(np.diff(mask.altitude)[0]))
+
+
+@pytest.mark.parametrize("case", [c for c in test_conformance.CASES if "cloud_mask" not in c])
 def test_every_product_is_taken_along_the_axes_that_it_has(case):
     data = test_conformance.eager(case)
     calls = []
     if "altitude" in data.dims:
         step = 2 * float(np.diff(data.altitude)[0])
         calls += [lambda: data.lidar.integrate(altitude=step), lambda: data.lidar.regrid(step)]
-    if "time" in data.dims and not case.startswith(WITHOUT_PROFILES):
+    if "time" in data.coords and not case.startswith(WITHOUT_PROFILES):
         calls.append(lambda: data.lidar.integrate("night"))
     else:
         with pytest.raises(xlidar.LidarError, match=r"climatology|pool=|when the profiles"):
             data.lidar.integrate("night")
     for call in calls:
         result = call()
-        kept = ["counts"] if "counts" in data else list(data)
+        kept = ["counts"] if "counts" in data else [k for k in data if data[k].dtype != bool]
         assert set(kept) <= set(result)
         for name in kept:
             assert result[name].attrs.get("units") == data[name].attrs.get("units"), name

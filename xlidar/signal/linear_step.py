@@ -54,7 +54,10 @@ def values_along(data: xr.Dataset, dims: Collection[str]) -> list[str]:
 
 
 def stepped(data: xr.Dataset, dims: Collection[str], step: Step) -> dict[str, xr.Variable]:
-    """The data variables after a step along some dimensions. The others stay as they are."""
+    """The data variables after a step along some dimensions. The others stay as they are.
+
+    A verdict along these dimensions, true or false, has no mean and is left out.
+    """
     names = values_along(data, dims)
     fields = {
         str(name): variable
