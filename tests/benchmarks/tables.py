@@ -1,7 +1,6 @@
 """Large tables beside `pandas.read_csv`, each reading in a process of its own."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import xlidar
-from tests.benchmarks.timing import report
+from tests.benchmarks.timing import peak_memory, report
 
 MEGABYTES, BINS, RUNS = 200, 2000, 3
 #: How each is written, which pandas is told and xlidar is not.
@@ -67,23 +66,17 @@ def read(reader, form, path):
     return *seconds, peak_memory()
 
 
-def peak_memory():
-    # On Linux the figure from getrusage is at least that of the parent process.
-    if (status := Path("/proc/self/status")).is_file():
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 def apart(*arguments):
     command = [sys.executable, "-m", "tests.benchmarks.tables", *map(str, arguments)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def measure(folder, forms=FORMS):
+def measure(folder, scale, forms=FORMS):
     path, tenth = folder / "table.csv", folder / "tenth.csv"
+    megabytes = MEGABYTES * scale
     for form in forms:
-        write(path, form, MEGABYTES)
-        write(tenth, form, MEGABYTES / 10)
+        write(path, form, megabytes)
+        write(tenth, form, megabytes / 10)
         jobs = (("pandas", path), ("xlidar", path), ("xlidar", tenth))
         runs = np.array([[apart(who, form, one) for who, one in jobs] for _ in range(RUNS)])
         (*theirs, _), (first, large, _), (_, small, _) = runs.min(axis=0)
@@ -94,7 +87,7 @@ def measure(folder, forms=FORMS):
         tenth.unlink()
         times = f"{ours:.1f} s ({first:.1f} s to start), pandas {theirs:.1f} s"
         times += f", ratio {ours / theirs:.1f}"
-        report(f"{MEGABYTES} MB, {form}", times, 3, ours <= 3 * theirs)
+        report(f"{megabytes:g} MB, {form}", times, 3, ours <= 3 * theirs)
         report("  peak memory", f"{memory / 1e9:.2f} GB", "1 GB", memory < 1e9)
         report("  growth of time, from a tenth to all", f"{growth:.1f}", 12, growth <= 12)
 
