@@ -8,11 +8,13 @@ a kernel reaches, their constants and the types of the arguments all go into the
 is kept. So an entry is never stale, and processes that write the same one write the same code.
 """
 
+import contextlib
 import enum
 import functools
 import hashlib
 import logging
 import os
+import pickle
 import threading
 import types
 from collections.abc import Callable, Iterator
@@ -29,18 +31,21 @@ LOGGER = logging.getLogger("xlidar.compiling")
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
 _LOCK = threading.RLock()
-_unregistered: list[tuple[Callable[..., Any], dict[str, Any]]] = []
+#: Each step with its own options, and those that numba has yet to be told of.
+_steps: dict[Callable[..., Any], dict[str, Any]] = {}
+_unregistered: list[Callable[..., Any]] = []
 
 
 def step(function: Callable[P, R]) -> Callable[P, R]:
     """Let kernels call this function. Called from Python, it runs as it is written."""
-    _unregistered.append((function, {}))
+    _steps[function] = {}
+    _unregistered.append(function)
     return function
 
 
 def summing_step(function: Callable[P, R]) -> Callable[P, R]:
     """A `step` whose sums may be added in any order, and so several terms at a time."""
-    _unregistered.append((function, {"fastmath": {"reassoc"}}))
+    _steps[step(function)] = {"fastmath": {"reassoc"}}
     return function
 
 
@@ -95,33 +100,45 @@ def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
     from numba.extending import register_jitable
 
     while _unregistered:
-        called, options = _unregistered.pop()
-        register_jitable(**_OPTIONS, **options)(called)
+        called = _unregistered.pop()
+        register_jitable(**_OPTIONS, **_steps[called])(called)
     signature = tuple(map(numba.typeof, arguments))
     facts = (*_facts(function, set()), signature, _OPTIONS, os.environ.get("NUMBA_BOUNDSCHECK"))
     name = f"{function.__name__}_{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}"
-    named = types.FunctionType(function.__code__, function.__globals__, name)
+    named = types.FunctionType(
+        function.__code__, function.__globals__, name, closure=function.__closure__
+    )
     named.__qualname__ = name
+    jit = functools.partial(numba.njit, nogil=True, **_OPTIONS)
     try:
-        dispatcher = numba.njit(nogil=True, cache=True, **_OPTIONS)(named)
-    except RuntimeError:  # no folder can be written, so each process compiles for itself
-        dispatcher = numba.njit(nogil=True, **_OPTIONS)(named)
-    folder = dispatcher.stats.cache_path
-    if folder is None or not any(name in file for file in _listed(folder)):
-        LOGGER.info("Compiling %s, which is done once.", function.__name__.strip("_"))
-    try:
-        dispatcher.compile(signature)
-    except OSError:  # the disk is full, or the entry is another user's
-        dispatcher = numba.njit(nogil=True, **_OPTIONS)(named)
+        dispatcher = jit(cache=True)(named)
+    except RuntimeError:  # no folder can be written
+        pass
+    else:
+        # An OSError says that the disk is full, or that the entry is another user's.
+        with contextlib.suppress(OSError), _telling(function, ", which is done once."):
+            try:
+                dispatcher.compile(signature)
+            except (EOFError, pickle.UnpicklingError):  # the entry was cut short
+                dispatcher.recompile()
+                dispatcher.compile(signature)
+            return dispatcher
+    dispatcher = jit()(named)
+    with _telling(function, ". To keep the code, set NUMBA_CACHE_DIR to a folder you can write."):
         dispatcher.compile(signature)
     return dispatcher
 
 
-def _listed(folder: str) -> list[str]:
-    try:
-        return os.listdir(folder)  # noqa: PTH208
-    except OSError:
-        return []
+def _telling(function: Any, remark: str) -> Any:
+    """A context that tells if numba compiles the function, and does not just load it."""
+    from numba.core import event
+
+    def on_start(_: Any, started: Any) -> None:
+        if getattr(started.data["dispatcher"].py_func, "__code__", None) is function.__code__:
+            LOGGER.info("Compiling %s%s", function.__name__.strip("_"), remark)
+
+    listener = type("Teller", (event.Listener,), {"on_start": on_start, "on_end": lambda *_: None})
+    return event.install_listener("numba:compile", listener())
 
 
 def _facts(value: Any, seen: set[int]) -> Iterator[Any]:
@@ -129,7 +146,9 @@ def _facts(value: Any, seen: set[int]) -> Iterator[Any]:
     if isinstance(value, types.FunctionType):
         if id(value) not in seen and value.__module__.partition(".")[0] not in ("numpy", "numba"):
             seen.add(id(value))
-            yield value.__defaults__
+            yield _steps.get(value)
+            cells = tuple(cell.cell_contents for cell in value.__closure__ or ())
+            yield from _facts((value.__defaults__, cells), seen)
             yield from _facts_of_code(value.__code__, value.__globals__, seen)
     elif isinstance(value, np.ndarray):
         yield value.dtype.str, value.shape, value.tobytes()
@@ -139,7 +158,7 @@ def _facts(value: Any, seen: set[int]) -> Iterator[Any]:
     elif isinstance(value, type):
         members = value.__members__ if issubclass(value, enum.Enum) else None
         yield value.__name__, getattr(value, "_fields", None), repr(members)
-    elif isinstance(value, int | float | str | np.generic):
+    elif isinstance(value, int | float | complex | str | np.generic | np.dtype | None):
         yield value
 
 
@@ -150,9 +169,10 @@ def _facts_of_code(code: types.CodeType, scope: dict[str, Any], seen: set[int]) 
             yield from _facts_of_code(constant, scope, seen)
         else:
             yield constant
-    for value in (scope[name] for name in code.co_names if name in scope):
-        if isinstance(value, types.ModuleType) and value is not np:
-            for name in code.co_names:
-                yield from _facts(vars(value).get(name), seen)
-        else:
-            yield from _facts(value, seen)
+    scopes = [scope]
+    for names in scopes:  # which grow by the modules that the code names
+        for value in (names[name] for name in code.co_names if name in names):
+            if not isinstance(value, types.ModuleType):
+                yield from _facts(value, seen)
+            elif value is not np and not any(vars(value) is known for known in scopes):
+                scopes.append(vars(value))
