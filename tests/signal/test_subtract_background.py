@@ -112,3 +112,40 @@ def test_signal_induced_noise_does_not_pass_for_air(size):
         altitude=60e3, method="nearest"
     )
     assert result.background == pytest.approx(20 + size, rel=0.01)
+
+
+def test_a_profile_whose_noise_is_unknown_in_the_window_is_flagged():
+    counts = forward.drawn(forward.expected_counts(top=120e3), 2).astype(float)
+    noise = np.sqrt(counts)
+    noise[0, -5] = np.nan
+    data = counts.to_dataset(name="counts").assign(counts_uncertainty=noise)
+    result = data.lidar.subtract_background()
+    assert result.counts[0].isnull().all()
+    assert (result.quality_flag[0] & Flag.MISSING_DATA).all()
+    assert result.background[1] == pytest.approx(20, abs=2)
+    assert not (result.quality_flag[1] & Flag.MISSING_DATA).any()
+
+
+@pytest.mark.parametrize("model", ["constant", "linear", "exponential", "auto"])
+def test_a_profile_does_not_depend_on_its_neighbours(model):
+    counts = forward.drawn(forward.expected_counts(top=125e3), 6).astype(float)
+    counts[0] += np.round(300 * np.exp(-(counts.altitude.values - 60e3) / 40e3))
+    counts[1], counts[2, ::7], counts[3, 300:], counts[4, 3:] = np.nan, np.nan, np.nan, np.nan
+    together = counts.lidar.subtract_background(model=model)
+    assert together.counts[[0, 2, 3, 5], 200].notnull().all()
+    for index in range(6):
+        alone = counts[[index]].lidar.subtract_background(model=model)
+        for name, values in alone.data_vars.items():
+            np.testing.assert_allclose(together[name][[index]], values, 1e-9, 1e-9, err_msg=name)
+
+
+def test_a_straight_background_is_the_line_of_least_squares():
+    counts = forward.drawn(forward.expected_counts(top=200e3), 1)[0].astype(float)
+    counts[500:520] = np.nan
+    result = counts.lidar.subtract_background(("140 km", "190 km"), model="linear")
+    window = between(counts, 140, 190).dropna("altitude")
+    design = np.vander(counts.altitude.values / 1e5, 2)
+    solver = design @ np.linalg.pinv(np.vander(window.altitude.values / 1e5, 2))
+    np.testing.assert_allclose(result.background, solver @ window.values, rtol=1e-7)
+    error = np.sqrt(solver**2 @ window.values)
+    np.testing.assert_allclose(abs(result.counts_error_background), error, rtol=1e-7)

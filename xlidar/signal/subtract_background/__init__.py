@@ -21,8 +21,8 @@ from xlidar.model.sources import error_name
 from xlidar.model.types import Physical, Window
 from xlidar.signal.counter import linear_up_to
 from xlidar.signal.range_correction import SIGNALS, UNDONE, as_counts
-from xlidar.signal.subtract_background import fit
 from xlidar.signal.subtract_background.far_end import MODELS
+from xlidar.signal.subtract_background.subtraction import SOURCES, Settings, subtract
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import profile_outputs
 
@@ -79,10 +79,10 @@ def subtract_background(
         ref=ref,
         max_count_rate=max_count_rate,
     )
-    sources = [*sources_of(data, "counts"), *fit.SOURCES]
-    own_errors = [error_name("counts", source) for source in fit.SOURCES]
+    sources = [*sources_of(data, "counts"), *SOURCES]
+    own_errors = [error_name("counts", source) for source in SOURCES]
     fields = map_profiles(
-        functools.partial(fit.subtract, settings),
+        functools.partial(subtract, settings),
         inputs,
         {
             **profile_outputs("counts", sources),
@@ -103,8 +103,8 @@ def planned(
     residual_signal: bool = True,
     ref: Any = "ussa76",
     max_count_rate: Physical = "2 MHz",
-) -> tuple[fit.Settings, Inputs, dict[str, Any]]:
-    """The settings and inputs of `fit.subtracted`, and the parameters for the history."""
+) -> tuple[Settings, Inputs, dict[str, Any]]:
+    """The settings and inputs of `subtract`, and the parameters for the history."""
     input_name(data, "subtract_background", "counts")
     refuse_after(data, "counts", "subtract_background")
     one_of(model, (*MODELS, "auto"), "model")
@@ -122,7 +122,7 @@ def planned(
                 "left out. Move the window above it."
             )
     air = resolve(ref, data, "ref", "air_density")
-    settings = fit.Settings(altitude, limits, bool(residual_signal), model, length)
+    settings = Settings(altitude, limits, bool(residual_signal), model, length)
     inputs: Inputs = {
         "counts": pack(data, "counts"),
         # Only the shape of the molecular signal depends on it, so altitude can stand in.
