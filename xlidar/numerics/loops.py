@@ -105,9 +105,9 @@ def ratio_nearby(values: Array, weights: Array, half_width: int) -> Array:
     for from_top in range(size + width):
         k = size + width - 1 - from_top
         if half_width <= k < size + half_width:
-            i = np.uintp(k - half_width)  # unsigned, which spares a test of each index
-            if abs(values[i]) < np.inf:
-                of_values, of_weights = of_values + values[i], of_weights + weights[i]
+            j = np.uintp(k - half_width)  # unsigned, which spares a test of each index
+            if abs(values[j]) < np.inf:
+                of_values, of_weights = of_values + values[j], of_weights + weights[j]
         sums[np.uintp(k)], totals[np.uintp(k)] = of_values, of_weights
     sums_above, totals_above = sums[width:], totals[width:]
     for i in range(size):
