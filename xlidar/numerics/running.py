@@ -75,14 +75,6 @@ def cumulative_trapezoid(values: Array, coordinate: Array) -> Array:
     return integral
 
 
-def window_weights(altitude: Array, low: Array | float, high: Array | float) -> Array:
-    """The share of each bin, from 0 to 1, that lies between `low` and `high`."""
-    middles = (altitude[1:] + altitude[:-1]) / 2
-    edges = np.r_[2 * altitude[0] - middles[0], middles, 2 * altitude[-1] - middles[-1]]
-    inside = np.minimum(edges[1:], high) - np.maximum(edges[:-1], low)
-    return np.atleast_2d(np.maximum(inside, 0.0) / np.diff(edges))
-
-
 def median(values: Array) -> float:
     """Of a short series without NaN, on which np.median takes several times as long."""
     ordered = np.sort(values)

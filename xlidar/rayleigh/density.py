@@ -1,7 +1,9 @@
 """Air density from the molecular echo."""
 
 import functools
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec
 
 import numpy as np
 import xarray as xr
@@ -19,9 +21,13 @@ from xlidar.model.instrument import coordinate_or, peek, require
 from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
+from xlidar.model.variables import attributes
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.rayleigh import normalization
 from xlidar.rayleigh.aerosol_share import without_aerosol
+from xlidar.rayleigh.density_errors import SOURCES, Doubts
+from xlidar.rayleigh.scaling import Scaling
+from xlidar.rayleigh.survey import Survey, Window
 from xlidar.signal.backscatter_ratio import given_ratio
 from xlidar.signal.fitness import AIR, blanked, unfit_for, without_wavelength
 from xlidar.signal.range_correction import CORRECTED, SIGNALS
@@ -30,13 +36,32 @@ from xlidar.uncertainty.budget import budget_outputs, stacked
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import profile_outputs
 
+P = ParamSpec("P")
+
 #: The depth of the reference window: for a profile, and for a value that holds at one altitude.
 _WINDOW, _POINT_WINDOW = 5e3, 1e3
 #: Above this the air is usually free of aerosol.
 _BOTTOM = 25e3
 
 
+def _with_number_density(function: Callable[P, xr.Dataset]) -> Callable[P, xr.Dataset]:
+    @functools.wraps(function)
+    def both(*args: P.args, **kwargs: P.kwargs) -> xr.Dataset:
+        result, added = function(*args, **kwargs), {}
+        for role in ("", "_uncertainty", "_uncertainty_random"):
+            mass, name = result.variables[f"air_density{role}"], f"number_density{role}"
+            own = attributes(f"air_density{role}")
+            attrs = attributes(name) | {k: v for k, v in mass.attrs.items() if k not in own}
+            if tied := attrs.get("ancillary_variables"):
+                attrs["ancillary_variables"] = tied.replace("air_density", "number_density")
+            added[name] = xr.Variable(mass.dims, mass.data / MOLECULE_MASS, attrs)
+        return result.assign(added)
+
+    return both
+
+
 @operation
+@_with_number_density
 def density(
     data: xr.Dataset,
     ref: Any = None,
@@ -171,19 +196,21 @@ def density(
         data = without_aerosol(data, ratio, reference.column, **aerosol)
         described |= {"backscatter_ratio": ratio.label, **aerosol}
     settings = normalization.Settings(
-        altitude,
-        bins,
-        middle,
-        depth,
-        reference.covers,
-        reference.is_point,
-        is_echo=name == "counts",
-        from_gate=from_gate,
-        budget=budget,
+        Survey.on(
+            altitude,
+            bins,
+            Window(middle, depth, reference.covers),
+            numbers["snr_threshold"],
+            is_echo=name == "counts",
+            from_gate=from_gate,
+        ),
+        Scaling.on(altitude, bins, depth, numbers["tolerance"], is_point=reference.is_point),
+        Doubts(*(numbers[f"{of}_uncertainty"] for of in Doubts._fields)),
+        numbers["min_snr"],
         ratio_bins=0.0 if ratio is None else ratio.correlated_bins,
-        **numbers,
+        budget=budget,
     )
-    sources = [*sources_of(data, name), *normalization.SOURCES]
+    sources = [*sources_of(data, name), *SOURCES]
     outputs = {**profile_outputs("air_density", sources), "reference_altitude": Output(())}
     fields = map_profiles(
         functools.partial(normalization.retrieve, settings),
@@ -195,8 +222,6 @@ def density(
         },
         outputs | (budget_outputs("air_density", sources) if budget else {}),
     )
-    for role in ("", "_uncertainty", "_uncertainty_random"):
-        fields[f"number_density{role}"] = fields[f"air_density{role}"] / MOLECULE_MASS
     coords = stacked(fields, "air_density")
     parameters = {
         "ref": reference.label,
@@ -209,6 +234,10 @@ def density(
     }
     attrs = {"retrieved_between": altitude[bins][[0, -1]]}
     return product(data, name, "density", fields, coords=coords, attrs=attrs, parameters=parameters)
+
+
+#: `density` without the number density, for an operation that goes on from it.
+mass_density: Callable[..., xr.Dataset] = inspect.unwrap(density)
 
 
 def _reference_window(

@@ -1,12 +1,14 @@
 """Find the altitude from which a gated or chopped channel is fully open."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from xlidar.atmosphere.standard import standard_density
 from xlidar.model.axes import bin_height
 from xlidar.model.types import Array
-from xlidar.numerics.running import first_true, last_true, running_mean
+from xlidar.numerics.compiled import kernel, row, step
+from xlidar.numerics.totals import TOTALS, add_up, around, has_value
 from xlidar.uncertainty.profiles import Profiles
 
 #: A gate is sought from this far under the lowest altitude wanted, and up to this altitude.
@@ -26,82 +28,157 @@ _LONGEST = 9.5e3
 _STEEPEST, _UNSEEN_REST = 3e-5, 3e3
 
 
-def first_open_bin(signal: Profiles, air: Array, z: Array, bottom: float) -> Array:
-    """A column of each profile's first fully open bin; 0 where no gate shows.
+class GateSearch(NamedTuple):
+    """Where a gate is sought on one grid. Depths are in bins."""
 
-    `air` is the echo of a model atmosphere on any scale.
-    """
-    start, stop = np.searchsorted(z, [bottom - _UNDER, _HIGHEST + _SLABS[-1]])
-    step = bin_height(z)
-    if stop - start < _SLABS[-1] / step + 2:
-        return np.zeros((len(signal.value), 1), int)
-    air = air[:, start:stop]
-    part = replace(signal, errors={}).cropped(slice(start, stop)).scaled(1 / air)
-    value, variance, half_width = part.value, part.variance, round(_DEPTH / 2 / step - 0.01)
-    if half_width:
-        value, variance = (running_mean(a, half_width) + 0 * value for a in (value, variance))
-        variance = variance * min(part.correlated_bins / (2 * half_width + 1), 1)
-    at_most, index = value + _SIGNIFICANT * np.sqrt(variance), np.arange(stop - start)
+    start: int
+    #: The density of a model atmosphere in the bins that are searched, which may be none.
+    air: Array
+    half_width: int
+    slabs: tuple[int, ...]
+    longest: int
+    unseen_rest: int
+    kilometre: int
+    #: The factor by which air may rise over that kilometre.
+    steepest: float
 
-    shut = last_true(_is_shut(part, at_most, step))
-    # The signal peaks while the last of the ramp still balances the fall of the air.
-    above = (index > shut) & np.isfinite(value)
-    first = first_true(above)
-    peak = np.where(above, value * air, -np.inf).argmax(axis=1, keepdims=True)
-    longest = round(_LONGEST / step)
-    limit = np.minimum(first + longest, index[-1] - 1)
-    plateau = np.clip(peak + 2 * (peak - first) + 2 * half_width + 1, 0, limit)
-    is_gated = (shut >= 0) | _starts_on_ramp(value, at_most, first, step)
-    if not is_gated.any():
-        return np.zeros(is_gated.shape, int)
-    opened = _end_of_ramp(value, at_most, first, plateau, longest)
-    if (is_gated & (opened > plateau)).any():  # that level was still on the ramp
-        opened = _end_of_ramp(value, at_most, first, np.clip(opened, plateau, limit), longest)
-    rest = np.minimum(first + round(_UNSEEN_REST / step), index[-1] - 1)
-    opened = np.where(shut < 0, np.maximum(opened, rest), opened)
-    # A sharp gate may cut through one bin.
-    here, noise = (np.take_along_axis(a, opened, axis=1) for a in (value, variance))
-    cut = here + 2 * np.sqrt(noise) < 0.992 * np.take_along_axis(value, opened + 1, axis=1)
-    return np.where(is_gated, start + opened + cut, 0)
+    @classmethod
+    def on(cls, z: Array, bottom: float, *, is_echo: bool) -> "GateSearch":
+        """For a retrieval that starts at `bottom`."""
+        start, stop = np.searchsorted(z, [bottom - _UNDER, _HIGHEST + _SLABS[-1]]).tolist()
+        height = bin_height(z)
+        if not is_echo or stop - start < _SLABS[-1] / height + 2:
+            stop = start
+        kilometre = max(round(1e3 / height), 1)
+        return cls(
+            start,
+            standard_density(z)[start:stop],
+            round(_DEPTH / 2 / height - 0.01),
+            tuple(max(round(depth / height), i + 1) for i, depth in enumerate(_SLABS)),
+            round(_LONGEST / height),
+            round(_UNSEEN_REST / height),
+            kilometre,
+            1 + _STEEPEST * kilometre * height,
+        )
 
 
-def _starts_on_ramp(value: Array, at_most: Array, first: Array, step: float) -> Array:
+def first_open_bins(search: GateSearch, signal: Profiles, distance: Array) -> Array:
+    """Each profile's first fully open bin; 0 where no gate shows."""
+    opened, size = np.zeros(len(signal.value), np.int64), search.air.size
+    if size:
+        distance = distance[:, search.start : search.start + size]
+        to_ratio = np.where(distance > 0, distance**2 / search.air, np.nan)
+        out = (opened, np.zeros(size + 1, TOTALS), np.empty(size), np.empty(size))
+        _find_gates(
+            search, signal.value, signal.variance, signal.correlated_bins, to_ratio, out=out
+        )
+    return opened
+
+
+@kernel
+def _find_gates(
+    search: GateSearch,
+    signal: Array,
+    variance: Array,
+    correlated: float,
+    to_ratio: Array,
+    out: tuple[Array, Array, Array, Array],
+) -> None:
+    """`to_ratio` makes of the signal its ratio to the model's echo."""
+    found, totals, value, noise = out
+    size, half = value.size, search.half_width
+    share = min(correlated / (2 * half + 1), 1.0) if half else 1.0
+    for p in range(found.size):
+        factor = row(to_ratio, p)
+        add_up(signal[p], variance[p], search.start, factor, totals)
+        shut = _last_shut(totals, search.slabs, half, share, correlated)
+        first = shut + 1
+        while first < size and not has_value(totals, first):
+            first += 1
+        lag, steepest = search.kilometre, search.steepest
+        if shut < 0 and not _starts_on_ramp(totals, half, share, first, lag, steepest):
+            continue
+        for i in range(size):
+            value[i], noise[i] = _smoothed(totals, i, half, share)
+        # The signal peaks while the last of the ramp still balances the fall of the air.
+        peak, highest = 0, -np.inf
+        for i in range(first, size):
+            if value[i] / factor[i] > highest:
+                peak, highest = i, value[i] / factor[i]
+        limit = min(first + search.longest, size - 2)
+        opened = plateau = max(peak + 2 * (peak - first) + 2 * half + 1, 0)
+        for _ in range(2):  # again if that level was still on the ramp
+            plateau = min(max(plateau, opened), limit)
+            opened = _end_of_ramp(value, noise, first, plateau, search.longest)
+        if shut < 0:
+            opened = max(opened, min(first + search.unseen_rest, size - 2))
+        # A sharp gate may cut through one bin.
+        is_cut = value[opened] + 2 * noise[opened] < 0.992 * value[opened + 1]
+        found[p] = search.start + opened + is_cut
+
+
+@step
+def _smoothed(totals: Array, i: int, half: int, share: float) -> tuple[float, float]:
+    """A bin's mean with its neighbours, and the noise of that. NaN if the bin is missing."""
+    total, count, variance, variances = around(totals, i, half)
+    return total / count if has_value(totals, i) else np.nan, np.sqrt(variance / variances * share)
+
+
+@step
+def _last_shut(
+    totals: Array, slabs: tuple[int, ...], half: int, share: float, correlated: float
+) -> int:
+    """Of the bins that have both slabs above them; -1 if none is shut."""
+    for i in range(totals.size - slabs[2] - 2, -1, -1):
+        own, count, _, _ = around(totals, i, half)
+        for slab in range(2):
+            low, high = totals[i + 1 + slabs[slab]], totals[i + 1 + slabs[slab + 1]]
+            total, depth = high["value"] - low["value"], slabs[slab + 1] - slabs[slab]
+            if not own * depth < _SHUT * total * count:  # open, whatever the noise is
+                break
+            total -= _SIGNIFICANT * np.sqrt((high["variance"] - low["variance"]) * correlated)
+            value, noise = _smoothed(totals, i, half, share)
+            if not (total > 0 and (value + _SIGNIFICANT * noise) * depth < _SHUT * total):
+                break
+        else:
+            return i
+    return -1
+
+
+@step
+def _starts_on_ramp(
+    totals: Array, half: int, share: float, first: int, kilometre: int, steepest: float
+) -> bool:
     """Whether the first kilometre rises as air does not, to a level that lasts."""
-    lag = max(round(1e3 / step), 1)
-    places = np.minimum(first + lag * np.array([0, 1, 3, 5]), value.shape[1] - 1)
-    start, higher = np.take_along_axis(at_most, places[:, :1], 1), places[:, 1:]
-    least = np.take_along_axis(2 * value - at_most, higher, 1)
-    rises = least[:, :1] > start * (1 + _STEEPEST * lag * step)
-    return rises & (least[:, 1:] > (start + least[:, :1]) / 2).all(axis=1, keepdims=True)
+    start = needed = 0.0
+    for kilometres in (0, 1, 3, 5):
+        i = min(first + kilometres * kilometre, totals.size - 2)
+        value, noise = _smoothed(totals, i, half, share)
+        least = value - _SIGNIFICANT * noise
+        if kilometres == 0:
+            start = value + _SIGNIFICANT * noise
+            needed = start * steepest
+        elif not least > needed:
+            return False
+        elif kilometres == 1:
+            needed = (start + least) / 2
+    return True
 
 
-def _end_of_ramp(value: Array, at_most: Array, first: Array, plateau: Array, longest: int) -> Array:
+@step
+def _end_of_ramp(value: Array, noise: Array, first: int, plateau: int, longest: int) -> int:
     """The bin from which the gate is open, by how the echo rises to its best up to `plateau`."""
-    index = np.arange(value.shape[1])
-    at_least = np.where(index == plateau, value, 2 * value - at_most)
-    at_least = np.where((index >= first) & (index <= plateau) & (at_least > 0), at_least, 0.0)
-    best, level = at_least.argmax(axis=1, keepdims=True), at_least.max(axis=1, keepdims=True)
-    half, most, nearly = (
-        np.maximum(last_true((index < best) & (at_most < share * level)) + 1, first)
-        for share in (0.5, 0.8, 0.9)
-    )
-    width = np.where(most > half, most - half + 0.6, 0)  # each end is known only to a bin
-    rest = np.minimum(width / _SHARE_OF_REST, longest).astype(int)
-    return np.minimum(np.maximum(most + rest, np.minimum(nearly, most + 1)), index[-1] - 1)
-
-
-def _is_shut(ratio: Profiles, at_most: Array, step: float) -> Array:
-    """For the bins that have both slabs above them."""
-    near, middle, far = (max(round(depth / step), i + 1) for i, depth in enumerate(_SLABS))
-    size = max(at_most.shape[1] - far, 0)
-    sums, variances = (
-        np.cumsum(np.where(np.isnan(ratio.value), 0.0, a), axis=1)
-        for a in (ratio.value, ratio.variance * ratio.correlated_bins)
-    )
-
-    def at_least(low: int, high: int) -> Array:
-        total, variance = (a[:, high:][:, :size] - a[:, low:][:, :size] for a in (sums, variances))
-        return (total - _SIGNIFICANT * np.sqrt(np.maximum(variance, 0))) / (high - low)
-
-    level = np.minimum(at_least(near, middle), at_least(middle, far))
-    return (level > 0) & (at_most[:, :size] < _SHUT * level)
+    best, level = 0, 0.0
+    for i in range(first, plateau + 1):
+        at_least = value[i] if i == plateau else value[i] - _SIGNIFICANT * noise[i]
+        if at_least > level:
+            best, level = i, at_least
+    half = most = nearly = first
+    for i in range(first, best):
+        at_most = value[i] + _SIGNIFICANT * noise[i]
+        half = i + 1 if at_most < 0.5 * level else half
+        most = i + 1 if at_most < 0.8 * level else most
+        nearly = i + 1 if at_most < 0.9 * level else nearly
+    width = most - half + 0.6 if most > half else 0.0  # each end is known only to a bin
+    rest = min(int(width / _SHARE_OF_REST), longest)
+    return min(max(most + rest, min(nearly, most + 1)), value.size - 2)

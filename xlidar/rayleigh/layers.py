@@ -4,15 +4,18 @@ A bump is a slab's density over the mean of the two slabs beside it. Waves break
 high one. In the stratosphere, where waves are small, a lower one is known by standing alone.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from xlidar.model.axes import bin_height
 from xlidar.model.types import Array
-from xlidar.numerics.running import first_true
+from xlidar.numerics.compiled import kernel, row, step
+from xlidar.numerics.totals import TOTALS, add_up
 from xlidar.uncertainty.profiles import Profiles
 
 #: Layers are sought from this far under the lowest altitude wanted, since they reach up into it.
-UNDER = 7e3
+_UNDER = 7e3
 #: Noctilucent clouds lie under the first, and stratospheric ones under the second.
 _HIGHEST, _STRATOSPHERE = 88e3, 40e3
 #: Fine bins are joined to cells of about this depth, and cells to slabs of these depths.
@@ -32,113 +35,160 @@ _OVER_WAVES, _SLAB = 5.0, 10e3
 _OVER_NOISE = 4.0
 #: A layer's flanks reach about this far beyond the slab of its bump.
 _FLANK = 1.5e3
-#: Those of a thick one go on for as long as they make a dip of this depth.
-_FAINT = 0.012
+#: Those of a thick one go on while they make a dip of this depth, in slabs this deep.
+_FAINT, _THICK = 0.012, 0.7 * _DEPTHS[-1]
+
+#: For slabs of one depth: the bins in one and between two, the places from one to its neighbour
+#: and in `_SLAB`, and the rows of `_PLACE` that are theirs.
+_SCALE = np.dtype(
+    [(name, np.int64) for name in ("bins", "stride", "lag", "slab", "first", "stop")]
+    + [("depth", float)]
+)
+#: For each slab with two neighbours: the bumps that waves make, and those that need no look.
+_PLACE = np.dtype([(name, float) for name in ("z", "of_waves", "least", "deepest")])
 
 
-def in_layer(density: Profiles, z: Array, *, is_echo: bool) -> Array:
-    """Whether each bin lies in a layer. The density may be on any scale."""
-    found = np.zeros(density.value.shape, bool)
-    factor = max(round(_CELL / bin_height(z)), 1)
-    stop = int(np.searchsorted(z, _HIGHEST + 1.5 * _DEPTHS[-1])) // factor * factor
-    if stop < 8 * factor:
-        return found
-    level = density.cropped(slice(stop)).scaled(np.exp((z[:stop] - z[0]) / _SCALE_HEIGHT))
-    cells = _Cells(level, z[:stop], factor)
-    step = bin_height(cells.z)
-    for count in sorted({max(round(depth / step), 1) for depth in _DEPTHS}):
-        for row, bottom, top in _bumps(cells, count, count * step, is_echo):
-            found[row] |= (z >= bottom) & (z <= top)
+class LayerSearch(NamedTuple):
+    """Where layers are sought on one grid, and what bumps air can make there."""
+
+    start: int
+    #: Takes out the fall of the density, in the bins that are searched.
+    level: Array
+    scales: Array
+    places: Array
+    is_echo: bool
+
+    @classmethod
+    def on(cls, z: Array, bottom: float, *, is_echo: bool) -> "LayerSearch":
+        """For a retrieval that starts at `bottom`."""
+        start = int(np.searchsorted(z, bottom - _UNDER))
+        z = z[start:]
+        factor = max(round(_CELL / bin_height(z)), 1)
+        stop = int(np.searchsorted(z, _HIGHEST + 1.5 * _DEPTHS[-1])) // factor * factor
+        cells = z[:stop].reshape(-1, factor).mean(axis=1)
+        scales, places = [], np.empty(0, _PLACE)
+        if cells.size >= 8:
+            height = bin_height(cells)
+            for count in sorted({max(round(depth / height), 1) for depth in _DEPTHS}):
+                stride, depth = count // 4 if count % 4 == 0 else 1, count * height
+                lag, first = count // stride, places.size
+                lowest = np.arange(0, cells.size - count + 1, stride)[lag:-lag]
+                middles = (cells[lowest] + cells[lowest + count - 1]) / 2
+                places = np.concatenate([places, _places(middles, depth)])
+                bins, slab = (count * factor, stride * factor), round(_SLAB / depth * lag)
+                scales.append((*bins, lag, slab, first, places.size, depth))
+        level = np.exp((z[:stop] - z[0]) / _SCALE_HEIGHT)
+        return cls(start, level, np.array(scales, _SCALE), places, is_echo)
+
+
+def _places(z: Array, depth: float) -> Array:
+    places = np.empty(z.size, _PLACE)
+    lamina, is_low = np.interp(z, *_LEAST_BUMP), z < _STRATOSPHERE
+    of_waves = np.maximum(np.interp(z, *_OF_WAVES) * depth, lamina)
+    places["z"], places["of_waves"] = z, of_waves
+    places["least"] = np.where(is_low, lamina, np.where(z < _HIGHEST, of_waves, np.inf))
+    # Of a layer at the start of the data, only the dip above it shows.
+    places["deepest"] = np.where(is_low & (depth < _THICK), 1 / (1 + of_waves) - 1, -np.inf)
+    return places
+
+
+def in_layer(
+    search: LayerSearch, signal: Profiles, distance: Array, opened: Array, z: Array
+) -> Array:
+    """Whether each altitude `z` lies in a layer, of those over where a gate has `opened`."""
+    found, size = np.zeros((len(signal.value), z.size), bool), search.level.size
+    to_level = distance[:, search.start : search.start + size] ** 2 * search.level
+    out = (found, np.zeros(size + 1, TOTALS), np.empty(search.places.size))
+    correlated = signal.correlated_bins
+    _find_layers(search, signal.value, signal.variance, correlated, to_level, opened, z, out=out)
     return found
 
 
-class _Cells:
-    """Running sums of a density, from which the mean over any depth follows."""
+@kernel
+def _find_layers(
+    search: LayerSearch,
+    signal: Array,
+    variance: Array,
+    correlated: float,
+    to_level: Array,
+    opened: Array,
+    z: Array,
+    out: tuple[Array, Array, Array],
+) -> None:
+    found, totals, room = out
+    for p in range(opened.size):
+        add_up(signal[p], variance[p], search.start, row(to_level, p), totals)
+        for scale in search.scales:
+            first, bins, stride = scale["first"], scale["bins"], scale["stride"]
+            bumps = room[first : scale["stop"]]
+            for k in range(bumps.size):
+                # A gate's ramp would pass for the lower edge of a layer.
+                is_open = search.start + k * stride >= opened[p]
+                bumps[k] = _bump(totals, k * stride, bins) if is_open else np.nan
+            for k in range(bumps.size):
+                place = search.places[first + k]
+                if bumps[k] > place["least"] or bumps[k] < place["deepest"]:
+                    noise = _noise_of_bump(totals, k * stride, bins, correlated)
+                    if _is_layer(bumps, k, _SIGNIFICANT * noise, place, scale, search.is_echo):
+                        bottom, top = _extent(bumps, k, place["z"], scale)
+                        for i in range(z.size):
+                            if z[i] > top:
+                                break
+                            found[p, i] |= z[i] >= bottom
 
-    def __init__(self, density: Profiles, z: Array, factor: int) -> None:
-        self.z, self._factor = z.reshape(-1, factor).mean(axis=1), factor
-        self._correlated = density.correlated_bins
-        missing = np.isnan(density.value)
-        parts = [density.value, density.variance]
-        if missing.any():
-            parts = [*(np.where(missing, 0.0, part) for part in parts), missing]
-        sums = np.zeros((len(parts), len(missing), z.size + 1))
-        for part, total in zip(parts, sums, strict=True):
-            np.cumsum(part, axis=1, out=total[:, 1:])
-        self._sums = sums[..., ::factor]
 
-    def slabs(self, count: int, stride: int) -> tuple[Array, Array, Array]:
-        """For `count` cells from every `stride`-th on: the sum, its variance, and the altitude."""
-        value, variance, *missing = self._sums[..., count::stride] - self._sums[..., :-count:stride]
-        for bins in missing:
-            value[bins > 0.5] = np.nan
-        variance *= min(self._correlated, count * self._factor)
-        z = (self.z[: self.z.size - count + 1 : stride] + self.z[count - 1 :: stride]) / 2
-        return value, variance, z
+@step
+def _bump(totals: Array, i: int, bins: int) -> float:
+    """Of three slabs from bin `i` on; NaN if one of their bins is missing."""
+    a, b, c, d = totals[i], totals[i + bins], totals[i + 2 * bins], totals[i + 3 * bins]
+    beside = abs((b["value"] - a["value"]) + (d["value"] - c["value"])) / 2
+    is_whole = d["values"] - a["values"] == 3 * bins
+    return (c["value"] - b["value"]) / beside - 1 if is_whole else np.nan
 
 
-def _bumps(
-    cells: _Cells, count: int, depth: float, is_echo: bool
-) -> list[tuple[int, float, float]]:
-    """The profile, the bottom and the top of each bump that air cannot have made."""
-    stride = count // 4 if count % 4 == 0 else 1
-    value, variance, z = cells.slabs(count, stride)
-    lag = count // stride
-    if z.size <= 2 * lag:
-        return []
-    z, bump = z[lag:-lag], value[:, : -2 * lag] + value[:, 2 * lag :]
-    np.divide(value[:, lag:-lag], np.abs(bump, out=bump), out=bump)
-    bump *= 2
-    bump -= 1
-    lamina, is_low = np.interp(z, *_LEAST_BUMP), z < _STRATOSPHERE
-    of_waves = np.maximum(np.interp(z, *_OF_WAVES) * depth, lamina)
-    # Of a layer at the start of the data, only the dip above it shows.
-    deepest = np.where(is_low & (depth < 0.7 * _DEPTHS[-1]), 1 / (1 + of_waves) - 1, -np.inf)
-    least = np.where(
-        is_low,
-        lamina,
-        np.where(z < _HIGHEST, of_waves, np.inf),
-    )
-    row, place = np.nonzero((bump > least) | (bump < deepest))
+@step
+def _noise_of_bump(totals: Array, i: int, bins: int, correlated: float) -> float:
+    a, b, c, d = totals[i], totals[i + bins], totals[i + 2 * bins], totals[i + 3 * bins]
+    beside = abs((b["value"] - a["value"]) + (d["value"] - c["value"])) / 2
+    own = c["variance"] - b["variance"]
+    variance = (own + (d["variance"] - a["variance"] - own) / 4) * min(correlated, float(bins))
+    return np.sqrt(variance) / beside if d["variances"] - a["variances"] == 3 * bins else np.nan
 
-    height, beside = bump[row, place], abs(value[row, place] + value[row, place + 2 * lag]) / 2
-    noise = variance[row, place + lag] + (variance[row, place] + variance[row, place + 2 * lag]) / 4
-    noise = _SIGNIFICANT * np.sqrt(noise) / beside
-    is_layer = (height - noise > of_waves[place]) | (height + noise < deepest[place])
-    slab, clear = round(_SLAB / depth * lag), 2 * lag + lag // 2
-    is_lone = is_low[place] & ~is_layer & (height > noise) & _has_dips(bump, row, place, lag)
-    if is_lone.any():
-        above = _rms(bump, row[is_lone], place[is_lone], clear + np.arange(slab))
-        is_layer[is_lone] = height[is_lone] > _OVER_WAVES * above
-    if not is_echo:
-        around = _rms(bump, row, place, np.r_[-clear - np.arange(slab // 2), clear : clear + slab])
-        is_layer &= is_low[place] | ~(height < _OVER_NOISE * around)
-    row, place, is_bump = row[is_layer], place[is_layer], height[is_layer] > 0
+
+@step
+def _is_layer(bumps: Array, k: int, noise: float, place: Any, scale: Any, is_echo: bool) -> bool:
+    """Whether air cannot have made this bump."""
+    height, lag, is_low = bumps[k], scale["lag"], place["z"] < _STRATOSPHERE
+    beyond_waves = height - noise > place["of_waves"] or height + noise < place["deepest"]
+    if beyond_waves and (is_echo or is_low):
+        return True
+    if not beyond_waves:
+        # A layer leaves a dip on either side, as far as there are data.
+        above = bumps[k + lag] / height if k + lag < bumps.size else np.nan
+        beneath = bumps[k - lag] / height if k >= lag else np.nan
+        if not (is_low and height > noise and above < -0.1) or beneath > -0.1:
+            return False
+    clear, squares, count = 2 * lag + lag // 2, 0.0, 0
+    lowest = k - clear - scale["slab"] // 2 + 1 if beyond_waves else k
+    for j in range(max(lowest, 0), min(k + clear + scale["slab"], bumps.size)):
+        if abs(j - k) >= clear and not np.isnan(bumps[j]):
+            squares, count = squares + bumps[j] * bumps[j], count + 1
+    rms = np.sqrt(squares / count) if count >= 3 else np.nan
+    return not height < _OVER_NOISE * rms if beyond_waves else height > _OVER_WAVES * rms
+
+
+@step
+def _extent(bumps: Array, k: int, z: float, scale: Any) -> tuple[float, float]:
+    """The bottom and the top of the layer that has made this bump or dip."""
+    depth, lag = scale["depth"], scale["lag"]
     reach = 0.7 * depth + _FLANK
-    bottom, top = z[place] + np.where(is_bump, [[-reach], [reach]], [[-1.5 * depth], [depth / 2]])
-    if depth >= 0.7 * _DEPTHS[-1] and row.size:
-        in_dip = _beside(bump, row, place, np.arange(slab + lag)) < -_FAINT
-        end = first_true(~in_dip & np.logical_or.accumulate(in_dip, axis=1))[:, 0]
-        is_thick = is_low[place] & in_dip.any(axis=1)
-        top = np.maximum(top, is_thick * (z[place] + end * depth / lag))
-    return list(zip(row, bottom, top, strict=True))
-
-
-def _beside(bump: Array, row: Array, place: Array, offsets: Array) -> Array:
-    """The bumps at these offsets from each place; NaN beyond the data."""
-    columns = place[:, None] + offsets
-    inside = (columns >= 0) & (columns < bump.shape[1])
-    return np.where(inside, bump[row[:, None], columns * inside], np.nan)
-
-
-def _rms(bump: Array, row: Array, place: Array, offsets: Array) -> Array:
-    """NaN where they are too few to tell."""
-    squares = _beside(bump, row, place, offsets) ** 2
-    count = np.isfinite(squares).sum(axis=1)
-    return np.where(count >= 3, np.sqrt(np.nansum(squares, axis=1) / count), np.nan)
-
-
-def _has_dips(bump: Array, row: Array, place: Array, lag: int) -> Array:
-    """Whether a bump has the dip on either side that a layer leaves, as far as there are data."""
-    beneath, above = _beside(bump, row, place, np.array([-lag, lag])).T / bump[row, place]
-    return (above < -0.1) & ~(beneath > -0.1)
+    bottom, top = (z - reach, z + reach) if bumps[k] > 0 else (z - 1.5 * depth, z + depth / 2)
+    if depth >= _THICK and z < _STRATOSPHERE:
+        end = 0
+        for j in range(min(scale["slab"] + lag, bumps.size - k)):
+            if bumps[k + j] < -_FAINT:
+                end = j + 1
+            elif end:
+                break
+        top = max(top, z + end * depth / lag)
+    return bottom, top
