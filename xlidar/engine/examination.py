@@ -132,6 +132,7 @@ def _audited(data: xr.Dataset, name: str, testimony: Testimony) -> dict[Hashable
         Nights(np.zeros(edges.size - 1, "datetime64[ns]"), edges),
         given,
         dict.fromkeys(("level", "overlap", "summed"), Output(("time",), np.float32)),
+        together=True,
     )
     back = 0 if "time" not in data.dims else slice(None) if order is None else np.argsort(order)
     return {

@@ -82,11 +82,12 @@ def along_rows(
             whole = whole.chunk(dict.fromkeys(others, -1))
         return xr.Variable(("time", "_column"), whole.data.reshape(whole.shape[0], -1))
 
+    dims = ("time", "_column") if others else ("time",)  # spares dask a reshape in each block
     results = map_nights(
         kernel,
         Nights(np.zeros(rows.size, "datetime64[ns]"), edges),
         {name: flat(variable) for name, variable in inputs.items()},
-        {name: Output(("time", "_column"), dtype) for name, dtype in outputs.items()},
+        {name: Output(dims, dtype) for name, dtype in outputs.items()},
         {"_column": math.prod(others.values())},
         rows=rows,
         together=together,

@@ -16,12 +16,13 @@ from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag
 from xlidar.model.types import Array
 from xlidar.model.witness import is_mean_of, is_spoilt, is_uneven
 from xlidar.numerics.caching import cached
+from xlidar.numerics.groups import group_sums
 from xlidar.numerics.running import median
-from xlidar.uncertainty.glance import CEILING, is_sound_at_a_glance
+from xlidar.uncertainty.glance import CEILING, Glances, glances
 
 _STENCIL = np.array([1.0, -4.0, 6.0, -4.0, 1.0])
-#: A night is judged by so many of its profiles and values, from the top, where noise prevails.
-_ROWS, _VALUES, _LEAST_BINS = 32, 2600, 24
+#: A sample with fewer bins tells nothing.
+_LEAST_BINS = 24
 #: Standard deviations by which a finding must stand out.
 _SIGNIFICANT = 4.5
 #: The share of the stated variance under which the scatter is low. A counter near its limit is
@@ -65,6 +66,7 @@ class Expectation:
 
 def audit(
     expected: Expectation,
+    nights: Array,
     value: Array,
     seconds: Array,
     analog: Array,
@@ -73,8 +75,8 @@ def audit(
     flag: Array | None = None,
     time_witness: Array | None = None,
     altitude_witness: Array | None = None,
-) -> dict[str, float]:
-    """Judge one night.
+) -> dict[str, Array]:
+    """Judge each of the nights that start at these rows, and give the findings to its profiles.
 
     Returns
     -------
@@ -85,23 +87,61 @@ def audit(
     summed
         1 for sums of photons, 0 for means of them, NaN if that cannot be told.
     """
-    alive = np.arange(len(value))
-    if value.dtype.kind == "f":
-        alive = alive[np.isfinite(value[:, :: max(value.shape[1] // 64, 1)]).any(axis=1)]
-    if alive.size == 0:
-        return {"level": np.nan, "overlap": 1.0, "summed": np.nan}
-    rows: Any = alive[max(alive.size - _ROWS, 0) // 2 :][:_ROWS]
-    if rows[-1] - rows[0] < rows.size:
-        rows = slice(rows[0], rows[-1] + 1)
-    is_analog = bool(analog.any())
-    sample = _Sample.of(expected, value, noise, rows, is_analog)
-    whole = value.dtype.kind in "iu" or (expected.is_poisson and sample.is_whole)
-    unheard = _is_unexplained(expected, time_witness, altitude_witness)
-    altered = flag is not None and _are_altered(flag, value)
-    touched = expected.mixed or unheard or altered
-    if not touched and sample.is_sound_at_a_glance:
-        return {"level": np.nan, "overlap": 1.0, "summed": 1 if whole else np.nan}
+    nights = nights if len(value) > 1 else np.arange(2)  # one profile may stand for all times
+    analog = np.asarray(analog[: len(value)].any(axis=1, keepdims=True))
+    is_analog = group_sums(analog, nights)[:, 0] > 0
+    gain = _differenced(expected.correlation, 1)[0] / 70
+    photons = ~is_analog & expected.is_poisson
+    seen = glances(value, noise, nights, photons, expected.is_counts, gain)
+    whole = (value.dtype.kind in "iu") | (seen.is_whole & expected.is_poisson)
+    findings = np.full((len(whole), 3), (np.nan, 1.0, np.nan))
+    findings[whole & (seen.size > 0), 2] = 1
+    # Only if some night has been touched need they be asked one by one.
+    suspect = expected.mixed or (altitude_witness is not None and len(altitude_witness) > 1)
+    suspect = suspect or any(_traces(expected, value, flag, time_witness, altitude_witness))
+    for night in np.flatnonzero((seen.size > 0) & (suspect | ~seen.is_sound)).tolist():
+        first, stop = nights[night : night + 2]
+        own: list[Any] = [
+            array if array is None or len(array) == 1 else array[first:stop]
+            for array in (value, flag, time_witness, altitude_witness, seconds, window)
+        ]
+        traces = _traces(expected, *own[:4])
+        if expected.mixed or any(traces) or not seen.is_sound[night]:
+            sample = _Sample.of(expected, value, noise, seen, night)
+            rows = seen.rows[night, : seen.size[night]] - first
+            findings[night] = _judged(
+                sample, rows, whole[night], is_analog[night], traces, *own[:2], *own[4:]
+            )
+    columns = np.repeat(findings, np.diff(nights), axis=0).T[:, :, None]
+    return dict(zip(("level", "overlap", "summed"), columns, strict=True))
 
+
+def _traces(
+    expected: Expectation,
+    value: Array,
+    flag: Array | None,
+    of_time: Array | None,
+    of_altitude: Array | None,
+) -> tuple[bool, bool]:
+    """Whether the witnesses, and whether the flags, show a step that was not known."""
+    altered = flag is not None and _are_altered(flag, value)
+    return _is_unexplained(expected, of_time, of_altitude), altered
+
+
+def _judged(
+    sample: "_Sample",
+    rows: Array,
+    whole: bool,
+    is_analog: bool,
+    traces: tuple[bool, bool],
+    value: Array,
+    flag: Array | None,
+    seconds: Array,
+    window: Array,
+) -> tuple[float, float, float]:
+    """The findings of `audit` for one night."""
+    expected, has_noise, (unheard, altered) = sample.expected, sample.has_own_noise, traces
+    touched = expected.mixed or unheard or altered
     overlap = sample.overlap(whole)
     if overlaps := overlap > 1:
         overlap = (
@@ -109,22 +149,18 @@ def audit(
         )
     if is_analog or not sample.is_stated:
         # An estimate from the scatter follows whatever is done in time.
-        stale = touched if noise is not None else expected.bins_mixed > 0 and not whole
+        stale = touched if has_noise else expected.bins_mixed > 0 and not whole
         level = 1.0 if stale or unheard or altered else np.nan
     else:
         pristine = functools.partial(_is_pristine, None if touched else flag, value, rows)
         level = sample.level(whole, touched, overlaps, pristine)
         if not touched and np.isfinite(level) and flag is not None and _is_known(flag, rows):
             level = np.nan
-        if np.isnan(level) and (unheard or altered or (touched and not (whole and noise is None))):
+        if np.isnan(level) and (unheard or altered or (touched and not (whole and not has_noise))):
             level = 1.0
     averaged = expected.is_poisson and not whole and level < _LOW
-    is_sum = whole and (value.dtype.kind in "iu" or noise is not None or not level < _LOW)
-    return {
-        "level": level,
-        "overlap": overlap,
-        "summed": 1 if is_sum else 0 if averaged else np.nan,
-    }
+    is_sum = whole and (value.dtype.kind in "iu" or has_noise or not level < _LOW)
+    return level, overlap, 1 if is_sum else 0 if averaged else np.nan
 
 
 def _is_unexplained(
@@ -137,16 +173,7 @@ def _is_unexplained(
         return of_altitude is None or not is_mean_of(of_altitude[0], expected.bins_mixed)
     if of_altitude is None:
         return False
-    if len(of_altitude) > 1 and is_spoilt(of_altitude):
-        return True
-    return _is_mixed(of_altitude[0].tobytes(), of_altitude.dtype.str, expected.is_even)
-
-
-@functools.lru_cache(maxsize=8)
-def _is_mixed(of_altitude: bytes, dtype: str, is_even: bool) -> bool:
-    """Remembered, since all nights have the same altitudes."""
-    witness = np.frombuffer(of_altitude, dtype)
-    return is_spoilt(witness) or (is_even and is_uneven(witness))
+    return is_spoilt(of_altitude) or (expected.is_even and is_uneven(of_altitude[0]))
 
 
 def _declared_overlap(seconds: Array, window: Array) -> float:
@@ -219,42 +246,18 @@ class _Sample:
 
     @classmethod
     def of(
-        cls, expected: Expectation, value: Array, noise: Array | None, rows: Array, analog: bool
+        cls, expected: Expectation, value: Array, noise: Array | None, seen: Glances, night: int
     ) -> "_Sample":
-        value = value[rows]
-        if value.dtype.kind != "f":
-            held = np.flatnonzero(value.max(axis=0))
-        elif expected.is_counts:
-            held = np.flatnonzero((np.abs(value) > 0).any(axis=0))
-        else:  # the profiles of a product end at different altitudes
-            held = np.flatnonzero(2 * np.isnan(value).sum(axis=0) < len(value))
-        bins = slice(0, 0)
-        if held.size:
-            width = max((held[-1] - held[0]) // 2, 2 * _LEAST_BINS)
-            bins = slice(max(held[-1] - min(width, _VALUES // len(value)), held[0]), held[-1])
-        value = value[:, bins].astype(float)
-        variance = None
+        where = seen.rows[night, : seen.size[night]], slice(*seen.bins[night])
+        chosen = value[where].astype(float)
+        variance = chosen if seen.is_stated[night] else None
         if noise is not None:
-            noise = noise[rows] if len(noise) > 1 else noise
-            variance = (noise if noise.shape[1] == 1 else noise[:, bins]) ** 2 + 0 * value
-        elif expected.is_poisson and not analog and not (value < 0).any():
-            variance = value
-        return cls(expected, value, variance, noise is not None)
+            variance = np.broadcast_to(noise, value.shape)[where] ** 2 + 0 * chosen
+        return cls(expected, chosen, variance, noise is not None)
 
     @property
     def is_stated(self) -> bool:
         return self.variance is not None
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether the values are whole numbers, but for a few that were replaced."""
-        values = self.value[np.abs(self.value) > 0]
-        return bool(np.count_nonzero(np.abs(values - np.rint(values)) > 1e-3) <= values.size / 20)
-
-    @property
-    def is_sound_at_a_glance(self) -> bool:
-        gain = _differenced(self.expected.correlation, 1)[0] / 70
-        return self.variance is not None and is_sound_at_a_glance(self.value, self.variance, gain)
 
     def _differences(self, stride: int) -> tuple[Array, Array]:
         """Fourth differences, and the variance that is expected of them."""
