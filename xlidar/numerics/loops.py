@@ -129,3 +129,49 @@ def longest_run_within(values: Array, least: float, most: float) -> tuple[int, i
         elif i + 1 - first > stop - start:
             start, stop = first, i + 1
     return start, stop
+
+
+@step
+def first_set(condition: Array, start: int) -> int:
+    """The first bin from `start` on where a condition holds; the number of bins if none."""
+    for i in range(start, condition.size):
+        if condition[i]:
+            return i
+    return condition.size
+
+
+@step
+def first_clear(condition: Array, start: int) -> int:
+    """The first bin from `start` on where a condition fails; the number of bins if none."""
+    for i in range(start, condition.size):
+        if not condition[i]:
+            return i
+    return condition.size
+
+
+@step
+def moving_any(condition: Array, half: Array) -> Array:
+    """Whether a condition holds within each bin's own `half` bins on either side."""
+    size, total = condition.size, 0
+    found, counts = np.zeros(size, np.bool_), np.zeros(size + 1, np.int64)
+    for i in range(size):
+        total += condition[i]
+        counts[i + 1] = total
+    for i in range(size if total else 0):
+        found[i] = counts[min(i + half[i] + 1, size)] > counts[max(i - half[i], 0)]
+    return found
+
+
+@step
+def held(values: Array, good: Array, upward: bool) -> Array:
+    """The values where they are good; elsewhere the last such on the way, or else the first."""
+    size, last = good.size, np.nan
+    for k in range(size):
+        if good[k if upward else size - 1 - k]:
+            last = values[k if upward else size - 1 - k]
+            break
+    kept = np.empty(size)
+    for k in range(size):
+        i = k if upward else size - 1 - k
+        kept[i] = last = values[i] if good[i] else last
+    return kept
