@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.aerosol.ansmann import Doubts, Settings
+from xlidar.aerosol.ansmann import Assumed
 from xlidar.aerosol.overlap import resolve_overlap
+from xlidar.aerosol.raman_echoes import Settings
 from xlidar.aerosol.raman_pair import Pair, half_widths
-from xlidar.aerosol.raman_profiles import retrieve
+from xlidar.aerosol.raman_profiles import OF_COLUMN, PROFILES, retrieve
 from xlidar.aerosol.reference_window import BACKSCATTER_RATIO, resolve_reference
 from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
@@ -24,16 +25,6 @@ from xlidar.uncertainty.filtering import Filtering, filtered_noise
 from xlidar.uncertainty.profiles import profile_outputs
 
 ANGSTROM = Kind("an Angstrom exponent", "1", "1.0", limits=(-1, 4))
-_PROFILES = (
-    "aerosol_extinction",
-    "aerosol_backscatter",
-    "aerosol_lidar_ratio",
-    "backscatter_ratio",
-)
-_OF_COLUMN = (
-    *("cloud_optical_depth", "cloud_optical_depth_uncertainty", "coverage"),
-    *("reference_bottom", "reference_top", "full_overlap"),
-)
 
 
 @operation
@@ -105,17 +96,24 @@ def raman_aerosol(
         reference_uncertainty=(reference_uncertainty, kinds.FRACTION),
     )
     unsure = in_si(angstrom_uncertainty, kinds.NUMBER, "angstrom_uncertainty")
-    doubts = Doubts(unsure, *pair.air_doubts)
+    assumed = Assumed(
+        **numbers,
+        angstrom_uncertainty=unsure,
+        density_uncertainty=pair.air_doubts[0],
+        lapse_rate_uncertainty=pair.air_doubts[1],
+    )
     near, described = resolve_overlap(signal, overlap, full_overlap, full_overlap_uncertainty)
-    settings = Settings(altitudes(signal), half, window, highest, depth, bool(clouds), **numbers)
+    settings = Settings(
+        altitudes(signal), half, pair.scales(half), window, highest, depth, bool(clouds)
+    )
     outputs = profile_outputs("aod", dims=())
-    for name in _PROFILES:
+    for name in PROFILES:
         outputs |= profile_outputs(name, noise=True)
     outputs |= {"column_flag": Output((), FLAG_DTYPE), "reference_valid": Output((), bool)}
     fields = map_profiles(
-        functools.partial(retrieve, settings, doubts),
+        functools.partial(retrieve, settings, assumed),
         {**pair.inputs, "overlap": near},
-        outputs | dict.fromkeys(_OF_COLUMN, Output(())),
+        outputs | dict.fromkeys(OF_COLUMN, Output(())),
     )
     parameters = {
         **pair.record,

@@ -1,13 +1,14 @@
 """Where a Raman lidar's overlap is complete, as its extinction and backscatter show it."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from xlidar.aerosol.ansmann import Doubts, Echoes, Estimate, within
-from xlidar.aerosol.overlap import Overlap, at_bin
+from xlidar.aerosol.raman_echoes import Air
+from xlidar.aerosol.raman_estimates import ERROR, NOISE, SHARED, VALUE, at, doubted, put
 from xlidar.model.types import Array
-from xlidar.numerics.running import first_true, last_true, running_mean, running_sum
+from xlidar.numerics.compiled import step
+from xlidar.numerics.loops import first_from, first_set, moving_means
 
 #: Backscatter is used from this share of the Raman signal's greatest, relative to clean air's.
 LEAST_OVERLAP = 0.2
@@ -19,123 +20,148 @@ _LEAST_SHARE = 0.8
 _LONGEST_TAIL = 1.5e3
 
 
-def _is_near(echoes: Echoes) -> Array:
-    """The bins in which the signal may still rise. Behind a gate, they reach further out."""
-    air = echoes.air
-    received = np.where(echoes.strong, echoes.raman.mean * air.echo / air.distance**2, 0.0)
-    peak = at_bin(air.distance, received.argmax(axis=1, keepdims=True))
-    return air.distance < np.maximum(_FURTHEST, peak + _FURTHEST / 2)
+class Found(NamedTuple):
+    """One profile's estimates, the bins that have them, and those whose window holds cloud."""
+
+    half: Array
+    extinction: Array
+    backscatter: Array
+    valid: Array
+    clouded: Array
+    is_calibrated: bool
+    false_slope: float
 
 
-def has_begun(echoes: Echoes) -> Array:
-    """The bins from which the telescope sees enough of the beam to give a backscatter."""
-    near = np.where(echoes.strong & _is_near(echoes), echoes.raman.mean, 0.0)
-    first = first_true(near > LEAST_OVERLAP * near.max(axis=1, keepdims=True))
-    return np.arange(near.shape[1]) >= first
+class NearRange(NamedTuple):
+    """The first bin whose window has full overlap, and the first that is sure."""
 
-
-@dataclass(frozen=True)
-class NearRange:
-    """Columns of the first bin whose window has full overlap, and of the first that is sure."""
-
-    first: Array
-    sure: Array
+    first: int
+    sure: int
     #: Whether the elastic channel's overlap is seen to be complete later than the Raman one's.
-    unequal: Array
-
-    @classmethod
-    def of(
-        cls,
-        half: Array,
-        doubts: Doubts,
-        overlap: Overlap,
-        echoes: Echoes,
-        extinction: Estimate,
-        backscatter: Estimate,
-        valid: Array,
-    ) -> "NearRange":
-        """From what the user has stated, and else from the profiles."""
-        distance, lowest = echoes.air.distance, first_true(valid)
-        window_start = distance[:, np.maximum(np.arange(half.size) - half, 0)]
-        near = valid & _is_near(echoes)
-        shared_from = _end_of_negative(backscatter, near & echoes.is_calibrated())
-        if overlap.full is not None:
-            first = first_true(valid & (window_start >= overlap.full - 1e-3))
-            further = np.zeros((1, 1))
-        else:
-            least = LEAST_RATIO * np.nan_to_num(np.maximum(backscatter.value, 0))
-            first = _end_of_rise(echoes, extinction, least, valid, near)
-            if (rose := first > lowest).any():
-                clear = near & ~within(echoes.cloud, half)
-                in_haze = _end_in_haze(echoes, extinction, backscatter, clear, first)
-                # The window itself smears the end of the rise by half its length.
-                in_haze = np.where(in_haze > first + at_bin(half[None], first), in_haze, first)
-                of_tail = _end_of_tail(half, doubts, echoes, extinction, least, clear, first)
-                first = np.where(rose, np.maximum(in_haze, of_tail), first)
-            first = np.maximum(first, shared_from)
-            further = np.minimum(at_bin(distance, first), _LONGEST_TAIL) * (first > lowest)
-        further = further if overlap.further is None else overlap.further
-        first = np.maximum(first, first_true(window_start >= overlap.nearest))
-        sure = first_true(distance >= at_bin(distance, first) + further - 1e-3)
-        return cls(first, np.maximum(sure, first), shared_from > 0)
-
-    def extinction_error(self, echoes: Echoes, extinction: Estimate, valid: Array) -> Array:
-        """What the overlap may take from it: a tail, and all that is negative under that."""
-        distance = echoes.air.distance
-        reach = at_bin(distance, self.sure)
-        tail = np.maximum(1 - distance / reach, 0) / reach / 2 / (1 + echoes.share)
-        under = valid & (np.arange(valid.shape[1]) < self.first)
-        return np.hypot(tail, under * np.maximum(-extinction.value, 0))
+    unequal: bool
 
 
-def _end_of_rise(
-    echoes: Echoes, extinction: Estimate, least: Array, valid: Array, near: Array
-) -> Array:
-    """The first bin with the `least` extinction that its backscatter asks for."""
-    enough = extinction.value + 2 * extinction.error > least
-    signal = np.where(near, echoes.raman.mean, 0.0)
+@step
+def rise_of(mean: Array, strong: Array, received: Array, distance: Array) -> tuple[int, int]:
+    """The bin from which the telescope sees enough of the beam, and that where any rise has ended.
+
+    `received` is what clean air would send. Behind a gate, the rise ends further out.
+    """
+    peak, most = 0, 0.0
+    for i in range(mean.size):
+        if strong[i] and mean[i] * received[i] > most:
+            peak, most = i, mean[i] * received[i]
+    end = first_from(distance, max(_FURTHEST, distance[peak] + _FURTHEST / 2))
+    return _first_above(mean, strong, LEAST_OVERLAP, end), end
+
+
+@step
+def _first_above(mean: Array, used: Array, share: float, end: int) -> int:
+    """The first bin under `end` with more than a share of the greatest mean there."""
+    most = 0.0
+    for i in range(end):
+        most = mean[i] if used[i] and mean[i] > most else most
+    for i in range(end):
+        if used[i] and mean[i] > share * most:
+            return i
+    return mean.size
+
+
+@step
+def near_range(found: Found, mean: Array, air: Air, end: int, stated: Array) -> NearRange:
+    """From the `Overlap`'s `full`, `further` and `nearest`; and where NaN, from the profiles."""
+    half, valid, distance, last = found.half, found.valid, air.distance, mean.size - 1
+    lowest, further = first_set(valid, 0), 0.0
+    shared_from = _end_of_negative(found, lowest, end)
+    if np.isnan(stated[0]):
+        first = _end_of_rise(found, mean, end)
+        if lowest < first <= last:
+            # The window itself smears the end of the rise by half its length.
+            in_haze = _end_in_haze(found, air, first, end)
+            in_haze = in_haze if in_haze > first + half[first] else first
+            first = max(in_haze, _end_of_tail(found, air.bin_length, first, end))
+        first = max(first, shared_from)
+        further = min(distance[min(first, last)], _LONGEST_TAIL) if first > lowest else 0.0
+    else:
+        first = lowest
+        while first <= last and not (
+            valid[first] and distance[max(first - half[first], 0)] >= stated[0] - 1e-3
+        ):
+            first += 1
+    nearest = 0
+    while nearest <= last and not distance[max(nearest - half[nearest], 0)] >= stated[2]:
+        nearest += 1
+    first, further = max(first, nearest), further if np.isnan(stated[1]) else stated[1]
+    sure = first_from(distance, distance[min(first, last)] + further - 1e-3)
+    return NearRange(first, max(sure, first), shared_from > 0)
+
+
+@step
+def doubt_extinction(extinction: Array, near: NearRange, air: Air, share: float) -> None:
+    """Add what the overlap may take from it: a tail, and all that is negative under that."""
+    reach = air.distance[min(near.sure, air.distance.size - 1)]
+    for i in range(near.sure):
+        tail = (1 - air.distance[i] / reach) / reach / 2 / (2.0 if air.cloud[i] else 1 + share)
+        one = doubted(at(extinction, i), tail)
+        put(extinction, i, doubted(one, one.value if i < near.first and one.value < 0 else 0.0))
+
+
+@step
+def _least_extinction(backscatter: float) -> float:
+    return LEAST_RATIO * backscatter if backscatter > 0 else 0.0
+
+
+@step
+def _end_of_rise(found: Found, mean: Array, end: int) -> int:
+    """The first bin with the least extinction that its backscatter asks for."""
+    extinction, backscatter = found.extinction, found.backscatter
     # Not under the peak: a signal that is still to rise has not had its full overlap.
-    risen = np.maximum.accumulate(signal, axis=1) > 0.9 * signal.max(axis=1, keepdims=True)
-    return first_true(valid & enough & risen)
+    for i in range(_first_above(mean, found.valid, 0.9, end), mean.size):
+        most = extinction[VALUE, i] + 2 * extinction[ERROR, i]
+        if most > _least_extinction(backscatter[VALUE, i]):
+            return i
+    return mean.size
 
 
-def _end_in_haze(
-    echoes: Echoes, extinction: Estimate, backscatter: Estimate, clear: Array, first: Array
-) -> Array:
+@step
+def _end_in_haze(found: Found, air: Air, first: int, end: int) -> int:
     """In haze the signal falls while the overlap still rises. The lidar ratio then rises too."""
-    distance, index = echoes.air.distance, np.arange(clear.shape[1])
-    surely = (extinction.value - 2 * extinction.error) / (backscatter.value + 2 * backscatter.error)
-    surely = np.where(clear & (backscatter.value > 5 * backscatter.error), surely, 0.0)
-    ahead = index + (np.minimum(distance, _LONGEST_TAIL) / echoes.bin_length).astype(int)
-    least = _LEAST_SHARE * at_bin(surely, ahead) * (backscatter.value - 2 * backscatter.error)
-    lacks = clear & (extinction.value + 2 * extinction.error < least)
-    return first_true(~lacks & (index >= first))
+    extinction, backscatter = found.extinction, found.backscatter
+    for i in range(first, end):
+        if not found.valid[i] or found.clouded[i]:
+            return i
+        j, surely = i + int(min(air.distance[i], _LONGEST_TAIL) / air.bin_length), 0.0
+        if j < end and not found.clouded[j] and backscatter[VALUE, j] > 5 * backscatter[ERROR, j]:
+            surely = extinction[VALUE, j] - 2 * extinction[ERROR, j]
+            surely /= backscatter[VALUE, j] + 2 * backscatter[ERROR, j]
+        least = _LEAST_SHARE * surely * (backscatter[VALUE, i] - 2 * backscatter[ERROR, i])
+        if not extinction[VALUE, i] + 2 * extinction[ERROR, i] < least:
+            return i
+    return max(first, end)
 
 
-def _end_of_tail(
-    half: Array,
-    doubts: Doubts,
-    echoes: Echoes,
-    extinction: Estimate,
-    least: Array,
-    clear: Array,
-    first: Array,
-) -> Array:
+@step
+def _end_of_tail(found: Found, bin_length: float, first: int, end: int) -> int:
     """A slow tail shows only in the mean extinction over a greater depth."""
-    wide = round(_LONGEST_TAIL / 2 / np.max(echoes.bin_length))
-    judged = clear & (np.arange(half.size) >= first)
-    excess, noise = (
-        running_mean(np.where(judged, values, np.nan), wide)
-        for values in (extinction.value - least, extinction.noise + extinction.shared)
-    )
-    noise = noise * np.minimum(2 * half / np.maximum(running_sum(judged, wide), 1), 1)
-    lacks = excess + 4 * np.sqrt(noise) + echoes.false_slope(doubts) < 0
-    return np.maximum(first, last_true(lacks & judged))
+    extinction, excess, noise = found.extinction, np.empty(end), np.empty(end)
+    for i in range(end):
+        excess[i] = extinction[VALUE, i] - _least_extinction(found.backscatter[VALUE, i])
+        is_judged = i >= first and not found.clouded[i]
+        noise[i] = extinction[NOISE, i] + extinction[SHARED, i] if is_judged else np.nan
+    mean, variance, count = moving_means(excess, noise, round(_LONGEST_TAIL / 2 / bin_length))
+    for i in range(end - 1, first, -1):
+        spread = np.sqrt(variance[i] * min(2 * found.half[i] / count[i], 1.0))
+        if np.isfinite(noise[i]) and mean[i] + 4 * spread + found.false_slope < 0:
+            return i
+    return first
 
 
-def _end_of_negative(backscatter: Estimate, near: Array) -> Array:
+@step
+def _end_of_negative(found: Found, lowest: int, end: int) -> int:
     """The end of a negative backscatter that starts at the lidar; 0 if there is none."""
-    lowest, index = first_true(near), np.arange(near.shape[1])
-    end = first_true(near & (backscatter.value > -backscatter.error) & (index >= lowest))
-    is_negative = at_bin(backscatter.value + 4 * backscatter.error, lowest) < 0
-    return np.where(is_negative & (end < index.size), end, 0)
+    value, error = found.backscatter[VALUE], found.backscatter[ERROR]
+    if found.is_calibrated and lowest < end and value[lowest] + 4 * error[lowest] < 0:
+        for i in range(lowest, end):
+            if value[i] > -error[i]:
+                return i
+    return 0

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.aerosol.overlap import along_beam
+from xlidar.aerosol.raman_lines import window_scales
 from xlidar.atmosphere.optics import resolve_optics
 from xlidar.atmosphere.reference import Reference, resolve
 from xlidar.engine.examination import examined
@@ -24,6 +25,7 @@ from xlidar.signal.counter import channel_of
 from xlidar.signal.fitness import blanked, unfit_for_raman, without_wavelength
 from xlidar.signal.range_correction import SIGNALS
 from xlidar.signal.subtract_background import without_background
+from xlidar.uncertainty.filtering import Filtering
 from xlidar.uncertainty.noise import pack
 
 _OF_SONDE, _OF_MODEL, _OF_STANDARD = (0.005, 0.5e-3), (0.02, 2e-3), (0.05, 2.5e-3)
@@ -68,6 +70,11 @@ class Pair:
         labelled = signals[0].drop_vars("channel", errors="ignore")
         doubts = _OF_SONDE if is_sounded else _OF_MODEL if "msis" in air.label else _OF_STANDARD
         return cls(labelled, signals[1], air, doubts, inputs, record)
+
+    def scales(self, half: Array) -> Array:
+        """The `window_scales` of the two signals, for windows of so many bins on either side."""
+        filters = (Filtering.of(signal, "counts") for signal in (self.elastic, self.raman))
+        return np.array([window_scales(one.correlation, half) for one in filters])
 
 
 def _channel(data: xr.Dataset, value: Any, argument: str, purpose: str) -> xr.Dataset:
