@@ -11,6 +11,7 @@ is kept. So an entry is never stale, and processes that write the same one write
 import contextlib
 import enum
 import functools
+import gc
 import hashlib
 import logging
 import os
@@ -95,6 +96,19 @@ def _kind(value: Any) -> Any:
     return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Numba makes so many objects that looking for garbage would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_collecting()
 def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
     import numba
     from numba.extending import register_jitable
@@ -109,7 +123,7 @@ def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
         function.__code__, function.__globals__, name, closure=function.__closure__
     )
     named.__qualname__ = name
-    jit = functools.partial(numba.njit, nogil=True, **_OPTIONS)
+    jit = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
     try:
         dispatcher = jit(cache=True)(named)
     except RuntimeError:  # no folder can be written
