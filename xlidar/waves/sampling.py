@@ -6,6 +6,7 @@ import numpy as np
 
 from xlidar.model.axes import bin_height
 from xlidar.model.types import Array
+from xlidar.numerics.groups import group_sums
 from xlidar.numerics.running import median
 from xlidar.uncertainty.profiles import Profiles
 
@@ -36,24 +37,35 @@ def has_long_gaps(seconds: Array) -> bool:
 
 
 def noise_colour(
-    profiles: Profiles, weights: Array, z: Array, wavenumber: Array, *, is_density: bool
+    profiles: Profiles,
+    weights: Array,
+    z: Array,
+    wavenumber: Array,
+    *,
+    is_density: bool,
+    nights: Array | None = None,
 ) -> Array:
-    """The noise power of a weighted profile by wavenumber, over that of its own noise if white."""
+    """The noise power of a weighted profile by wavenumber, over that of its own noise if white.
+
+    Given the rows at which several `nights` start, it has a row for each.
+    """
     present = np.isfinite(profiles.value)
+    edges = np.array([0, len(present)]) if nights is None else nights
+    count = np.maximum(group_sums(present, edges), 1)
 
     def typical(values: Array) -> Array:
-        return np.where(present, values, 0).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+        return group_sums(values, edges, present) / count
 
     step = bin_height(z)
-    covariance = profiles.correlation
+    covariance = np.tile(profiles.correlation, (len(count), 1))
     # What the bins of a density share is their scale, which goes out with each profile's mean.
     if not is_density and "shared_noise" in profiles.errors:
-        shared = typical(profiles.errors["shared_noise"] ** 2) / (
-            weights**2 @ typical(profiles.variance)
-        )
-        red = np.correlate(weights * np.nan_to_num(shared), weights, "full")[z.size - 1 :]
+        own = (weights**2 * typical(profiles.variance)).sum(axis=1, keepdims=True)
+        shared = weights * np.nan_to_num(typical(profiles.errors["shared_noise"] ** 2) / own)
+        red = np.array([np.correlate(one, weights, "full")[z.size - 1 :] for one in shared])
         covariance = red * np.exp(-step * np.arange(z.size) / _SCALE_HEIGHT)
-        covariance[: profiles.correlation.size] += profiles.correlation[: z.size]
-    points = 16 * max(z.size, covariance.size)
-    colour = 2 * np.fft.rfft(covariance, points).real - covariance[0]
-    return np.maximum(np.interp(wavenumber, np.fft.rfftfreq(points, step), colour), 0)
+        covariance[:, : profiles.correlation.size] += profiles.correlation[: z.size]
+    points = 16 * max(z.size, covariance.shape[1])
+    fine, grid = 2 * np.fft.rfft(covariance, points).real, np.fft.rfftfreq(points, step)
+    colour = np.maximum([np.interp(wavenumber, grid, one) for one in fine] - covariance[:, :1], 0)
+    return colour[0] if nights is None else colour

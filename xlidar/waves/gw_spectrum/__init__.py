@@ -115,6 +115,7 @@ def gw_spectrum(
         {"perturbation": pack(data, "perturbation"), "windows": windows_of(data)},
         _OUTPUTS,
         {name: grid.size for name, grid in grids.items()},
+        together=True,
     )
     parameters = {
         "altitude": (float(z[0]), float(z[-1])),

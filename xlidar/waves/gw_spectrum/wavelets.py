@@ -21,18 +21,19 @@ class Denoising:
     each_by_itself: bool
 
     def gain(self, cycles: Array, power: Array, floor: Array, scatter: Array) -> Array:
-        """The share of the power that the night's strongest stationary components keep.
+        """The share of the power that each night's strongest stationary components keep.
 
-        The stationary transform is a bank of filters, so it can act on the spectrum itself. The
-        night's mean `power`, its noise `floor` and that floor's `scatter` are given at so many
-        `cycles` a sample, which rise evenly from 0.
+        The stationary transform is a bank of filters, so it can act on the spectrum itself. Each
+        night's mean `power`, its noise `floor` and that floor's `scatter` are a row, on a grid
+        that rises evenly from 0 by that night's `cycles` a sample.
         """
-        responses = _responses(self, cycles.size, float(cycles[1]))
+        responses = np.array([_responses(self, power.shape[1], step) for step in cycles.tolist()])
         known, bands = np.isfinite(power), responses**2
         # Noise fills the finest components; rank by what the night surely has above it.
-        excess = bands[:, known] @ (power - floor)[known]
-        doubt = np.sqrt(bands[:, known] ** 2 @ scatter[known] ** 2)
-        return responses[np.argsort(3 * doubt - excess)[: self.keep]].sum(axis=0) ** 2
+        excess = np.einsum("ncg,ng->nc", bands, np.where(known, power - floor, 0))
+        doubt = np.sqrt(np.einsum("ncg,ng->nc", bands**2, np.where(known, scatter**2, 0)))
+        strongest = np.argsort(3 * doubt - excess)[:, : self.keep, None]
+        return np.take_along_axis(responses, strongest, axis=1).sum(axis=1) ** 2
 
     def rebuilt(self, series: Array, slots: Array, waves: Array) -> tuple[Array, Array]:
         """Each series from its own largest decimated components, and the share of noise it keeps.
