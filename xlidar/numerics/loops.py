@@ -96,6 +96,42 @@ def first_from(values: Array, limit: float) -> int:
 
 
 @step
+def ratio_nearby(values: Array, weights: Array, half_width: int) -> Array:
+    """The sum of the finite values within `half_width` bins, over that of their weights."""
+    size, width = values.size, 2 * half_width + 1
+    sums, totals, ratios = np.empty(size + width), np.empty(size + width), np.empty(size)
+    of_values = of_weights = 0.0
+    # From the top, where the signal is small, so that rounding in the strong bins spares the weak.
+    for from_top in range(size + width):
+        k = size + width - 1 - from_top
+        if half_width <= k < size + half_width:
+            j = np.uintp(k - half_width)  # unsigned, which spares a test of each index
+            if abs(values[j]) < np.inf:
+                of_values, of_weights = of_values + values[j], of_weights + weights[j]
+        sums[np.uintp(k)], totals[np.uintp(k)] = of_values, of_weights
+    sums_above, totals_above = sums[width:], totals[width:]
+    for i in range(size):
+        ratios[i] = (sums[i] - sums_above[i]) / (totals[i] - totals_above[i])
+    return ratios
+
+
+@step
+def longest_run_within(values: Array, least: float, most: float) -> tuple[int, int]:
+    """The first bin, and the one after the last, of the longest run of values within limits.
+
+    Of equal runs it is the lowest. Where there is none, both are 1.
+    """
+    start = stop = 1
+    first = 0
+    for i in range(values.size):
+        if not least <= values[i] <= most:
+            first = i + 1
+        elif i + 1 - first > stop - start:
+            start, stop = first, i + 1
+    return start, stop
+
+
+@step
 def first_set(condition: Array, start: int) -> int:
     """The first bin from `start` on where a condition holds; the number of bins if none."""
     for i in range(start, condition.size):

@@ -1,11 +1,7 @@
-"""The kernel of `temperature`: integrate the weight of the air downward from a seed.
-
-Pressure is worked out over the gas constant, as density times temperature. It is linear in the
-density, so a bin that noise has made negative does no harm, and errors follow exactly.
-"""
+"""The kernel of `temperature`: integrate the weight of the air downward from a seed, and flag."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,30 +9,90 @@ from xlidar.atmosphere.columns import Column
 from xlidar.model.axes import bin_height
 from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
 from xlidar.model.packed import Cropped
+from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
-from xlidar.numerics.running import (
-    first_true,
-    last_true,
-    longest_run,
-    running_mean,
-    running_sum,
-)
+from xlidar.numerics.compiled import kernel, row, step
 from xlidar.physics.gravity import gravity
-from xlidar.rayleigh.seeding import Seed, Settings, chosen_altitude, seed_at
+from xlidar.rayleigh.balance import (
+    ADDED_SOURCES,
+    error_of_load,
+    error_of_temperature,
+    gas_law,
+    photon_noise,
+    trusted,
+    weight_of_air,
+)
+from xlidar.rayleigh.seeding import (
+    Grid,
+    Seeds,
+    Settings,
+    seed_weights,
+    seeds_at,
+    survey,
+    unbroken,
+)
 from xlidar.uncertainty.budget import budget_fields
-from xlidar.uncertainty.downward import DownwardSum
+from xlidar.uncertainty.downward import integrate, noise_from_above
+from xlidar.uncertainty.one_profile import (
+    Batch,
+    Profile,
+    batch_of,
+    new_profile,
+    roles_of,
+    uncertainties,
+)
 from xlidar.uncertainty.profiles import Profiles
 
 #: The depth over which the noise level and the scale height are judged.
 _SMOOTHING = 4e3
-#: Bounds on a scale height of density, and a usual one.
-_SCALE_HEIGHTS = (3e3, 7e3, 15e3)
-#: The top is set by the expected error, with this margin. If each bin's own error set it, the
-#: bins that noise has made warm would go first, and a mean of many profiles would be too cold.
-_TOP_MARGIN = 0.95
+#: A usual scale height of density, for bridging gaps.
+_SCALE_HEIGHT = 7e3
 _PLAUSIBLE = (100.0, 340.0)
 #: A seed under a layer that is lower than this would leave too little of the profile.
 _MESOSPHERE = 45e3
+
+_ROLES = ("", "_uncertainty", "_uncertainty_random", "_noise")
+_ABOVE_TOP, _NO_SIGNAL = Flag.ABOVE_TOP.value, Flag.NO_SIGNAL.value
+_MISSING, _NO_REFERENCE = Flag.MISSING_DATA.value, Flag.NO_REFERENCE.value
+_IMPLAUSIBLE, _CLOUD = Flag.IMPLAUSIBLE.value, Flag.CLOUD.value
+
+
+class _Given(NamedTuple):
+    #: Gravity over the gas constant.
+    g: Array
+    #: Of the density: its value before gaps were bridged, its error from the background, and its
+    #: expected relative noise. The last is on the grid's bins.
+    measured: Array
+    background: Array
+    noise: Array
+    #: For each profile, the bin under which its result must end.
+    stop: Array
+    #: Of the errors of the results.
+    roles: Array
+    gas_constant: float
+    max_relative_error: float
+
+
+class _Doubts(NamedTuple):
+    #: The standard uncertainty of the seed, and relative ones of gravity and molar mass.
+    seed: float
+    gravity: float
+    molar_mass: float
+    #: The places of the normalization among the density's errors; -1 if it has none.
+    scale: int
+    scale_covariance: int
+
+
+class _Results(NamedTuple):
+    #: Each on ``(profiles, _ROLES, bins)``.
+    temperature: Array
+    pressure: Array
+    #: Of the temperature, on ``(profiles, sources, bins)``; with no sources unless for a budget.
+    errors: Array
+    #: Of all bins. It comes with the density's flag.
+    flag: Array
+    #: The altitudes of the seed and of the top.
+    ends: Array
 
 
 def retrieve(
@@ -48,162 +104,215 @@ def retrieve(
     highest: Array | None = None,
 ) -> dict[str, Any]:
     """Temperature and pressure from mass density; if `highest` is given, up to there at most."""
-    flag = np.zeros(density.value.shape, FLAG_DTYPE) | density.flag
-    cloud = flag & Flag.CLOUD.value != 0
-    if settings.under_cloud and (high := cloud & (settings.altitude > _MESOSPHERE)).any():
-        over = np.logical_or.accumulate(high, axis=1)
+    count, flag = len(density.value), np.empty(density.value.shape, FLAG_DTYPE)
+    flag[...] = density.flag
+    if settings.under_cloud:
+        over = np.logical_or.accumulate((flag & _CLOUD != 0) & (settings.altitude > _MESOSPHERE), 1)
         flag |= flag_where(over & np.isfinite(density.value), Flag.ABOVE_TOP)
         density = replace(density, value=np.where(over, np.nan, density.value))
-    bins = _bins_needed(settings, density.value, seed_altitude)
-    z = settings.altitude[bins]
-    measured = np.isfinite(density.value[:, bins])
-    density = density.cropped(bins).bridged(z, settings.max_gap, _SCALE_HEIGHTS[1])
-    half_width = max(1, round(_SMOOTHING / 2 / bin_height(z)))
-    noise = _relative_noise(density, half_width)
+    measured, (grid, has_gaps) = density.value, _grid(settings, density.value, seed_altitude)
+    # Each error gets a value for each bin. The sources that are worked out here are replaced.
+    errors = {
+        name: error if error.shape[1] > 1 else error.repeat(measured.shape[1], axis=1)
+        for name, error in {"background": np.zeros((1, 1)), **density.errors}.items()
+        if name not in ADDED_SOURCES
+    }
+    density, sources = replace(density, errors=errors, flag=flag), [*errors, *ADDED_SOURCES]
+    if has_gaps:
+        used = slice(grid.start + grid.z.size)
+        density = density.cropped(used)
+        density = density.bridged(settings.altitude[used], settings.max_gap, _SCALE_HEIGHT)
+    noise, chosen = survey(settings, density, grid)
+    z = grid.z
     if seed_altitude is None:
-        seed_altitude = chosen_altitude(settings, density, noise, z)
         # Nothing above the highest seed's window plays a part.
-        reach = (
-            np.nan_to_num(seed_altitude).max()
-            + settings.seed_window
-            + _SMOOTHING
-            + 3 * bin_height(z)
-        )
-        end = max(int(np.searchsorted(z, reach)), 2)
-        z, measured, noise = z[:end], measured[:, :end], noise[:, :end]
-        density, bins = density.cropped(slice(end)), slice(bins.start, bins.start + z.size)
-    g = gravity(latitude, z)
-    start = seed_at(settings, seed_altitude, density.value, z, g, seed)
-
-    present = np.isfinite(density.value)
-    if not present.all():
-        density = density.rearranged(lambda array: np.where(present, array, 0.0), flag=False)
-    load = _load(density.value, present, z, g / settings.gas_constant, start, half_width)
-    temperature, pressure = _solve(settings, density, load, start)
-
-    lowest, stop = _trusted(settings, density, temperature, noise, start)
-    if highest is not None:
-        stop = np.minimum(stop, np.searchsorted(z, highest + 1e-3))
-    index = np.arange(z.size)
-    valid = measured & (index >= lowest) & (index < stop)
-    seeded, found = start.lowest <= start.index, stop > lowest
-    no_reference = seeded & np.isnan(start.temperature)
-    reason = np.where(found & (index >= stop), Flag.ABOVE_TOP.value, Flag.NO_SIGNAL.value)
-    reason = np.where(found & (index < start.lowest), Flag.MISSING_DATA.value, reason)
-    reason = np.where(no_reference, Flag.NO_REFERENCE.value, reason)
-    implausible = valid & (
-        (temperature.value < _PLAUSIBLE[0]) | (temperature.value > _PLAUSIBLE[1])
+        reach = np.nan_to_num(chosen).max() + settings.seed_window + _SMOOTHING + 3 * bin_height(z)
+        seed_altitude, z = chosen, z[: max(int(np.searchsorted(z, reach)), 2)]
+        grid = grid._replace(z=z)
+    seeds = seeds_at(np.broadcast_to(seed_altitude, (count, 1)), z, settings.seed_window, seed)
+    given = _Given(
+        gravity(latitude, z) / settings.gas_constant,
+        measured,
+        density.errors["background"],
+        noise,
+        np.searchsorted(z, np.ravel(np.inf if highest is None else highest + 1e-3)),
+        roles_of(sources),
+        float(settings.gas_constant),
+        float(settings.max_relative_error),
     )
-    flag[:, bins] |= reason.astype(FLAG_DTYPE) * (measured & ~valid)
-    flag[:, bins] |= flag_where(implausible & (z < 100e3), Flag.IMPLAUSIBLE)
-    if cloud.any():  # a layer's false weight rests on all beneath it
-        weighed = cloud[:, bins] & ((load.for_below != 0) | (load.for_start != 0))
-        flag[:, bins] |= flag_where(valid & (index <= last_true(weighed)), Flag.CLOUD)
-    flag[:, bins.stop :] |= flag_where(flag[:, bins.stop :] & EXPLAINS_NAN == 0, Flag.ABOVE_TOP)
+    out = _Results(
+        np.empty((count, len(_ROLES), z.size)),
+        np.empty((count, len(_ROLES), z.size)),
+        np.zeros((count, len(sources) if settings.budget else 0, z.size)),
+        flag,
+        np.empty((count, 2)),
+    )
+    _hydrostatic(batch_of(density), grid, seeds, given, _doubts(settings, sources), out=out)
 
-    temperature = replace(temperature, value=np.where(valid, temperature.value, np.nan))
-    pressure = replace(pressure, value=np.where(valid, pressure.value, np.nan))
-    fields = temperature.fields("air_temperature", parts=False)
-    for name, values in pressure.fields("air_pressure", parts=False).items():
-        fields[name] = values * settings.gas_constant
+    fields = {
+        f"{name}{role}": arrays[:, k]
+        for name, arrays in (("air_temperature", out.temperature), ("air_pressure", out.pressure))
+        for k, role in enumerate(_ROLES)
+    }
     if settings.budget:
-        fields |= budget_fields(temperature, "air_temperature")
+        errors = dict(zip(sources, out.errors.swapaxes(0, 1), strict=True))
+        result = Profiles(out.temperature[:, 0], out.temperature[:, 3] ** 2, errors, flag)
+        fields |= budget_fields(result, "air_temperature")
+    bins = slice(grid.start, grid.start + z.size)
     return {
         **{name: Cropped(values, bins) for name, values in fields.items()},
         "quality_flag": flag,
-        "seed_altitude": np.where(found, z[start.index], np.nan),
-        "top_altitude": np.where(found, z[last_true(valid)], np.nan),
+        "seed_altitude": out.ends[:, :1],
+        "top_altitude": out.ends[:, 1:],
     }
 
 
-def _bins_needed(settings: Settings, density: Array, seed_altitude: Array | None) -> slice:
-    """From the lowest bin with a density to well above the highest seed."""
-    highest = settings.seed_ceiling
+def _grid(settings: Settings, density: Array, seed_altitude: Array | None) -> tuple[Grid, bool]:
+    """From the lowest bin with a density to well above the highest seed; and if it holds gaps."""
+    z, highest = settings.altitude, settings.seed_ceiling
     if seed_altitude is not None:
         highest = np.nan_to_num(seed_altitude).max() + settings.seed_window
-    reach = highest + _SMOOTHING + settings.max_gap + 3 * bin_height(settings.altitude)
-    held = np.flatnonzero(np.isfinite(density).any(axis=0) & (settings.altitude <= reach))
-    if held.size < 2:
-        return slice(0, density.shape[1])
-    return slice(held[0], held[-1] + 1)
+    reach = highest + _SMOOTHING + settings.max_gap + 3 * bin_height(z)
+    present = np.isfinite(density[:, : np.searchsorted(z, reach, "right")])
+    held = np.flatnonzero(present.any(axis=0))
+    start, stop = (0, z.size) if held.size < 2 else (int(held[0]), int(held[-1]) + 1)
+    half_width = max(1, round(_SMOOTHING / 2 / bin_height(z[start:stop])))
+    stretches = np.count_nonzero(present[:, 1:] > present[:, :-1]) + present[:, :1].sum()
+    has_gaps = held.size < 2 or stretches > present.any(axis=1).sum()
+    return Grid(np.asarray(z[start:stop], float), start, half_width), bool(has_gaps)
 
 
-def _relative_noise(density: Profiles, half_width: int) -> Array:
-    """The expected relative noise of each bin, free of that bin's own luck; inf if no signal."""
-    level = running_mean(density.value, half_width)
-    variance = running_mean(
-        density.variance + density.errors.get("background", 0.0) ** 2, half_width
+def _doubts(settings: Settings, sources: list[str]) -> _Doubts:
+    scale, covariance = (
+        sources.index(name) if name in sources else -1
+        for name in ("normalization", "normalization" + COVARIANCE)
     )
-    usable = (level > 0) & np.isfinite(density.value)
-    return np.where(usable, np.sqrt(np.maximum(variance, 0)) / level, np.inf)
-
-
-def _load(
-    density: Array, present: Array, z: Array, g: Array, seed: Seed, half_width: int
-) -> DownwardSum:
-    """The linear map from density to pressure over the gas constant."""
-    # Under an exponential a layer holds q / atanh(q) of what a trapezoid gives, where
-    # q = (a - b) / (a + b) of its ends. Sums over several layers keep the noise out of q.
-    weight, depth = density * g, np.diff(z)
-    whole = present[:, 1:] & present[:, :-1]
-    a, b = weight[:, :-1] * whole, weight[:, 1:] * whole
-    q = depth * running_sum(a - b, half_width) / running_sum((a + b) * depth, half_width)
-    q = np.fmin(np.fmax(q, depth / (2 * _SCALE_HEIGHTS[2])), depth / (2 * _SCALE_HEIGHTS[0]))
-    q *= q
-    layers = depth / 2 * (1 - q * (1 / 3 + 4 / 45 * q)) * (np.arange(depth.size) < seed.index)
-    return DownwardSum.of(layers, g, seed.weights)
-
-
-def _solve(
-    settings: Settings, density: Profiles, load: DownwardSum, seed: Seed
-) -> tuple[Profiles, Profiles]:
-    """Temperature, and pressure over the gas constant, with their errors."""
-    pressure, at_seed = load(density.value), load.start(density.value)
-    inverse = 1 / density.value
-    temperature = pressure * inverse
-    of_pressure = {
-        # An error of the scale is the same fraction of every bin, and so of their sum.
-        source: error * temperature if source == "normalization" else load(error)
-        for source, error in density.errors.items()
-    }
-    # The scale of the density cancels in temperature, and so does the noise of that scale.
-    of_temperature = {
-        source: (of_pressure[source] - temperature * error) * inverse
-        for source, error in density.errors.items()
-        if not source.startswith("normalization")
-    }
-    for source, error in (
-        ("seed", at_seed * settings.seed_uncertainty / seed.temperature),
-        ("gravity", (pressure - at_seed) * settings.gravity_uncertainty),
-        ("molar_mass", (pressure - at_seed) * settings.molar_mass_uncertainty),
-    ):
-        of_pressure[source], of_temperature[source] = error, error * inverse
-    in_temperature, in_pressure = load.variances(
-        density, load.for_itself - temperature, load.for_itself
-    )
-    of_temperature["shared_noise"] = np.sqrt(in_temperature[1]) * inverse
-    of_pressure["shared_noise"] = np.sqrt(in_pressure[1])
-    variance = in_temperature[0] * inverse**2
-    return (
-        replace(density, value=temperature, variance=variance, errors=of_temperature),
-        replace(density, value=pressure, variance=in_pressure[0], errors=of_pressure),
+    return _Doubts(
+        float(settings.seed_uncertainty),
+        float(settings.gravity_uncertainty),
+        float(settings.molar_mass_uncertainty),
+        scale,
+        covariance,
     )
 
 
-def _trusted(
-    settings: Settings, density: Profiles, temperature: Profiles, noise: Array, seed: Seed
-) -> tuple[Array, Array]:
-    """The first bin, and the one after the last, whose relative error is within the limit."""
-    index = np.arange(noise.shape[1])
-    reached = (index >= seed.lowest) & (index <= seed.index)
-    squared = temperature.variances()[1] / temperature.value**2
-    own = (density.variance + density.errors.get("background", 0.0) ** 2) / density.value**2
-    expected = np.where(squared > own / 2, squared - own + noise**2, squared)
-    limit = settings.max_relative_error
-    start, stop = longest_run(reached & (expected <= (_TOP_MARGIN * limit) ** 2))
-    middle = (start + stop) // 2
-    fails = ~((squared <= limit**2) & (temperature.value > 0) & (density.value > 0))
-    return (
-        np.maximum(start, last_true(fails & (index < middle)) + 1),
-        np.minimum(stop, first_true(fails & (index >= middle))),
-    )
+@kernel
+def _hydrostatic(
+    batch: Batch, grid: Grid, seeds: Seeds, given: _Given, doubts: _Doubts, out: _Results
+) -> None:
+    (z, bottom, half_width), added = grid, batch.roles.size
+    temperature = new_profile(given.roles, batch.correlation, z.size)
+    pressure = new_profile(given.roles, batch.correlation, z.size)
+    t, of_t, of_p = temperature.value, temperature.errors, pressure.errors
+    zeros, ones = np.zeros(z.size), np.empty(z.size)
+    for i in range(z.size):
+        ones[i] = 1.0
+    for p in range(len(out.flag)):
+        density, variance = batch.value[p, bottom : bottom + z.size], batch.variance[p, bottom:]
+        measured, flag = given.measured[p, bottom:], out.flag[p, bottom:]
+        g, seed, first = row(given.g, p), seeds.bin[p], seeds.first[p]
+        lowest, highest = unbroken(density, seed)
+        is_seeded = lowest <= seed and not np.isnan(seeds.altitude[p])
+        seed_temperature = seeds.temperature[p, seed - first]
+        start = stop = 0
+        if is_seeded and not np.isnan(seed_temperature):
+            for_start = seed_weights(seeds, p, z, g, lowest, highest)
+            weight = weight_of_air(density, z, g, half_width, seed, for_start, max(first, lowest))
+            at_seed = integrate(weight, density, pressure.value)
+            inverse = gas_law(pressure.value, density[: for_start.size], t)
+
+            for k in range(added):
+                error = row(batch.errors[k], p)[bottom:]
+                if k == doubts.scale:  # the same fraction of every bin, and so of their sum
+                    for i in range(inverse.size):
+                        of_p[k, i] = error[i] * t[i]
+                    continue
+                integrate(weight, error, of_p[k])
+                # The density's scale cancels in temperature, and so does the noise of that scale.
+                if k != doubts.scale_covariance:
+                    error_of_temperature(of_p[k], error, t, inverse, of_t[k])
+            for k in range(3):
+                of_seed = doubts.seed / seed_temperature if k == 0 else 0.0
+                of_air = (0.0, doubts.gravity, doubts.molar_mass)[k]
+                error_of_load(
+                    pressure.value,
+                    at_seed,
+                    of_seed,
+                    of_air,
+                    inverse,
+                    of_p[added + k],
+                    of_t[added + k],
+                )
+            above, twice = noise_from_above(weight, variance, batch.correlation)
+            photon_noise(weight, variance, above, twice, zeros, ones, pressure.variance, of_p[-1])
+            photon_noise(weight, variance, above, twice, t, inverse, temperature.variance, of_t[-1])
+
+            uncertainty = out.temperature[p, 1, : seed + 1]
+            uncertainties(temperature, out.temperature[p, 2, : seed + 1], uncertainty)
+            background, limit = row(given.background, p)[bottom:], given.max_relative_error
+            start, stop = trusted(
+                density, variance, background, given.noise[p], t, uncertainty, lowest, limit
+            )
+            stop = min(stop, row(given.stop, p))
+            uncertainties(pressure, out.pressure[p, 2, :stop], out.pressure[p, 1, :stop])
+            _flag_doubtful(t, z, measured, for_start, seed, start, stop, flag)
+        reason = _NO_REFERENCE if is_seeded and np.isnan(seed_temperature) else _NO_SIGNAL
+        top = _flag_missing(measured, z.size, lowest, start, stop, reason, flag)
+        out.ends[p, 0] = z[seed] if stop > start else np.nan
+        out.ends[p, 1] = z[top] if top >= 0 else np.nan
+        _write(temperature, 1.0, measured, start, stop, out.temperature[p])
+        _write(pressure, given.gas_constant, measured, start, stop, out.pressure[p])
+        for k in range(out.errors.shape[1]):
+            for i in range(stop):
+                out.errors[p, k, i] = of_t[k, i]
+
+
+@step
+def _flag_doubtful(
+    temperature: Array,
+    z: Array,
+    measured: Array,
+    for_start: Array,
+    seed: int,
+    start: int,
+    stop: int,
+    flag: Array,
+) -> None:
+    """Put the cautions on the bins that have a result."""
+    # A layer's false weight rests on all beneath it.
+    cloud = for_start.size - 1
+    while cloud >= start and not (flag[cloud] & _CLOUD and (cloud <= seed or for_start[cloud])):
+        cloud -= 1
+    for i in range(stop):
+        is_odd = (temperature[i] < _PLAUSIBLE[0]) | (temperature[i] > _PLAUSIBLE[1])
+        bits = _IMPLAUSIBLE * (is_odd & (z[i] < 100e3)) | _CLOUD * (i <= cloud)
+        flag[i] |= bits * ((i >= start) & (not np.isnan(measured[i])))
+
+
+@step
+def _flag_missing(
+    measured: Array, size: int, lowest: int, start: int, stop: int, reason: int, flag: Array
+) -> int:
+    """Say why a measured bin has no result. Returns the highest bin that has one, else -1."""
+    for i in range(size):
+        bits = _MISSING if i < lowest else reason if i < start else _ABOVE_TOP * (i >= stop)
+        flag[i] |= (bits if stop > start else reason) * (not np.isnan(measured[i]))
+    beyond = flag[size:]
+    for i in range(beyond.size):
+        beyond[i] |= 0 if beyond[i] & EXPLAINS_NAN else _ABOVE_TOP
+    top = stop - 1
+    while top >= start and np.isnan(measured[top]):
+        top -= 1
+    return top if top >= start else -1
+
+
+@step
+def _write(
+    result: Profile, unit: float, measured: Array, start: int, stop: int, out: Array
+) -> None:
+    """Add the value and its noise to the uncertainties; NaN but from `start` to `stop`."""
+    value, combined, random, noise = out[0], out[1], out[2], out[3]
+    for i in range(value.size):
+        factor = unit + 0 * measured[i] if (start <= i) & (i < stop) else np.nan
+        value[i], noise[i] = result.value[i] * factor, np.sqrt(result.variance[i]) * factor
+        combined[i], random[i] = combined[i] * factor, random[i] * factor

@@ -1,13 +1,15 @@
 """Choose where the downward integration starts, and the pressure that it starts from."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xlidar.atmosphere.columns import Column
 from xlidar.model.axes import bin_height
 from xlidar.model.types import Array
-from xlidar.numerics.running import cumulative_trapezoid, first_true, last_true, longest_run
+from xlidar.numerics.compiled import kernel, row, step
+from xlidar.numerics.loops import first_from, longest_run_within, or_zero, ratio_nearby
 from xlidar.physics.constants import MOLAR_MASS, SPECIFIC_GAS_CONSTANT
 from xlidar.uncertainty.profiles import Profiles
 
@@ -39,70 +41,156 @@ class Settings:
         return SPECIFIC_GAS_CONSTANT * MOLAR_MASS / self.molar_mass
 
 
-@dataclass(frozen=True)
-class Seed:
-    """The start of each profile's integration. All but `weights` are columns."""
+class Grid(NamedTuple):
+    """The bins that take part."""
 
-    #: The bin, and the lowest one from which the density reaches it without a gap.
-    index: Array
-    lowest: Array
+    z: Array
+    #: The place of the first among all bins.
+    start: int
+    #: The noise level and the scale height are judged over so many on either side.
+    half_width: int
+
+
+class Seeds(NamedTuple):
+    """For each profile: the seed's altitude (NaN for none), its bin, and the air around it."""
+
+    altitude: Array
+    bin: Array
+    #: The temperature in as many bins as a window can reach, and the first of these bins.
     temperature: Array
-    #: Times the density and summed over bins, these give density times temperature at the seed.
-    weights: Array
+    first: Array
+    #: For all: the depth of each bin, the usual one, and that of the window.
+    depths: Array
+    step: float
+    window: float
 
 
-def chosen_altitude(settings: Settings, density: Profiles, noise: Array, z: Array) -> Array:
-    """A seed altitude for each profile, from the relative `noise` of its bins; NaN if none fits."""
-    start, stop = longest_run(noise <= min(settings.max_relative_error, _WORST_WINDOW_NOISE))
-    index = np.arange(z.size)
-    independent = settings.seed_window / bin_height(z) / density.correlated_bins
-    worst = _WORST_WINDOW_NOISE * np.sqrt(max(independent, 1))
-    too_noisy = first_true((index >= stop) & (noise > worst))
-    data_end = first_true((index >= stop) & np.isnan(density.value))
-    highest = np.minimum(
-        np.minimum(z[np.minimum(stop, z.size) - 1] + settings.seed_offset, z[too_noisy - 1]),
-        np.minimum(z[data_end - 1], settings.seed_ceiling) - settings.seed_window / 2,
+class _Limits(NamedTuple):
+    #: The relative noise of a bin up to which it is good, and up to which it may be a seed.
+    good: float
+    worst: float
+    offset: float
+    ceiling: float
+    window: float
+
+
+def survey(settings: Settings, density: Profiles, grid: Grid) -> tuple[Array, Array]:
+    """The relative noise of each bin, and from it a seed altitude; NaN if none fits.
+
+    The density must have an error from the background, if only of zeros.
+    """
+    independent = settings.seed_window / bin_height(grid.z) / density.correlated_bins
+    limits = (
+        min(settings.max_relative_error, _WORST_WINDOW_NOISE),
+        _WORST_WINDOW_NOISE * np.sqrt(max(independent, 1)),
+        settings.seed_offset,
+        settings.seed_ceiling,
+        settings.seed_window,
     )
-    on_a_bin = np.searchsorted(z, highest + 1e-3) - 1
-    return np.where((stop > start) & (on_a_bin > start), z[on_a_bin], np.nan)
+    background = density.errors["background"]
+    out = np.empty((len(density.value), grid.z.size)), np.empty((len(density.value), 1))
+    _survey(
+        density.value, density.variance, background, grid, _Limits(*map(float, limits)), out=out
+    )
+    return out
 
 
-def seed_at(
-    settings: Settings, altitude: Array, density: Array, z: Array, gravity: Array, column: Column
-) -> Seed:
-    """The seed at an altitude, with the density averaged over a window around it."""
+@kernel
+def _survey(
+    value: Array,
+    variance: Array,
+    background: Array,
+    grid: Grid,
+    limits: _Limits,
+    out: tuple[Array, Array],
+) -> None:
+    (z, start, half_width), ones = grid, np.empty(grid.z.size)
+    for i in range(z.size):
+        ones[i] = 1.0
+    for p in range(len(value)):
+        density, noise = value[p, start : start + z.size], out[0][p]
+        own, shared, copy = row(variance, p)[start:], row(background, p)[start:], np.empty(z.size)
+        for i in range(z.size):
+            copy[i], noise[i] = density[i], own[i] + shared[i] * shared[i]
+        # The noise that is to be expected of each bin, free of its own luck; inf if no signal.
+        level, square = ratio_nearby(copy, ones, half_width), ratio_nearby(noise, ones, half_width)
+        for i in range(z.size):
+            relative = np.sqrt(0.0 if square[i] < 0 else square[i]) / level[i]
+            noise[i] = relative if level[i] + 0 * copy[i] > 0 else np.inf
+        out[1][p, 0] = _chosen_altitude(density, noise, z, limits)
+
+
+@step
+def _chosen_altitude(density: Array, noise: Array, z: Array, limits: _Limits) -> float:
+    start, stop = longest_run_within(noise, -np.inf, limits.good)
+    too_noisy = data_end = stop
+    while too_noisy < z.size and not noise[too_noisy] > limits.worst:
+        too_noisy += 1
+    while data_end < z.size and not np.isnan(density[data_end]):
+        data_end += 1
+    highest = min(
+        min(z[stop - 1] + limits.offset, z[too_noisy - 1]),
+        min(z[data_end - 1], limits.ceiling) - limits.window / 2,
+    )
+    on_a_bin = first_from(z, highest + 1e-3) - 1
+    return z[on_a_bin] if stop > start and on_a_bin > start else np.nan
+
+
+def seeds_at(altitude: Array, z: Array, window: float, column: Column) -> Seeds:
+    """The seeds at a column of altitudes, with the temperature around each."""
     step = bin_height(z)
-    altitude = np.broadcast_to(altitude, (len(density), 1))
     placed = (altitude >= z[0] - step) & (altitude <= z[-1] + step)
     # Profiles without a seed borrow a neighbour's altitude, so that the model is not asked more.
-    altitude = np.where(placed, altitude, altitude[placed][0] if placed.any() else z[-1])
-    index = np.searchsorted((z[1:] + z[:-1]) / 2, altitude)
-    absent, bins = np.isnan(density), np.arange(z.size)
-    lowest = last_true(absent & (bins <= index)) + 1
-    highest = first_true(absent & (bins >= index)) - 1
-    lowest = np.where(placed, lowest, index + 1)
-
-    # The window stays symmetric at the end of the data, so that an error in the slope cancels.
-    room = np.minimum(z[highest] - altitude, altitude - z[np.minimum(lowest, z.size - 1)])
-    half = np.minimum(settings.seed_window / 2, room + step / 2)
-    reach = int(np.ceil(settings.seed_window / 2 / np.diff(z).min())) + 1
+    asked = np.where(placed, altitude, altitude[placed][0] if placed.any() else z[-1])
+    index = np.searchsorted((z[1:] + z[:-1]) / 2, asked)
+    reach = int(np.ceil(window / 2 / np.diff(z).min())) + 1
     width = min(2 * reach + 1, z.size)
-    near = np.clip(index - reach, 0, z.size - width) + np.arange(width)
-    at_seed = near == index
-    shares = np.clip((half - np.abs(z[near] - altitude)) / np.gradient(z)[near] + 0.5, 0, 1)
-    shares = np.where(half > 0.501 * step, shares, at_seed) * (near >= lowest) * (near <= highest)
-
-    temperature = column.temperature(z[near])
-    seed_temperature = np.take_along_axis(temperature, index - near[:, :1], axis=1)
-    shares = np.where(np.isnan(temperature), 0.0, shares)
-    temperature = np.where(np.isnan(temperature), seed_temperature, temperature)
-    inverse_scale_height = np.take_along_axis(gravity, near, axis=1) / (
-        settings.gas_constant * temperature
+    first = np.minimum(np.maximum(index - reach, 0), z.size - width)
+    temperature = np.asarray(column.temperature(z[first + np.arange(width)]), float)
+    altitude = np.where(placed, altitude, np.nan).astype(float)
+    return Seeds(
+        altitude[:, 0], index[:, 0], temperature, first[:, 0], np.gradient(z), step, float(window)
     )
-    fall = cumulative_trapezoid(inverse_scale_height, z[near])
-    fall -= np.take_along_axis(fall, index - near[:, :1], axis=1)
-    # Each bin gives its own estimate of the pressure at the seed; these are averaged.
-    estimates = temperature * np.exp(fall) * shares / shares.sum(axis=1, keepdims=True)
-    weights = np.zeros(density.shape)
-    np.put_along_axis(weights, near, np.nan_to_num(estimates), axis=1)
-    return Seed(index, lowest, seed_temperature, weights)
+
+
+@step
+def unbroken(density: Array, seed: int) -> tuple[int, int]:
+    """The lowest and highest bin from which the density reaches that of the seed without a gap."""
+    lowest, highest = seed + 1, seed - 1
+    while lowest > 0 and not np.isnan(density[lowest - 1]):
+        lowest -= 1
+    while highest + 1 < density.size and not np.isnan(density[highest + 1]):
+        highest += 1
+    return lowest, highest
+
+
+@step
+def seed_weights(seeds: Seeds, p: int, z: Array, g: Array, lowest: int, highest: int) -> Array:
+    """Times the density and summed over bins, these give density times temperature at the seed.
+
+    They end with the window. `g` is gravity over the gas constant.
+    """
+    altitude, seed, first = seeds.altitude[p], seeds.bin[p], seeds.first[p]
+    given = seeds.temperature[p]
+    # The window stays symmetric at the end of the data, so that an error in the slope cancels.
+    room = min(z[highest] - altitude, altitude - z[lowest])
+    half = min(seeds.window / 2, room + seeds.step / 2)
+    weights, stop = np.zeros(first + given.size), seed + 1
+    shares = fall = fall_to_seed = rate_below = 0.0
+    for i in range(max(first, lowest), min(weights.size, highest + 1)):
+        share, temperature = 1.0 if i == seed else 0.0, given[i - first]
+        if half > 0.501 * seeds.step:
+            share = min(max((half - abs(z[i] - altitude)) / seeds.depths[i] + 0.5, 0.0), 1.0)
+        if np.isnan(temperature):
+            share, temperature = 0.0, given[seed - first]
+        rate = g[i] / temperature
+        if rate_below:
+            fall += (rate + rate_below) * (z[i] - z[i - 1]) / 2
+        # Each bin gives its own estimate of the pressure at the seed; these are averaged.
+        weights[i], shares, rate_below = temperature * np.exp(fall) * share, shares + share, rate
+        fall_to_seed = fall if i == seed else fall_to_seed
+        stop = i + 1 if share and i >= stop else stop
+    scale = np.exp(-fall_to_seed) / shares
+    for i in range(first, stop):
+        weights[i] = or_zero(weights[i] * scale)
+    return weights[:stop]

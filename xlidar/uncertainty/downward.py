@@ -1,70 +1,95 @@
-"""An integral from the top of a profile downward, which starts from a weighted sum of bins.
+"""An integral from the top of one profile downward, which starts from a weighted sum of bins.
 
-The hydrostatic equation and Fernald's inversion both have this form. It is linear in the data,
-so a bin that noise has made negative does no harm, and errors follow exactly.
+It is linear in the data, so a bin that noise has made negative does no harm, and errors follow
+exactly.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xlidar.model.types import Array
-from xlidar.numerics.caching import cached
-from xlidar.numerics.running import sum_from_top
-from xlidar.uncertainty.profiles import Profiles
+from xlidar.numerics.compiled import step
+from xlidar.numerics.loops import or_zero
 
 
-@dataclass(frozen=True)
-class DownwardSum:
+class DownwardSum(NamedTuple):
     """The weight of each bin: for all the bins below it, for itself, and in the starting value."""
 
     for_below: Array
     for_itself: Array
     for_start: Array
-
-    @classmethod
-    def of(cls, layers: Array, factor: Array | float, for_start: Array) -> "DownwardSum":
-        """Of `factor` times the data, by trapezoids whose half depths are `layers`."""
-        for_itself, from_layer_below = np.zeros((2, *for_start.shape))
-        for_itself[:, :-1] = from_layer_below[:, 1:] = layers
-        return cls((for_itself + from_layer_below) * factor, for_itself * factor, for_start)
-
-    def start(self, values: Array) -> Array:
-        """The starting value, as a column."""
-        return np.einsum("ij,ij->i", self.for_start, values)[:, None]
-
-    def __call__(self, values: Array) -> Array:
-        """The starting value plus the integral from each bin up."""
-        weighted = self.for_below * values
-        weighted[:, -1:] += self.start(values)
-        total = self._less_own * values
-        total += sum_from_top(weighted)
-        return total
-
-    @cached
-    def _less_own(self) -> Array:
-        """A bin's weight for itself, less the one that a sum from the top already gives it."""
-        return self.for_itself - self.for_below
-
-    def variances(self, data: Profiles, *own_weights: Array) -> list[tuple[Array, Array]]:
-        """For each weight of a bin for itself: the variance that is its own, and that it shares.
-
-        The shared part, which smoothing does not lower, is the covariance with bins nearby.
-        """
-        variance = data.variance
-        with_start = data.covariance_with_sum(self.for_start)
-        twice = 2 * with_start
-        if data.correlation.size > 1:
-            twice += 2 * data.covariance_with_sum(self.for_below, above_only=True)
-        with_below = self.for_below * variance + twice
-        from_above = _above(self.for_below * with_below) + self.start(with_start)
-        results = []
-        for own in own_weights:
-            total = np.maximum(from_above + own * (own * variance + twice), 0.0)
-            shared = np.minimum(np.maximum(from_above + own * with_below, 0.0), total)
-            results.append((total - shared, shared))
-        return results
+    #: The lowest bin that has a part in the starting value.
+    first: int
 
 
-def _above(values: Array) -> Array:
-    return sum_from_top(values) - values
+@step
+def integrate(weights: DownwardSum, values: Array, into: Array) -> float:
+    """Write the starting value plus the integral from each bin up. Returns the starting value."""
+    for_below, for_itself, for_start, first = weights
+    start = 0.0
+    for i in range(first, for_start.size):
+        start += for_start[i] * values[i]
+    above = start
+    for from_top in range(for_below.size):
+        k = np.uintp(for_below.size - 1 - from_top)  # unsigned, which spares a test of each index
+        into[k] = above + for_itself[k] * values[k]
+        above += for_below[k] * values[k]
+    return start
+
+
+@step
+def noise_from_above(
+    weights: DownwardSum, variance: Array, correlation: Array
+) -> tuple[Array, Array]:
+    """The variance of the sum without each bin's own part, and twice its covariance with it."""
+    for_below, _, for_start, first = weights
+    size = for_below.size
+    from_above, twice = np.empty(size), np.empty(size)
+    for i in range(size):
+        twice[i] = 2 * for_start[i] * variance[i] if for_start[i] != 0 else 0.0
+    if correlation.size > 1:
+        _add_neighbours(for_start, variance, correlation, True, twice)
+    above = 0.0
+    for i in range(first, size):
+        above += for_start[i] * twice[i] / 2
+    if correlation.size > 1:
+        _add_neighbours(for_below, variance, correlation, False, twice)
+    for from_top in range(size):
+        k = np.uintp(size - 1 - from_top)
+        from_above[k] = above
+        above += for_below[k] * (for_below[k] * variance[k] + twice[k])
+    return from_above, twice
+
+
+@step
+def _add_neighbours(
+    weights: Array, variance: Array, correlation: Array, below_too: bool, twice: Array
+) -> None:
+    """Add twice the covariance of each bin with the weighted sum of the others above it."""
+    noise = np.empty(twice.size)
+    for i in range(twice.size):
+        noise[i] = np.sqrt(or_zero(variance[i]))
+    for lag in range(1, min(correlation.size, twice.size)):
+        upper, upper_weights, upper_twice = noise[lag:], weights[lag:], twice[lag:]
+        both = 2 * correlation[lag]
+        for i in range(upper.size):
+            twice[i] += both * noise[i] * upper[i] * upper_weights[i]
+        if below_too:
+            for i in range(upper.size):
+                upper_twice[i] += both * noise[i] * upper[i] * weights[i]
+
+
+@step
+def own_and_shared(
+    weight: float, for_below: float, variance: float, from_above: float, twice: float
+) -> tuple[float, float]:
+    """With this weight of a bin for itself: the variance that is its own, and that it shares.
+
+    The shared part, which smoothing does not lower, is the covariance with bins nearby.
+    """
+    total = from_above + weight * (weight * variance + twice)
+    shared = from_above + weight * (for_below * variance + twice)
+    total, shared = 0.0 if total < 0 else total, 0.0 if shared < 0 else shared
+    shared = total if shared > total else shared
+    return total - shared, shared

@@ -134,3 +134,19 @@ def variances_of_sum(profile: Profile, weights: Array, low: int, high: int) -> t
         else:
             random += 2 * error * weighted_sum(weights, profile.errors[role], low, high)
     return (0.0 if random < 0 else random), systematic
+
+
+@step
+def uncertainties(profile: Profile, random: Array, combined: Array) -> None:
+    """Write the standard uncertainty from photon noise, and from all sources, of the first bins."""
+    for i in range(random.size):
+        random[i], combined[i] = profile.variance[i], 0.0
+    for source in range(profile.roles.size):
+        role, error = profile.roles[source], profile.errors[source]
+        other, times = profile.errors[source if role < 0 else role], 1.0 if role < 0 else 2.0
+        total = combined if role == SYSTEMATIC else random
+        for i in range(total.size):
+            total[i] += times * error[i] * other[i]
+    for i in range(random.size):
+        variance = 0.0 if random[i] < 0 else random[i]
+        random[i], combined[i] = np.sqrt(variance), np.sqrt(variance + combined[i])

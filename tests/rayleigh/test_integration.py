@@ -1,0 +1,59 @@
+"""The downward integration against dense matrices, and what one profile's faults may reach."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import xarray as xr
+
+from tests import forward
+from xlidar import Flag
+from xlidar.uncertainty.downward import DownwardSum, integrate, noise_from_above, own_and_shared
+
+
+@pytest.mark.parametrize("correlation", [[1.0], [1.0, 0.6, 0.2]])
+def test_the_sum_and_its_variance_are_those_of_its_matrix(correlation):
+    for_below, for_itself, for_start, values, variance = np.random.default_rng(0).random((5, 12))
+    for_start[:7] = 0
+    weights = DownwardSum(for_below, for_itself, for_start, 7)
+    matrix = np.triu(np.tile(for_below, (12, 1)), 1) + np.diag(for_itself) + for_start
+    lags = np.r_[correlation, np.zeros(12 - len(correlation))]
+    covariance = scipy.linalg.toeplitz(lags) * np.sqrt(np.outer(variance, variance))
+
+    sums = np.empty(12)
+    assert integrate(weights, values, sums) == pytest.approx(for_start @ values)
+    np.testing.assert_allclose(sums, matrix @ values)
+    others = noise_from_above(weights, variance, np.array(correlation))
+    parts = list(map(own_and_shared, for_itself, for_below, variance, *others))
+    np.testing.assert_allclose(np.sum(parts, axis=1), np.diag(matrix @ covariance @ matrix.T))
+
+
+@pytest.fixture(scope="module")
+def density():
+    return forward.drawn(forward.expected_counts(level=1e5), 3).lidar.density()
+
+
+def test_a_gap_in_one_profile_leaves_the_others_alone(density):
+    gap = (abs(density.altitude - 45e3) < 400) & (density.time == density.time[1])
+    whole = density.lidar.temperature(budget=True)
+    holed = density.assign(air_density=density.air_density.where(~gap)).lidar.temperature(
+        budget=True
+    )
+    xr.testing.assert_allclose(holed.isel(time=[0, 2]), whole.isel(time=[0, 2]))
+    lost = holed.air_temperature.isnull() & whole.air_temperature.notnull()
+    assert gap.any()
+    assert (lost == gap).sel(altitude=slice(30e3, 55e3)).all()
+    assert (holed.quality_flag.values[gap.T.values] & Flag.MISSING_DATA).all()
+    assert abs(holed.air_temperature - whole.air_temperature).max() < 0.5
+
+
+@pytest.mark.parametrize(("altitude", "matters"), [(64e3, False), (58e3, True)])
+def test_an_unknown_error_counts_only_where_the_bin_has_weight(density, altitude, matters):
+    error = density.air_density_error_extinction
+    unknown = density.assign({error.name: error.where(abs(density.altitude - altitude) > 300)})
+    found, whole = (d.lidar.temperature(seed_altitude="60 km") for d in (unknown, density))
+    under = {"altitude": slice(35e3, 45e3)}
+    assert whole.air_temperature.sel(under).notnull().all()
+    if matters:
+        assert found.air_temperature.sel(under).isnull().all()
+    else:
+        xr.testing.assert_equal(found, whole)
