@@ -45,21 +45,16 @@ def process(station_file: str, files: tuple[str, ...], output: str, **options: A
     Nights that are done are not done again. The status is 1 if a night failed, or none has
     products.
     """
-    run, bar, stack = station.Run(), None, contextlib.ExitStack()
+    run = station.Run()
 
-    def advance(so_far: station.Run) -> None:
-        nonlocal run, bar
-        run, count = so_far, len(so_far.due)
-        if bar is not None:
-            bar.update(1)
-        elif count:
-            label = f"Processing {count} night{'s' * (count > 1)}"
-            made = click.progressbar(length=count, label=label, show_pos=True, file=sys.stderr)
-            bar = stack.enter_context(made)
+    def keep(so_far: station.Run) -> None:
+        """So that a run which is cut short has its summary too."""
+        nonlocal run
+        run = so_far
 
     try:
-        with stack, _telling_of_compiling():
-            station.process(station_file, files, output, progress=advance, **options)
+        with _telling_of_compiling():
+            station.process(station_file, files, output, progress=keep, **options)
     finally:
         output = without_credentials(output).rstrip("/")
         _show(run, output)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from xlidar.io.files.paths import Options, Paths, located
+from xlidar.io.files.progress import counted
 from xlidar.io.files.urls import Url
 from xlidar.model.arguments import one_of
 from xlidar.model.errors import LidarError
@@ -129,8 +130,11 @@ def process(
     due = [night for night in nights if night.date not in run.nights]
     try:
         progress(run)
-        with contextlib.closing(outcomes(station, due, scheduler)) as ready:
-            for outcome in ready:
+        with (
+            contextlib.closing(outcomes(station, due, scheduler)) as ready,
+            counted(ready, len(due), "Processing", "nights") as each,
+        ):
+            for outcome in each:
                 date = outcome.night.date
                 run.nights[date] = _file(outcome, folder, inputs[date], run)
                 progress(run)

@@ -13,6 +13,7 @@ from xlidar.io.files.errors import BadFileError, OtherFormatError, Problems
 from xlidar.io.files.mat import is_mat
 from xlidar.io.files.netcdf import NETCDF_HEADS
 from xlidar.io.files.paths import ZARR_GROUPS, as_name, as_path, sparingly
+from xlidar.io.files.progress import counted
 from xlidar.io.files.text import opening_text
 from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.cf import open_lazily, stored_counts
@@ -95,23 +96,24 @@ def open_datasets(
     """Open files of the `kinds` found, and join them in time."""
     found: dict[str, dict[str, xr.Dataset]] = {}
     others = []
-    for path, likely in kinds.items():
-        try:
-            kind, data = _open(path, likely, format, request)
-            found.setdefault(kind, {})[path] = data
-        except OtherFormatError as error:
-            ruined = path.lower().endswith(_NETCDF_SUFFIXES) and "netCDF" in str(error)
-            if named.get(path) or ruined or str(error) == "is empty":
+    with counted(kinds.items(), len(kinds), "Scanning", "files") as each:
+        for path, likely in each:
+            try:
+                kind, data = _open(path, likely, format, request)
+                found.setdefault(kind, {})[path] = data
+            except OtherFormatError as error:
+                ruined = path.lower().endswith(_NETCDF_SUFFIXES) and "netCDF" in str(error)
+                if named.get(path) or ruined or str(error) == "is empty":
+                    problems.report(path, str(error))
+                else:
+                    problems.stray.append(path)
+                    others.append(f"{path} {error}")
+            except BadFileError as error:
                 problems.report(path, str(error))
-            else:
-                problems.stray.append(path)
-                others.append(f"{path} {error}")
-        except BadFileError as error:
-            problems.report(path, str(error))
-        except LidarError as error:
-            problems.report(path, f"cannot be opened. {str(error).rstrip('.')}")
-        except OSError as error:
-            problems.report(path, f"cannot be read: {error.strerror}")
+            except LidarError as error:
+                problems.report(path, f"cannot be opened. {str(error).rstrip('.')}")
+            except OSError as error:
+                problems.report(path, f"cannot be read: {error.strerror}")
     if not found:
         raise LidarError(
             f"None of the {len(kinds)} files holds usable counts: {[*problems.bad, *others][0]}. "

@@ -11,6 +11,7 @@ import numpy as np
 from xlidar.io.files.clock import accumulation
 from xlidar.io.files.errors import BadFileError, Problems, what_it_is
 from xlidar.io.files.paths import as_path, sparingly
+from xlidar.io.files.progress import counted
 from xlidar.io.files.urls import Url, together
 from xlidar.io.recorders import FORMATS
 from xlidar.io.recorders.format import HEAD_BYTES, Format, Header
@@ -47,13 +48,14 @@ def scan(
             return f"cannot be read: {error.strerror}"
 
     records = []
-    for path, found in zip(files, together(examined, files), strict=True):
-        if found is None:
-            problems.stray.append(path)
-        elif isinstance(found, str):
-            problems.report(path, found)
-        else:
-            records += found
+    with counted(together(examined, files), len(files), "Scanning", "files") as results:
+        for path, found in zip(files, results, strict=True):
+            if found is None:
+                problems.stray.append(path)
+            elif isinstance(found, str):
+                problems.report(path, found)
+            else:
+                records += found
     return _with_sound_clocks(records)
 
 

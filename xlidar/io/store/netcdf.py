@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xlidar.io.files.netcdf import netcdf_lock
+from xlidar.io.files.progress import counted
 from xlidar.io.store.chunking import RECORDS, chunk_lengths, in_chunks
 from xlidar.io.store.conventions import cf_encoding
+from xlidar.io.store.following import with_progress
 from xlidar.model.types import Array
 
 _CHUNK_VALUES = 2**19
@@ -125,15 +127,20 @@ def _stream(arrays: dict[str, Any], file: Any, scratch: Path) -> None:
     sources = list(arrays.values())
     targets: list[Any] = [_InFile(file, name) for name in arrays]
     if base.get_scheduler(collections=sources) in (threaded.get, local.get_sync):
-        da.store(sources, targets, lock=False)
+        da.store(sources, targets, lock=False, **with_progress())
         return
     # netCDF written by the workers of a cluster can hang or come out wrong.
     spools: list[Any] = [_Spool(scratch / f"blocks-{index}") for index in range(len(sources))]
     for spool in spools:
         spool.folder.mkdir()
-    da.store(sources, spools, lock=False)
-    for source, spool, target in zip(sources, spools, targets, strict=True):
-        for region in da.core.slices_from_chunks(source.chunks):
+    da.store(sources, spools, lock=False, **with_progress())
+    blocks = [
+        (region, spool, target)
+        for source, spool, target in zip(sources, spools, targets, strict=True)
+        for region in da.core.slices_from_chunks(source.chunks)
+    ]
+    with counted(blocks, len(blocks), "Writing netCDF", "blocks") as each:
+        for region, spool, target in each:
             target[region] = spool.take(region)
 
 

@@ -19,6 +19,7 @@ from xlidar.io.files.urls import Url
 from xlidar.io.store import remote
 from xlidar.io.store.chunking import RECORDS, chunk_lengths, in_chunks
 from xlidar.io.store.conventions import TIME_UNITS, cf_encoding
+from xlidar.io.store.following import with_progress
 from xlidar.io.store.foreign import carry_over, described, foreign_files
 from xlidar.io.store.replacing import flush, replace
 from xlidar.model.errors import LidarError
@@ -89,6 +90,7 @@ def _write(data: xr.Dataset, path: Path | Url, encoding: Mapping[Hashable, dict[
         consolidated=True,
         encoding={name: encoding[name] for name in data.variables},
         write_empty_chunks=True,
+        chunkmanager_store_kwargs=with_progress(),
     )
 
 
