@@ -47,6 +47,14 @@ def temperature():
     return density().lidar.temperature(budget=True)
 
 
+FITTED = {"dead_time": "4 ns", "grid": "4 km", "bottom": "32 km", "budget": True}
+
+
+@functools.cache
+def estimates():
+    return counts().lidar.optimal_temperature(**FITTED)
+
+
 @functools.cache
 def events():
     return temperature().lidar.gw_events()
@@ -187,6 +195,9 @@ CASES = {
     "density-snr": (counts, {"ref_altitude": "snr", "ref": "msis21"}, "profile"),
     "temperature": (density, {"budget": True}, "profile"),
     "temperature-counts": (counts, {"seed": "220 K", "seed_altitude": "70 km"}, "profile"),
+    "optimal_temperature": (counts, FITTED, "profile"),
+    "compare-kernels": (estimates, {"reference": overpasses()}, "profile"),
+    "integrate-estimates": (estimates, {"time": "1 h"}, "night"),
     "perturbation": (temperature, {}, "night"),
     "perturbation-exponential": (density, {"background": "exponential"}, "night"),
     "perturbation-polynomial": (density, {"background": "polynomial"}, "night"),
@@ -309,7 +320,7 @@ def test_lazy_and_equal_to_eager(case, chunks):
 
 def test_batch_equals_one_at_a_time(case):
     data, whole = given(case), eager(case)
-    if "channel" in whole.dims:
+    if "channel" in whole.dims and case != "optimal_temperature":  # which fits all at once
         assert_same(run(case, data.isel(channel=1)), whole.isel(channel=1))
     if CASES[case][2] == "profile":
         for time in (4, 7, 30):

@@ -27,6 +27,7 @@ from xlidar.raman.raman_sensitivity import raman_sensitivity
 from xlidar.raman.raman_stability import raman_stability
 from xlidar.raman.raman_temperature import raman_temperature
 from xlidar.rayleigh.density import density
+from xlidar.rayleigh.optimal_temperature import optimal_temperature
 from xlidar.rayleigh.temperature import temperature
 from xlidar.signal.correct_dead_time import correct_dead_time
 from xlidar.signal.despike import despike
@@ -93,6 +94,7 @@ class LidarAccessor:
 
     density = _method(density)
     temperature = _method(temperature)
+    optimal_temperature = _method(optimal_temperature)
 
     compare = _method(compare)
     climatology = _method(climatology)

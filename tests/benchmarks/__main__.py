@@ -9,7 +9,7 @@ import os
 import platform
 from pathlib import Path
 
-from tests.benchmarks import archive, latency, peers, release, tables
+from tests.benchmarks import archive, latency, optimal, peers, release, tables
 
 PARTS = {
     "release": release.compare,
@@ -17,6 +17,7 @@ PARTS = {
     "raman": peers.raman,
     "latency": latency.measure,
     "smooth": latency.smooth,
+    "optimal": optimal.measure,
     "archive": archive.on_threads,
     "workers": archive.on_workers,
     "recovery": archive.recovery,

@@ -24,6 +24,7 @@ from xlidar.model.recognition import steps_of
 from xlidar.model.types import Array
 from xlidar.model.variables import FLAGS, LEVEL, OVERLAP, SUMMED, attributes, parent_of
 from xlidar.model.witness import Testimony
+from xlidar.uncertainty.estimates import is_optimal_estimate
 from xlidar.uncertainty.filtering import Filtering, filtering_of
 from xlidar.uncertainty.noise import bits_of, flag_of, is_poisson, noise_of
 from xlidar.uncertainty.scatter import Expectation, audit
@@ -77,6 +78,8 @@ def _with_window_in_seconds(data: xr.Dataset) -> xr.Dataset:
 
 def _lost_its_filters(data: xr.Dataset, name: str) -> bool:
     """Whether the attributes that say how the noise was smoothed are gone, or of one part only."""
+    if is_optimal_estimate(data, name):  # its resolution comes from no filter
+        return False
     resolution = data.variables.get("vertical_resolution")
     if resolution is None or not filtering_of(data, name):
         return resolution is not None
@@ -122,6 +125,7 @@ def _audited(data: xr.Dataset, name: str, testimony: Testimony) -> dict[Hashable
         is_counts=name == "counts",
         is_poisson=is_poisson(data, name),
         is_weak="density" in steps_of(data, name),
+        is_fitted=is_optimal_estimate(data, name),
         mixed=testimony.mixed,
         bins_mixed=bins,
         is_even=witness.is_even(data),

@@ -50,7 +50,9 @@ MEANINGS = {
     Flag.MISSING_DATA: "NaN: the input has no value here, or `mask` has taken it out.",
     Flag.NO_SIGNAL: "NaN: the profile has too little signal where the retrieval must start.",
     Flag.OUTSIDE_RANGE: "NaN: outside the altitudes that were asked for or that the method serves.",
-    Flag.ABOVE_TOP: "NaN: above the seed, or more uncertain than `max_relative_error` allows.",
+    Flag.ABOVE_TOP: (
+        "NaN: above the seed, more uncertain than `max_relative_error` allows, or mostly prior."
+    ),
     Flag.NO_REFERENCE: "NaN: the reference or seed has no value at this time and altitude.",
     Flag.WEAK_SIGNAL: "Kept: the noise is large here. Average with `integrate` or `smooth`.",
     Flag.GAP_FILLED: "Kept: rests on a bin that was missing and has been estimated.",
@@ -84,8 +86,9 @@ MEANINGS = {
     ),
     Flag.UNSTABLE: "NaN: the background is close to convective instability, or beyond it.",
     Flag.POOR_FIT: (
-        "Kept: the fit misses the data by far more than their noise; or the reference window is "
-        "not clean air; or a wave may be no more than what its background cannot follow."
+        "Kept: the fit misses the data by far more than their noise, or has not converged; or the "
+        "reference window is not clean air; or a wave may be no more than what its background "
+        "cannot follow."
     ),
     Flag.UNSCREENED: "Kept: the channel does not reach the window of `screen`.",
     Flag.INCOMPLETE_OVERLAP: (

@@ -95,6 +95,8 @@ def _of_time(data: xr.Dataset) -> xr.Variable:
     elif axis not in data.dims and "counts" not in data.data_vars:
         return codes
     held = {dim for variable in data.data_vars.variables.values() for dim in variable.dims}
+    if "measurement_response" in data.data_vars:  # one profile from all channels
+        held = set(data.variables["measurement_response"].dims)
     dims = [d for d in data.dims if d in held and (d in (axis, "channel") or d not in COORDINATES)]
     order = sorted({*dims, *codes.dims}, key=lambda dim: (dim != axis, str(dim)))
     return codes.set_dims({dim: data.sizes[dim] for dim in order}).copy()

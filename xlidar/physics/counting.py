@@ -29,3 +29,19 @@ def correction(recorded_load: npt.NDArray[Any], model: str) -> tuple[npt.NDArray
     load[y > limit * np.exp(-limit)] = np.nan
     factor = np.exp(load)
     return factor, factor / (1 - load)
+
+
+def response(true_load: npt.NDArray[Any], model: str) -> tuple[npt.NDArray[Any], ...]:
+    """The share that is recorded; the counts' slope by the true ones; the share's by the load."""
+    if model == "nonparalyzable":
+        share = 1 / np.where(true_load > -1, 1 + true_load, np.nan)
+        return share, share**2, -(share**2)
+    share = np.exp(-true_load)
+    return share, share * (1 - true_load), -share
+
+
+def narrowing(true_load: npt.NDArray[Any], model: str) -> npt.NDArray[Any]:
+    """The variance of an ideal counter's output over its mean."""
+    if model == "nonparalyzable":
+        return 1 / (1 + true_load) ** 2
+    return 1 - 2 * true_load * np.exp(-true_load)

@@ -69,26 +69,7 @@ def correct_dead_time(
     input_name(data, "correct_dead_time", "counts")
     refuse_after(data, "counts", "correct_dead_time", "subtract_background", "smooth", "glue")
     data = with_sure_shots(data, "correct_dead_time")
-    if dead_time is None:
-        if "dead_time" not in data.coords:
-            raise LidarError("The data give no dead time. Give one, such as '4 ns'.")
-        dead_time = data["dead_time"].copy()
-        stated = dead_time.attrs.pop("dead_time_model", None)
-        if model is None and stated not in (None, *counting.MODELS):
-            raise LidarError(f"The channels' counters are {stated}. Choose one with model=.")
-        model = model or stated
-    if isinstance(dead_time, xr.Dataset):
-        input_name(dead_time, "dead_time", "dead_time")
-        uncertainty = dead_time.get("dead_time_uncertainty") if uncertainty is None else uncertainty
-        dead_time = dead_time["dead_time"]
-    fitted_with = getattr(dead_time, "attrs", {}).get("dead_time_model")
-    model = one_of(model or fitted_with or "nonparalyzable", counting.MODELS, "model")
-    if fitted_with not in (None, model):
-        raise LidarError(f"dead_time was estimated as {fitted_with}. Leave model={model!r} out.")
-    tau = _by_channel(data, dead_time, "dead_time")
-    spread_of_tau = (
-        tau * _UNCERTAINTY if uncertainty is None else _by_channel(data, uncertainty, "uncertainty")
-    )
+    tau, spread_of_tau, model = given_dead_time(data, dead_time, model, uncertainty)
     fields = map_profiles(
         functools.partial(_correct, model, ideal_counter),
         {
@@ -112,6 +93,39 @@ def correct_dead_time(
     return product(
         data, "counts", "correct_dead_time", fields, coords=coords, parameters=parameters
     )
+
+
+def given_dead_time(
+    data: xr.Dataset,
+    dead_time: Any,
+    model: str | None,
+    uncertainty: Any,
+    names: tuple[str, str] = ("model", "uncertainty"),
+) -> tuple[xr.Variable, xr.Variable, str]:
+    """The dead time, its uncertainty and the model, from arguments with these `names`."""
+    if dead_time is None:
+        if "dead_time" not in data.coords:
+            raise LidarError("The data give no dead time. Give one, such as '4 ns'.")
+        dead_time = data["dead_time"].copy()
+        stated = dead_time.attrs.pop("dead_time_model", None)
+        if model is None and stated not in (None, *counting.MODELS):
+            raise LidarError(f"The channels' counters are {stated}. Choose one with {names[0]}=.")
+        model = model or stated
+    if isinstance(dead_time, xr.Dataset):
+        input_name(dead_time, "dead_time", "dead_time")
+        uncertainty = dead_time.get("dead_time_uncertainty") if uncertainty is None else uncertainty
+        dead_time = dead_time["dead_time"]
+    fitted_with = getattr(dead_time, "attrs", {}).get("dead_time_model")
+    model = one_of(model or fitted_with or "nonparalyzable", counting.MODELS, names[0])
+    if fitted_with not in (None, model):
+        raise LidarError(
+            f"dead_time was estimated as {fitted_with}. Leave {names[0]}={model!r} out."
+        )
+    tau = _by_channel(data, dead_time, "dead_time")
+    spread_of_tau = (
+        tau * _UNCERTAINTY if uncertainty is None else _by_channel(data, uncertainty, names[1])
+    )
+    return tau, spread_of_tau, model
 
 
 def _by_channel(data: xr.Dataset, value: Any, name: str) -> xr.Variable:

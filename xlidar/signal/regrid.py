@@ -20,6 +20,7 @@ from xlidar.model.types import Array, Physical
 from xlidar.model.variables import FLAGS, VARIABLES, attributes, parent_of
 from xlidar.signal.counter import bin_length
 from xlidar.signal.linear_step import EXPONENTIAL, labelled_like, stepped, values_along, with_top
+from xlidar.uncertainty.estimates import refuse_other_levels
 from xlidar.uncertainty.filtering import Filtering
 from xlidar.uncertainty.profiles import Profiles
 
@@ -53,6 +54,7 @@ def regrid(data: xr.Dataset, altitude: Physical) -> xr.Dataset:
     if not names:
         raise LidarError("regrid needs values along altitude, but the data hold none.")
     main, scale = names[0], 1.0
+    refuse_other_levels(data, main, "regrid")
     coords: dict[str, Any] = {"altitude": new}
     if "counts" in data.data_vars:
         main, scale = "counts", float(np.median(depth)) / even_bin_height(old, "regrid")

@@ -20,6 +20,7 @@ from xlidar.station.signals import Signals
 #: The variable that each main product is about.
 VARIABLES = {
     "temperature": "air_temperature",
+    "optimal_temperature": "air_temperature",
     "density": "air_density",
     "raman_temperature": "air_temperature",
     "raman_calibration": "a",
@@ -82,7 +83,8 @@ def run_night(station: Station, night: Night, *, for_quicklook: bool = False) ->
             outcome.bad_files = data.attrs.get("skipped_files", "").splitlines()
             if data.sizes.get("channel") == 1:
                 data = data.squeeze("channel")
-            unsummed, signals = data, Signals(data)
+            unsummed = data
+            signals = Signals(data, data if "optimal_temperature" in station.tables else None)
             main = next(name for name in MAIN_PRODUCTS if name in station.tables)
             for step in list(station.tables)[1:]:
                 reading = True
@@ -95,7 +97,7 @@ def run_night(station: Station, night: Night, *, for_quicklook: bool = False) ->
                 results[step] = _retrieved(step, arguments, station, signals, results)
                 if step == main:
                     outcome.cautions += _cautions(results[step], VARIABLES[step])
-                elif step in OF_PAIRS:
+                elif step in (*OF_PAIRS, "optimal_temperature"):
                     outcome.cautions += _cautions_beside(results[step], step)
     except Exception as error:
         outcome.reason = f"[{step}] {cause(error)}"

@@ -48,7 +48,7 @@ READERS: dict[str, Callable[..., xr.Dataset]] = {
 }
 #: The arguments that may be files, and the reader of a plain path.
 USUAL_READERS: dict[str, Callable[..., xr.Dataset]] = {
-    **dict.fromkeys(("sonde", "ref", "seed"), open_sonde),
+    **dict.fromkeys(("sonde", "ref", "seed", "prior"), open_sonde),
     **dict.fromkeys(("calibration", "constant", "overlap", "ozone", "gain_ratio"), _open_product),
     "aod": open_aeronet,
     "agree_with": _open_satellite,

@@ -49,13 +49,14 @@ WAVES = ("perturbation", "gw_spectrum", "gw_events", "gw_energy")
 ELASTIC = ("cloud_mask", "lidar_constant", "aod", "column_lidar_ratio", "fernald")
 OF_PAIRS = ("raman_aerosol", "depolarization")
 CHAINS = {
-    "rayleigh": ("density", "temperature", *WAVES),
+    "rayleigh": ("density", "temperature", "optimal_temperature", *WAVES),
     "raman": ("raman_calibration", "raman_temperature"),
     "aerosol": (*ELASTIC, *OF_PAIRS),
 }
 #: A night is judged by the first of these that it has.
 MAIN_PRODUCTS = (
     "temperature",
+    "optimal_temperature",
     "density",
     "raman_temperature",
     "raman_calibration",

@@ -8,12 +8,17 @@ import xarray as xr
 from xlidar.model.errors import LidarError
 from xlidar.signal.counter import channel_of
 
+#: The steps after which counts are still as they were recorded.
+_KEEP_RECORDED = ("despike", "screen", "screen_clouds", "integrate")
+
 
 @dataclass
 class Signals:
     """What the steps so far have made of the counts."""
 
     channels: xr.Dataset
+    #: The same without any correction, if `optimal_temperature` needs them.
+    recorded: xr.Dataset | None = None
     #: Each under the label of its `high` channel, for which it stands from then on.
     glued: dict[Any, xr.Dataset] = field(default_factory=dict)
     total: xr.Dataset | None = None
@@ -33,7 +38,9 @@ class Signals:
                 result: xr.Dataset = getattr(data.lidar, step)(**arguments)
                 return result
 
-            self.channels = done(self.channels)
+            before, self.channels = self.channels, done(self.channels)
+            if self.recorded is not None and step in _KEEP_RECORDED:
+                self.recorded = self.channels if self.recorded is before else done(self.recorded)
             self.glued = {label: done(one) for label, one in self.glued.items()}
             self.total = None if self.total is None else done(self.total)
 
@@ -41,6 +48,8 @@ class Signals:
         self, step: str, arguments: dict[str, Any], others: list[Any]
     ) -> tuple[xr.Dataset, dict[str, Any]]:
         """The data of a retrieval, and its arguments. `others` are Raman and cross channels."""
+        if step == "optimal_temperature" and self.recorded is not None:
+            return self.recorded, arguments
         if step == "depolarization":
             return self._polarized(arguments), arguments
         rest, key = dict(arguments), "elastic" if step == "raman_aerosol" else "channel"

@@ -22,13 +22,15 @@ from xlidar.engine.prerequisites import with_one_of
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_asked, bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
-from xlidar.model.errors import LidarError
+from xlidar.model.errors import LidarError, warn
 from xlidar.model.flags import FLAG_DTYPE, Flag, as_bits, flag_where, with_coverage
 from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Physical, Window
 from xlidar.model.variables import VARIABLES
 from xlidar.numerics.running import mean_where
+from xlidar.statistics.through_kernels import KernelSampler, kernel_inputs
+from xlidar.uncertainty.estimates import is_optimal_estimate
 from xlidar.uncertainty.filtering import filtering_of
 from xlidar.uncertainty.noise import flag_beside, pack
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
@@ -57,8 +59,9 @@ def compare(
 ) -> xr.Dataset:
     """The difference from a reference and the ratio to it, with their summary figures.
 
-    A reference temperature is first brought to the lidar's vertical resolution. The stated
-    uncertainties are the lidar's alone.
+    A reference temperature is first brought to the lidar's vertical resolution. For a result of
+    `optimal_temperature` it goes through the averaging kernel; if that was not kept, the smoothing
+    error joins the uncertainty. The stated uncertainties are the lidar's alone.
 
     Parameters
     ----------
@@ -103,10 +106,21 @@ def compare(
     resolved, match = coincident(
         reference, data, "reference", name, reach["max_distance"], reach["max_time"]
     )
-    sampler = Sampler.of(data, name, resolved)
+    sampler: Sampler | KernelSampler = Sampler.of(data, name, resolved)
+    is_estimate, beside = is_optimal_estimate(data, name), {}
+    if is_estimate and "averaging_kernel" in data.data_vars:
+        beside, sampler = kernel_inputs(data), KernelSampler(z, data["kernel_altitude"].values)
+    elif f"{name}_uncertainty_smoothing" in data.data_vars:
+        beside = {"smoothing": data.variables[f"{name}_uncertainty_smoothing"]}
+    elif is_estimate:
+        warn(
+            "The data come from optimal_temperature, but without its averaging_kernel or smoothing "
+            "error, so the difference includes the pull of the prior. Fit with kernels=True, and "
+            "pass the whole Dataset."
+        )
     fields = map_profiles(
         functools.partial(_compare, name, sampler, summarized, limits and bins_asked(limits, z)),
-        {"lidar": pack(data, name), "column": resolved.column},
+        {"lidar": pack(data, name), "column": resolved.column, **beside},
         {
             **profile_outputs("difference", noise=f"{name}_noise" in data),
             **profile_outputs("ratio", noise=f"{name}_noise" in data),
@@ -122,22 +136,31 @@ def compare(
     parameters = {"variable": name, "reference": resolved.label, **reach, "altitude": limits}
     units = VARIABLES[name].units
     attrs = filtering_of(data, name)
-    return product(data, None, "compare", fields, attrs=attrs, units=units, parameters=parameters)
+    source = name if is_estimate else None  # so that later steps know its noise
+    return product(data, source, "compare", fields, attrs=attrs, units=units, parameters=parameters)
 
 
 def _compare(
     name: str,
-    sampler: Sampler,
+    sampler: Sampler | KernelSampler,
     summarized: Array,
     asked: float | None,
     lidar: Profiles,
     column: Column,
+    smoothing: Array | None = None,
+    **kernels: Array,
 ) -> dict[str, Array]:
-    held = np.flatnonzero(np.isfinite(lidar.value).any(axis=0))
-    # A model is costly, so it is asked only where the lidar has values.
-    bins = slice(held[0], held[-1] + 1) if held.size else slice(0, 1)
-    reference = np.where(np.isnan(lidar.value), np.nan, sampler.sampled(name, column, bins))
-    return _against(lidar, reference, summarized, asked)
+    if smoothing is not None:
+        shared = np.hypot(lidar.errors.get("systematic", 0.0), smoothing)
+        lidar = replace(lidar, errors={**lidar.errors, "systematic": shared})
+    if isinstance(sampler, KernelSampler):
+        reference = sampler.temperature(column, lidar.value, **kernels)
+    else:
+        held = np.flatnonzero(np.isfinite(lidar.value).any(axis=0))
+        # A model is costly, so it is asked only where the lidar has values.
+        bins = slice(held[0], held[-1] + 1) if held.size else slice(0, 1)
+        reference = sampler.sampled(name, column, bins)
+    return _against(lidar, np.where(np.isnan(lidar.value), np.nan, reference), summarized, asked)
 
 
 def _with_photometer(

@@ -22,6 +22,7 @@ from xlidar.model.variables import COORDINATES, LEVEL, VARIABLES, parent_of, spe
 from xlidar.numerics.groups import group_bits, group_sums
 from xlidar.numerics.running import median_of_present
 from xlidar.statistics.caveats import mixed_bands
+from xlidar.uncertainty.estimates import FIT_DIMS, is_optimal_estimate
 from xlidar.uncertainty.noise import bits_of, flag_beside
 from xlidar.uncertainty.windows import in_mean, overlap_of
 
@@ -178,6 +179,10 @@ def chosen_variables(data: xr.Dataset, purpose: str, variable: str | None) -> li
     if variable is not None:
         return [one_of(variable, names, "variable")]
     main = next((name for name in names if f"{name}_uncertainty" in data), names[0])
+    if "air_temperature" in names and is_optimal_estimate(data, "air_temperature"):
+        # Kernels have a mean, which `compare` applies, but no trend.
+        main, left_out = "air_temperature", () if purpose == "climatology" else FIT_DIMS
+        names = [name for name in names if set(data[name].dims).isdisjoint(left_out)]
     return sorted(names, key=lambda name: name != main)
 
 

@@ -62,6 +62,8 @@ class Expectation:
     #: How many recorded bins there are to each present one, if they have been mixed; else 0.
     bins_mixed: int
     is_even: bool
+    #: Whether a fit has correlated the noise, and differently at each altitude.
+    is_fitted: bool = False
 
 
 def audit(
@@ -147,7 +149,7 @@ def _judged(
         overlap = (
             1.0 if overlap < 1.4 * _declared_overlap(seconds, window) else max(round(overlap), 2)
         )
-    if is_analog or not sample.is_stated:
+    if is_analog or expected.is_fitted or not sample.is_stated:
         # An estimate from the scatter follows whatever is done in time.
         stale = touched if has_noise else expected.bins_mixed > 0 and not whole
         level = 1.0 if stale or unheard or altered else np.nan

@@ -29,6 +29,7 @@ from xlidar.model.recognition import input_name
 from xlidar.model.types import Physical, Window
 from xlidar.model.units import conversion
 from xlidar.model.variables import VARIABLES
+from xlidar.uncertainty.estimates import refuse_optimal_estimate
 from xlidar.uncertainty.noise import pack
 from xlidar.uncertainty.profiles import profile_outputs
 from xlidar.uncertainty.windows import windows_of
@@ -78,6 +79,9 @@ def perturbation(
     """
     data = with_one_of(data, *_PERTURBED)
     name = input_name(data, "perturbation", *_PERTURBED)
+    refuse_optimal_estimate(
+        data, name, "Wave analysis", "Use the counts, or the result of .lidar.temperature()."
+    )
     one_of(background, backgrounds.BACKGROUNDS, "background")
     if background == "exponential" and name == "air_temperature":
         raise LidarError(

@@ -24,6 +24,7 @@ from xlidar.numerics.groups import group_sums
 from xlidar.signal.integrate.time_bins import Clock, TimeBins, checked_clock
 from xlidar.signal.linear_step import labelled_like, stepped, values_along, with_top
 from xlidar.uncertainty import sums
+from xlidar.uncertainty.estimates import refuse_other_levels
 from xlidar.uncertainty.filtering import Filtering
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
@@ -98,6 +99,8 @@ def integrate(
     dims = ["time"] * (time is not None) + ["altitude"] * (altitude is not None)
     is_sum = "counts" in data.data_vars
     main = "counts" if is_sum else _main_variable(data, dims)
+    if factor > 1:
+        refuse_other_levels(data, main, "integrate(altitude=...)")
     windows = None if time is None else windows_of(data)
 
     def run(name: str, packed: Packed, outputs: Mapping[str, Output]) -> dict[str, xr.Variable]:

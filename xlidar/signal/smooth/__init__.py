@@ -19,6 +19,7 @@ from xlidar.numerics.convolution import filtered
 from xlidar.numerics.running import last_true
 from xlidar.physics.constants import MOLECULE_MASS
 from xlidar.signal.smooth.kernels import kernel_for, smoothed, smoothed_counts
+from xlidar.uncertainty.estimates import refuse_other_levels
 from xlidar.uncertainty.filtering import Filtering
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import Profiles, profile_outputs
@@ -66,6 +67,7 @@ def smooth(
         `vertical_resolution_cutoff`, half the wavelength at which the gain is 0.5.
     """
     main = input_name(data, "smooth", *_EXPONENTIAL)
+    refuse_other_levels(data, main, "smooth")
     z = altitudes(data)
     length = in_si(window, kinds.LENGTH, "window")
     weights = kernel_for(z, kernel, length, whole_number(order, "order", least=0), "window")
