@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xlidar  # noqa: F401 (registers the accessor)
 from tests import forward
 from tests.forward import between
 

@@ -57,3 +57,28 @@ def test_an_unknown_error_counts_only_where_the_bin_has_weight(density, altitude
         assert found.air_temperature.sel(under).isnull().all()
     else:
         xr.testing.assert_equal(found, whole)
+
+
+def test_a_density_with_totals_alone_keeps_the_noise_that_its_bins_share(density):
+    totals = density.drop_vars([name for name in density.data_vars if "_error_" in name])
+    value, noise = totals.air_density, totals.air_density_noise
+    shift = 0.01 * value.values * (totals.altitude.values / 50e3) ** 2
+
+    def retrieved(moved, shared):
+        total = noise.copy(data=np.hypot(noise.values, shared))
+        given = totals.assign(
+            air_density=value.copy(data=value.values + moved),
+            air_density_uncertainty=total,
+            air_density_uncertainty_random=total,
+        )
+        found = given.lidar.temperature(seed_altitude="60 km", budget=True)
+        return found.sel(altitude=slice(30e3, 50e3))
+
+    plain, moved, doubtful = retrieved(0, 0), retrieved(shift, 0), retrieved(0, shift)
+    for name in ("air_temperature", "air_pressure"):
+        with_it, without = (one[f"{name}_uncertainty_random"] for one in (doubtful, plain))
+        added = np.sqrt(with_it**2 - without**2)
+        assert added.notnull().all()
+        np.testing.assert_allclose(added, abs(moved[name] - plain[name]), rtol=0.03)
+    parts = np.sqrt((doubtful.air_temperature_budget**2).sum("source"))
+    np.testing.assert_allclose(parts, doubtful.air_temperature_uncertainty)

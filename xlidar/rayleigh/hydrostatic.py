@@ -1,5 +1,6 @@
 """The kernel of `temperature`: integrate the weight of the air downward from a seed, and flag."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -84,9 +85,9 @@ class _Doubts(NamedTuple):
 
 
 class _Results(NamedTuple):
-    #: Each on ``(profiles, _ROLES, bins)``.
-    temperature: Array
-    pressure: Array
+    #: For each of the `_ROLES`, on all bins. Only those of the grid are written.
+    temperature: tuple[Array, ...]
+    pressure: tuple[Array, ...]
     #: Of the temperature, on ``(profiles, sources, bins)``; with no sources unless for a budget.
     errors: Array
     #: Of all bins. It comes with the density's flag.
@@ -102,6 +103,7 @@ def retrieve(
     seed: Column,
     seed_altitude: Array | None = None,
     highest: Array | None = None,
+    out: Mapping[str, Array] | None = None,
 ) -> dict[str, Any]:
     """Temperature and pressure from mass density; if `highest` is given, up to there at most."""
     count, flag = len(density.value), np.empty(density.value.shape, FLAG_DTYPE)
@@ -111,11 +113,10 @@ def retrieve(
         flag |= flag_where(over & np.isfinite(density.value), Flag.ABOVE_TOP)
         density = replace(density, value=np.where(over, np.nan, density.value))
     measured, (grid, has_gaps) = density.value, _grid(settings, density.value, seed_altitude)
-    # Each error gets a value for each bin. The sources that are worked out here are replaced.
+    # Each error gets a value for each bin.
     errors = {
         name: error if error.shape[1] > 1 else error.repeat(measured.shape[1], axis=1)
         for name, error in {"background": np.zeros((1, 1)), **density.errors}.items()
-        if name not in ADDED_SOURCES
     }
     density, sources = replace(density, errors=errors, flag=flag), [*errors, *ADDED_SOURCES]
     if has_gaps:
@@ -140,30 +141,32 @@ def retrieve(
         float(settings.gas_constant),
         float(settings.max_relative_error),
     )
-    out = _Results(
-        np.empty((count, len(_ROLES), z.size)),
-        np.empty((count, len(_ROLES), z.size)),
+    names = [name + role for name in ("air_temperature", "air_pressure") for role in _ROLES]
+    arrays = tuple(out[name] if out else np.empty(flag.shape) for name in names)
+    results = _Results(
+        arrays[: len(_ROLES)],
+        arrays[len(_ROLES) :],
         np.zeros((count, len(sources) if settings.budget else 0, z.size)),
         flag,
         np.empty((count, 2)),
     )
-    _hydrostatic(batch_of(density), grid, seeds, given, _doubts(settings, sources), out=out)
+    _hydrostatic(batch_of(density), grid, seeds, given, _doubts(settings, sources), out=results)
 
-    fields = {
-        f"{name}{role}": arrays[:, k]
-        for name, arrays in (("air_temperature", out.temperature), ("air_pressure", out.pressure))
-        for k, role in enumerate(_ROLES)
-    }
-    if settings.budget:
-        errors = dict(zip(sources, out.errors.swapaxes(0, 1), strict=True))
-        result = Profiles(out.temperature[:, 0], out.temperature[:, 3] ** 2, errors, flag)
-        fields |= budget_fields(result, "air_temperature")
     bins = slice(grid.start, grid.start + z.size)
+    fields = {name: array[:, bins] for name, array in zip(names, arrays, strict=True)}
+    if settings.budget:
+        errors = {}
+        for name, error in zip(sources, results.errors.swapaxes(0, 1), strict=True):
+            # The density may bring a source of the same name as one that is added here.
+            errors[name] = np.hypot(errors[name], error) if name in errors else error
+        variance = fields["air_temperature_noise"] ** 2
+        result = Profiles(fields["air_temperature"], variance, errors, flag)
+        fields |= budget_fields(result, "air_temperature")
     return {
         **{name: Cropped(values, bins) for name, values in fields.items()},
         "quality_flag": flag,
-        "seed_altitude": out.ends[:, :1],
-        "top_altitude": out.ends[:, 1:],
+        "seed_altitude": results.ends[:, :1],
+        "top_altitude": results.ends[:, 1:],
     }
 
 
@@ -204,7 +207,9 @@ def _hydrostatic(
     temperature = new_profile(given.roles, batch.correlation, z.size)
     pressure = new_profile(given.roles, batch.correlation, z.size)
     t, of_t, of_p = temperature.value, temperature.errors, pressure.errors
-    zeros, ones = np.zeros(z.size), np.empty(z.size)
+    zeros, ones, kept = np.zeros(z.size), np.empty(z.size), np.empty(z.size)
+    t_random, t_combined = np.zeros(z.size), np.zeros(z.size)
+    p_random, p_combined = np.zeros(z.size), np.zeros(z.size)
     for i in range(z.size):
         ones[i] = 1.0
     for p in range(len(out.flag)):
@@ -247,21 +252,23 @@ def _hydrostatic(
             photon_noise(weight, variance, above, twice, zeros, ones, pressure.variance, of_p[-1])
             photon_noise(weight, variance, above, twice, t, inverse, temperature.variance, of_t[-1])
 
-            uncertainty = out.temperature[p, 1, : seed + 1]
-            uncertainties(temperature, out.temperature[p, 2, : seed + 1], uncertainty)
+            uncertainty = t_combined[: seed + 1]
+            uncertainties(temperature, t_random[: seed + 1], uncertainty)
             background, limit = row(given.background, p)[bottom:], given.max_relative_error
             start, stop = trusted(
                 density, variance, background, given.noise[p], t, uncertainty, lowest, limit
             )
             stop = min(stop, row(given.stop, p))
-            uncertainties(pressure, out.pressure[p, 2, :stop], out.pressure[p, 1, :stop])
+            uncertainties(pressure, p_random[:stop], p_combined[:stop])
             _flag_doubtful(t, z, measured, for_start, seed, start, stop, flag)
         reason = _NO_REFERENCE if is_seeded and np.isnan(seed_temperature) else _NO_SIGNAL
         top = _flag_missing(measured, z.size, lowest, start, stop, reason, flag)
         out.ends[p, 0] = z[seed] if stop > start else np.nan
         out.ends[p, 1] = z[top] if top >= 0 else np.nan
-        _write(temperature, 1.0, measured, start, stop, out.temperature[p])
-        _write(pressure, given.gas_constant, measured, start, stop, out.pressure[p])
+        for i in range(z.size):
+            kept[i] = 1 + 0 * measured[i] if (start <= i) & (i < stop) else np.nan
+        _write(temperature, t_combined, t_random, 1.0, kept, p, bottom, out.temperature)
+        _write(pressure, p_combined, p_random, given.gas_constant, kept, p, bottom, out.pressure)
         for k in range(out.errors.shape[1]):
             for i in range(stop):
                 out.errors[p, k, i] = of_t[k, i]
@@ -308,11 +315,20 @@ def _flag_missing(
 
 @step
 def _write(
-    result: Profile, unit: float, measured: Array, start: int, stop: int, out: Array
+    result: Profile,
+    combined: Array,
+    random: Array,
+    unit: float,
+    kept: Array,
+    p: int,
+    bottom: int,
+    out: tuple[Array, ...],
 ) -> None:
-    """Add the value and its noise to the uncertainties; NaN but from `start` to `stop`."""
-    value, combined, random, noise = out[0], out[1], out[2], out[3]
-    for i in range(value.size):
-        factor = unit + 0 * measured[i] if (start <= i) & (i < stop) else np.nan
-        value[i], noise[i] = result.value[i] * factor, np.sqrt(result.variance[i]) * factor
-        combined[i], random[i] = combined[i] * factor, random[i] * factor
+    """Write a profile's `_ROLES` from the bin `bottom` on. `kept` is 1, or NaN for no result."""
+    for k, values in enumerate((result.value, combined, random)):
+        target = out[k][p, bottom:]
+        for i in range(kept.size):
+            target[i] = values[i] * (unit * kept[i])
+    noise, variance = out[3][p, bottom:], result.variance
+    for i in range(kept.size):
+        noise[i] = np.sqrt(variance[i]) * (unit * kept[i])
