@@ -125,15 +125,17 @@ class MsisColumn:
         position = np.where(np.isfinite(position), position, np.nan)
         ends = np.fmin.reduce(position, axis=1), np.fmax.reduce(position, axis=1)
         rows = np.broadcast_arrays(known & ~np.isnan(ends[0]), hours, latitude, longitude, *ends)
-        spans: dict[_Node, tuple[float, float]] = {}
-        for is_known, hour, north, east, low, high in zip(*(r.tolist() for r in rows), strict=True):
-            if is_known:
-                lowest, highest = spans.get((hour, north, east), (low, high))
-                spans[hour, north, east] = min(low, lowest), max(high, highest)
+        used = np.flatnonzero(rows[0])
+        used = used[np.lexsort([values[used] for values in rows[1:4]])]
+        hour, north, east, low, high = (values[used] for values in rows[1:])
+        is_new = np.ones(used.size, bool)
+        is_new[1:] = (hour[1:] != hour[:-1]) | (north[1:] != north[:-1]) | (east[1:] != east[:-1])
+        firsts, index = np.flatnonzero(is_new), np.full(rows[0].size, -1, np.int64)
+        index[used] = np.cumsum(is_new) - 1
+        nodes = zip(*(values[firsts].tolist() for values in (hour, north, east)), strict=True)
+        lows, highs = np.minimum.reduceat(low, firsts), np.maximum.reduceat(high, firsts)
+        spans = dict(zip(nodes, zip(lows.tolist(), highs.tolist(), strict=True), strict=True))
         lowest, table = self._table(name, spans)
-        numbers = {node: number for number, node in enumerate(spans)}
-        nodes = zip(*(r.tolist() for r in rows[1:4]), strict=True)
-        index = np.array([numbers.get(node, -1) for node in nodes], np.int64)
         return _between(table, lowest, index, (seconds - hours) / _TIME_STEP, position)
 
     def _table(self, name: str, spans: dict[_Node, tuple[float, float]]) -> tuple[int, Array]:

@@ -32,6 +32,8 @@ from xlidar.model.types import Array
 
 #: Values a kernel sees at once: few enough for its temporary arrays to stay in the cache.
 _BATCH_VALUES = 128_000
+#: A kernel that writes its results in place has few such arrays, and gets so many batches at once.
+_BATCHES_IN_PLACE = 4
 #: The bytes of input in nights that a kernel sees together.
 _BATCH_BYTES = 4_000_000
 
@@ -204,6 +206,9 @@ def _over_profiles(call: _Call, *arrays: Array, threads: int = 1) -> dict[str, A
     }
     # Of equal size, for a small remainder would cost as many calls as a full batch.
     batches = max(round(count * max(array.shape[-1] for array in arrays) / _BATCH_VALUES), 1)
+    threads = threads if batches > 2 * threads else 1
+    if call.writes:
+        batches = threads * math.ceil(batches / _BATCHES_IN_PLACE / threads)
     step = max(math.ceil(count / batches), 1)
 
     def run(start: int) -> None:
@@ -214,7 +219,7 @@ def _over_profiles(call: _Call, *arrays: Array, threads: int = 1) -> dict[str, A
             _store(out[name], returned[name])
 
     starts = range(0, count, step)
-    if threads > 1 and len(starts) > 2 * threads:
+    if threads > 1:
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(run, starts))
     else:

@@ -28,8 +28,8 @@ R = TypeVar("R")
 
 #: Told, at the level INFO, before a kernel is compiled.
 LOGGER = logging.getLogger("xlidar.compiling")
-#: A division by zero gives inf or NaN, as in numpy.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+#: A division by zero gives inf or NaN, as in numpy. Nothing is called from C.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 _LOCK = threading.RLock()
 #: Each step with its own options, and those that numba has yet to be told of.
@@ -123,7 +123,7 @@ def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
         function.__code__, function.__globals__, name, closure=function.__closure__
     )
     named.__qualname__ = name
-    jit = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+    jit = functools.partial(numba.njit, nogil=True, **_OPTIONS)
     try:
         dispatcher = jit(cache=True)(named)
     except RuntimeError:  # no folder can be written

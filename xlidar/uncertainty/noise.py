@@ -141,8 +141,10 @@ def _build(
         flag = as_bits(flag)
         flag = np.where(np.isfinite(value), flag & ~EXPLAINS_NAN, flag)
     if not whole and (missing := ~np.isfinite(value)).any():
-        value = np.where(missing, np.nan, value)
-        flag = flag | flag_where(missing & (flag & EXPLAINS_NAN == 0), Flag.MISSING_DATA)
+        if np.isinf(value).any():
+            value = np.where(missing, np.nan, value)
+        if (unexplained := missing & (flag & EXPLAINS_NAN == 0)).any():
+            flag = flag | flag_where(unexplained, Flag.MISSING_DATA)
     if noise is not None:
         variance = np.broadcast_to(np.square(noise, dtype=float), shape)
     elif poisson is None:
