@@ -60,6 +60,8 @@ def with_known_variables(data: xr.Dataset) -> xr.Dataset:
 
 
 def _has_units(variable: xr.Variable, units: str) -> bool:
+    if is_in_counts(variable):  # which spares the half second that pint takes to start
+        return units == "1"
     return "units" in variable.attrs and conversion(str(variable.attrs["units"]), units) is not None
 
 

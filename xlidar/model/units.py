@@ -23,6 +23,9 @@ _SPELLINGS = {
     r"km( ?(above .*|a\.?m?\.?s\.?l\.?|msl|a\.?g\.?l\.?))?": "kilometer",
 }
 
+#: The scales that defaults and wavelengths need, so that these do not make pint load its units.
+_SCALES = {("kilometer", "m"): 1e3, ("nm", "m"): 1e-9, ("MHz", "Hz"): 1e6}
+
 
 def pint_spelling(units: str) -> str:
     """Rewrite a CF unit string, such as ``kg m-3``, in a form that any pint registry reads."""
@@ -49,6 +52,8 @@ def conversion(units: str, target: str) -> tuple[float, float] | None:
     source, target = pint_spelling(units), pint_spelling(target)
     if source == target:
         return 1.0, 0.0
+    if (source, target) in _SCALES:
+        return _SCALES[source, target], 0.0
     try:
         zero, one = (_registry().Quantity(x, source).m_as(target) for x in (0.0, 1.0))
     except Exception:  # pint's parser raises a dozen unrelated types on text it cannot read
