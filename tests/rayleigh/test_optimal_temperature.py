@@ -196,6 +196,17 @@ def test_beside_the_integration_at_equal_resolution():
     assert 0 < optimal[2][1] < 2
 
 
+def test_a_short_record_lowers_the_top_and_stays_right():
+    tops = []
+    for end in (70e3, 90e3, 160e3):
+        counts = forward.expected_counts(top=end).drop_vars("shots")
+        fit = counts.lidar.optimal_temperature(prior(15))
+        assert (abs(error(fit)) > fit.air_temperature_uncertainty).sum() == 0
+        tops.append(fit.top_altitude.item())
+    print(tops)
+    assert 30e3 < tops[0] < tops[1] < tops[2]
+
+
 def test_gadanki_from_the_raw_files(real_data):
     night = real.gadanki(real_data).lidar.integrate(time="night").squeeze("time")
     fit = night.lidar.optimal_temperature(

@@ -157,7 +157,10 @@ def test_a_cloud_mask_has_no_mean_in_altitude():
 def test_every_product_is_taken_along_the_axes_that_it_has(case):
     data = test_conformance.eager(case)
     calls = []
-    if "altitude" in data.dims:
+    if "optimal_temperature" in data.history:
+        with pytest.raises(xlidar.LidarError, match="correlation of its noise"):
+            data.lidar.regrid("8 km")
+    elif "altitude" in data.dims:
         step = 2 * float(np.diff(data.altitude)[0])
         calls += [lambda: data.lidar.integrate(altitude=step), lambda: data.lidar.regrid(step)]
     if "time" in data.coords and not case.startswith(WITHOUT_PROFILES):
