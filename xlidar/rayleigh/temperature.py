@@ -13,24 +13,21 @@ from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, in_si, refuse_unknown, span
 from xlidar.model.axes import altitudes, bin_height
-from xlidar.model.errors import LidarError, warn
-from xlidar.model.instrument import knows, peek, spread
+from xlidar.model.errors import LidarError
+from xlidar.model.instrument import peek, spread
 from xlidar.model.packed import Output, Packed
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import parent_of
 from xlidar.physics.constants import MOLAR_MASS, MOLECULE_MASS
-from xlidar.physics.gravity import STANDARD_LATITUDE
 from xlidar.rayleigh import agreement, hydrostatic
-from xlidar.rayleigh.density import density
+from xlidar.rayleigh.density import density, mass_density
 from xlidar.rayleigh.seeding import Settings
+from xlidar.rayleigh.weight import MOLAR_MASS_UNCERTAINTY, latitude_for_gravity
 from xlidar.signal.range_correction import SIGNALS
 from xlidar.uncertainty.budget import budget_outputs, stacked
 from xlidar.uncertainty.noise import pack, sources_of
 from xlidar.uncertainty.profiles import profile_outputs
-
-#: The relative uncertainty of gravity at a known latitude, and its spread over the globe.
-_GRAVITY_UNCERTAINTY, _GRAVITY_SPREAD = 2e-4, 0.0019
 
 
 @operation
@@ -47,7 +44,7 @@ def temperature(
     max_seed_altitude: Physical = "100 km",
     max_gap: Physical = "2 km",
     molar_mass: Physical = MOLAR_MASS,
-    molar_mass_uncertainty: Physical = 2e-4,
+    molar_mass_uncertainty: Physical = MOLAR_MASS_UNCERTAINTY,
     gravity_uncertainty: Physical = None,
     budget: bool = False,
     agree_with: Any = None,
@@ -118,14 +115,9 @@ def temperature(
     reference = resolve(seed, data, "seed", "air_temperature", at=at, at_argument="seed_altitude")
     needed = altitude if at is None or peek(at) is None else at.values
     reference.check_covers(np.nanmin(needed), np.nanmax(needed), "seed", "seed_altitude")
-    placed = knows(data, "latitude")
-    if not placed:
-        warn(
-            "The latitude is not known, so standard gravity is used, which can be 0.3 % (0.7 K) "
-            "off. Give it with .lidar.assign_instrument(latitude=...)."
-        )
+    latitude, usual_uncertainty = latitude_for_gravity(data)
     if gravity_uncertainty is None:
-        gravity_uncertainty = _GRAVITY_UNCERTAINTY if placed else _GRAVITY_SPREAD
+        gravity_uncertainty = usual_uncertainty
     numbers = all_in_si(
         seed_uncertainty=(seed_uncertainty, kinds.TEMPERATURE_DIFFERENCE),
         seed_window=(0 if seed_window is None else seed_window, kinds.DEPTH),
@@ -149,7 +141,7 @@ def temperature(
     )
     inputs: dict[str, xr.Variable | Packed] = {
         "density": pack(data, "air_density"),
-        "latitude": data.variables["latitude"] if placed else xr.Variable((), STANDARD_LATITUDE),
+        "latitude": latitude,
         "seed": reference.column,
     }
     outputs = {
@@ -196,9 +188,9 @@ def _as_mass_density(data: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
     name = input_name(data, "temperature", *accepted)
     refuse_unknown(options, density, "temperature")
     if name in SIGNALS:
-        return density(data, **options)
+        return mass_density(data, **options)
     if name == "relative_density":
-        return density(data, bottom=options.pop("bottom", None), **options)
+        return mass_density(data, bottom=options.pop("bottom", None), **options)
     if options:
         raise LidarError(
             f"temperature has no use for {', '.join(options)}: its input is already a density. "
