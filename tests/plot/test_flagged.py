@@ -111,3 +111,16 @@ def test_a_single_value_has_the_digits_of_its_uncertainty(value, spread, text):
     ax = Figure().subplots()
     xlidar.plot.plot(data, ax=ax)
     assert [one.get_text() for one in ax.texts] == [text]
+
+
+def test_the_legend_of_many_flags_fits_a_narrow_panel_and_does_not_squeeze_it():
+    def panel(flag):
+        figure = Figure(figsize=(10, 4), layout="constrained")
+        ax = figure.subplots(1, 3)[1]
+        haze(flag).isel(time=0).lidar.plot(ax=ax)
+        FigureCanvasAgg(figure).draw()
+        return ax
+
+    one, two = panel(Flag.CLOUD), panel(Flag.HIGH_COUNT_RATE | Flag.INCOMPLETE_OVERLAP)
+    assert two.bbox.width == pytest.approx(one.bbox.width)
+    assert two.legend_.get_window_extent().width < two.bbox.width

@@ -94,3 +94,13 @@ def test_the_particle_ratio_is_grey_in_clean_air_and_the_volume_ratio_is_not():
     assert in_clean_air.any()
     assert not in_dust.any()
     assert not (abs(grey(volume.axes) - 1.8) < 0.1).any()
+
+
+def test_the_lidar_ratio_alone_keeps_its_frame(aerosol):
+    profile = aerosol.copy()
+    near = profile.quality_flag & xlidar.Flag.INCOMPLETE_OVERLAP.value != 0
+    assert near.any()
+    profile["aerosol_lidar_ratio"] = profile.aerosol_lidar_ratio.where(~near, -6000)
+    (line,) = profile.lidar.plot("lidar_ratio")
+    low, high = line.axes.get_xlim()
+    assert -20 < low < high < 170

@@ -33,6 +33,11 @@ _HEADROOM = 1.25
 _RUN = 5
 
 
+def alone(data: xr.Dataset, name: str, canvas: Canvas, clouds: Any = None) -> list[Artist]:
+    """One quantity, in a frame that the incomplete overlap does not set."""
+    return _FIELDS.get(name, Field()).draw(data, name, canvas, clouds=clouds)
+
+
 def together(
     names: Sequence[str], data: xr.Dataset, name: str, canvas: Canvas, clouds: Any = None
 ) -> list[Artist]:
@@ -52,7 +57,7 @@ def together(
         own = replace(canvas, target=ax)
         if key == _PARTICLE and canvas.greyed == GREYED:  # there it means too little aerosol
             own = replace(own, greyed=GREYED | Flag.WEAK_SIGNAL.value)
-        drawn += _FIELDS.get(key, Field()).draw(data, key, own, clouds=clouds)
+        drawn += alone(data, key, own, clouds)
         if key == RAMAN[2] and not is_section:
             ax.set_xlim(0, max(ax.get_xlim()[1], _USUAL_RATIOS))
     for ax in axes[1:]:

@@ -150,7 +150,11 @@ def legend(ax: Axes, *, below: bool = False) -> None:
         fits = max(widths[:half], default=0) + max(widths[half:], default=0) <= _LEGEND_WIDTH
         place |= {"ncols": 2 if fits else 1, "frameon": False, "borderpad": 0}
     if named:
-        verbatim(*ax.legend(named.values(), named, fontsize="small", **place).get_texts())
+        # Inside a panel, a list of flags takes a line for each.
+        texts = [text if below else flagged.stacked(text) for text in named]
+        box = ax.legend(named.values(), texts, fontsize="small", **place)
+        box.set_in_layout(below)  # or one that is wider than its panel would squeeze it further
+        verbatim(*box.get_texts())
 
 
 def log_axis(ax: Axes) -> None:

@@ -76,6 +76,11 @@ def note(ax: Axes) -> dict[str, Artist]:
     return {listed("flagged", bits): Patch(color=GREY)} if bits else {}
 
 
+def stacked(label: str) -> str:
+    """The label of a `note` with a flag to a line, and any other as it is."""
+    return label.replace(", ", ",\n") if label.startswith("flagged: ") else label
+
+
 def listed(heading: str, bits: Array) -> str:
     """The names of all these bits, for a legend."""
     held = Flag(int(np.bitwise_or.reduce(bits, axis=None)))

@@ -16,7 +16,7 @@ _AIR = "molecular_attenuated_backscatter"
 _WINDOW = ("reference_bottom", "reference_top")
 #: How the outcome of each test is written, and the factor to those units.
 _TESTS = {
-    "reference_slope": ("slope {:+.1f} %/km", 1e5),
+    "reference_slope": ("slope {:+z.1f} %/km", 1e5),
     "reference_misfit": ("misfit {:.1f}", 1),
     "reference_deficit": ("deficit {:.0f} %", 100),
 }
