@@ -9,8 +9,19 @@ sys.path.insert(0, str(Path(__file__).parent))
 
 project = "xlidar"
 release = xlidar.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "from_code"]
-exclude_patterns = ["_build"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "from_code", "outputs"]
+# myst-nb keeps the pages that it has run in jupyter_execute, beside the folder of the build.
+exclude_patterns = ["_build", "jupyter_execute"]
+
+# Each page is run as a notebook, in an empty folder. With -W, an exception fails the build.
+nb_custom_formats = {".md": "examples.notebook"}
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_show_tb = True
+# In seconds, for one example. The first use of a kernel compiles it.
+nb_execution_timeout = 900
+nb_output_stderr = "warn"
+nb_merge_streams = True
 
 myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_heading_anchors = 3
@@ -29,3 +40,5 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = f"xlidar {release}"
 html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["outputs.css"]

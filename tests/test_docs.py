@@ -4,7 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
-import textwrap
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -14,20 +14,18 @@ import pytest
 import xarray as xr
 
 import xlidar
+from docs.examples import NEEDS_REAL_DATA, parts
 from xlidar.io.recorders import FORMATS
 from xlidar.model.variables import VARIABLES
+from xlidar.plot import KINDS
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^ *```python[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
-NEEDS_REAL_DATA = "<!-- needs: real data -->"
+GALLERY = ROOT / "docs/plots.md"
 
 
 def blocks(text):
     """The Python blocks, padded so that a traceback gives the page's line numbers."""
-    return [
-        "\n" * text.count("\n", 0, match.start(1)) + textwrap.dedent(match[1])
-        for match in BLOCK.finditer(text)
-    ]
+    return ["\n" * part.line + part.source for part in parts(text) if part.is_code]
 
 
 def docstrings():
@@ -55,27 +53,44 @@ def empty_folder(tmp_path, monkeypatch):
 def test_examples_are_found():
     assert ROOT / "README.md" in PAGES
     assert DOCSTRINGS
-    assert blocks("text\n```python\na\n```\n```sh\nb\n```\n  ```python\n  c\n  ```") == [
-        "\n\na\n",
-        "\n" * 8 + "c\n",
-    ]
+    page = "text\n```python\na\n```\n```py\nb\n```\n```python\nc\n```\nend"
+    assert blocks(page) == ["\n\na", "\n" * 8 + "c"]
+    assert parts(page)[2].source == "\n```py\nb\n```\n"
+    with pytest.raises(ValueError, match="line 2 is indented"):
+        parts("- item\n  ```python\n  a\n  ```")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
-def test_page(page, request):
-    text = page.read_text("utf-8")
-    if text.startswith(NEEDS_REAL_DATA):
-        Path("data").symlink_to(request.getfixturevalue("real_data"), target_is_directory=True)
+def run(page):
     namespace = {"__name__": "__main__"}
     # The examples of a new reader and a new retrieval add to these tables.
     with mock.patch.dict(FORMATS), mock.patch.dict(VARIABLES):
-        for block in blocks(text):
+        for block in blocks(page.read_text("utf-8")):
             exec(compile(block, str(page), "exec"), namespace)
+            plt.close("all")  # as a notebook does
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if page != GALLERY],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
+)
+def test_page(page, request):
+    if page.read_text("utf-8").startswith(NEEDS_REAL_DATA):
+        Path("data").symlink_to(request.getfixturevalue("real_data"), target_is_directory=True)
+    run(page)
+
+
+def test_gallery_draws_each_kind_of_plot_once():
+    spies = {name: replace(kind, draw=mock.Mock(wraps=kind.draw)) for name, kind in KINDS.items()}
+    with mock.patch.dict(KINDS, spies):
+        run(GALLERY)
+    assert {name: spy.draw.call_count for name, spy in spies.items()} == dict.fromkeys(KINDS, 1)
 
 
 def test_readme_lists_every_page():
-    linked = set(re.findall(r"\]\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text("utf-8")))
-    assert linked == {page.name for page in ROOT.glob("docs/*.md")} - {"index.md"}
+    linked = set(re.findall(r"\]\(docs/([\w/-]+\.md)", (ROOT / "README.md").read_text("utf-8")))
+    pages = [*ROOT.glob("docs/*.md"), *ROOT.glob("docs/tutorials/*.md")]
+    assert linked == {page.relative_to(ROOT / "docs").as_posix() for page in pages} - {"index.md"}
 
 
 @pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda test: test.name)

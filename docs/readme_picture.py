@@ -1,4 +1,4 @@
-"""Make the README's picture from one simulated night: ``python docs/figures.py``."""
+"""Make the README's picture from one simulated night: ``python docs/readme_picture.py``."""
 
 import sys
 from pathlib import Path
@@ -12,8 +12,9 @@ from xlidar.simulate import Wave
 def overview(path: Path) -> None:
     """Write temperature, its perturbation and its spectrum to a PNG."""
     waves = [Wave("1.5 %", "7.8 km", "4 h")]
-    raw = xlidar.simulate.rayleigh("gong2023", waves=waves)
-    temperature = raw.counts.lidar.integrate(time="15 min", altitude="300 m").lidar.temperature()
+    raw = xlidar.simulate.rayleigh(waves=waves, dead_time="4 ns")
+    counts = raw.counts.lidar.correct_dead_time("4 ns")
+    temperature = counts.lidar.integrate(time="15 min", altitude="300 m").lidar.temperature()
     figure = Figure(figsize=(10, 6.4), layout="constrained")
     axes = figure.subplots(2, 2, width_ratios=(3, 2))
     shown = {"altitude": ("28 km", "62 km")}
