@@ -19,7 +19,6 @@ from xlidar.signal.fitness import BACKSCATTER, blanked, unfit_for, without_wavel
 from xlidar.signal.range_correction import SIGNALS
 from xlidar.signal.subtract_background import without_background
 from xlidar.uncertainty.noise import pack
-from xlidar.uncertainty.profiles import Profiles
 
 #: Steps in which the air between the lidar and its first bin is summed.
 _STEPS = 64
@@ -80,10 +79,6 @@ class CleanAir:
     def correction(self) -> Array:
         """The factor that corrects a signal for range and for ozone's absorption."""
         return self.distance**2 * np.exp(2 * self.ozone_depth)
-
-    def corrected(self, signal: Profiles) -> Profiles:
-        """A signal on these bins, times that."""
-        return signal.scaled(self.correction)
 
     @property
     def echo(self) -> Array:

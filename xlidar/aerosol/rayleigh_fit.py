@@ -4,13 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlidar.aerosol.echo import Echo, echo_of, offset_of, profile_of
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import kernel, row, step
+from xlidar.numerics.compiled import step
 from xlidar.numerics.loops import moving_means
-from xlidar.numerics.running import first_true, last_true
 from xlidar.uncertainty.one_profile import Profile, correlated_bins, variances_of_sum
-from xlidar.uncertainty.profiles import Profiles
 
 #: What real air may differ by from a model's: in slope, in m-1; about that slope; and in level.
 _SLOPE, _WIGGLE, DEFICIT = 3e-5, 0.015, 0.05
@@ -33,25 +30,6 @@ class Fit(NamedTuple):
     misfit: float
     #: Whether neither slope nor misfit is more than noise and real air explain.
     is_level: bool
-
-
-def are_clean(ratio: Profiles, window: Array, cloud: Array, z: Array) -> Array:
-    """A column of whether each `ratio` is level in its `window`, and does not drop above it."""
-    top = last_true(window)
-    ends = [window.argmax(axis=1)[:, None], top + 1, first_true(cloud & (np.arange(z.size) > top))]
-    return _are_clean(echo_of(ratio, 1.0, z.size), np.hstack(np.broadcast_arrays(*ends)), z)[
-        :, None
-    ]
-
-
-@kernel
-def _are_clean(echo: Echo, ends: Array, z: Array) -> Array:
-    is_clean = np.zeros(len(echo.batch.value), np.bool_)
-    for p in range(is_clean.size):
-        ratio, (low, high, cloud) = profile_of(echo, p, z.size), row(ends, p)
-        fit, offset = fitted(ratio, low, high, z), offset_of(ratio, echo.of_background)
-        is_clean[p] = fit.is_level and drop(fit, ratio, offset, high, cloud, z[1] - z[0]) < DEFICIT
-    return is_clean
 
 
 @step

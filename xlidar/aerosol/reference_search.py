@@ -34,10 +34,6 @@ class Window:
     #: The backscatter, relative to the air's, that the noise could have hidden.
     hidden: Array
 
-    def bins(self, size: int) -> Array:
-        """Which of so many bins lie in it."""
-        return (np.arange(size) >= self.low) & (np.arange(size) < self.high)
-
 
 def clean_windows(
     signal: Profiles,
