@@ -21,6 +21,8 @@ from xlidar.plot import KINDS
 
 ROOT = Path(__file__).parents[1]
 GALLERY = ROOT / "docs/plots.md"
+#: It starts a cluster and reads an archive, which is slow. The build of the manual runs it.
+ARCHIVE = ROOT / "docs/tutorials/years-of-nights.md"
 
 
 def blocks(text):
@@ -71,7 +73,7 @@ def run(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if page != GALLERY],
+    [page for page in PAGES if page not in (GALLERY, ARCHIVE)],
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_page(page, request):

@@ -146,6 +146,8 @@ class Field:
         ax.update_datalim([[np.nanmin(values), km.min()], [np.nanmax(values), km.max()]])
         if self.log:
             log_axis(ax)
+        elif ax.get_xscale() == "linear":  # labels such as -0.025 would run into each other
+            ax.locator_params("x", steps=[1, 2, 5, 10], nbins=6)
         ax.margins(y=0)
         ax.autoscale_view()
 
