@@ -70,7 +70,16 @@ def _method(
 @xr.register_dataarray_accessor("lidar")
 @xr.register_dataset_accessor("lidar")
 class LidarAccessor:
-    """The methods of ``data.lidar``, on a DataArray or a Dataset."""
+    """The methods of ``data.lidar``, on a DataArray or a Dataset.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> counts = xlidar.simulate.rayleigh(night_length="1 h").counts
+    >>> night = counts.lidar.integrate("night").lidar.temperature()
+    >>> night.air_temperature.dims
+    ('time', 'altitude')
+    """
 
     def __init__(self, data: Data) -> None:
         self._data = data

@@ -35,6 +35,16 @@ def register_variable(
     """Make a variable known, so that it and its uncertainties are labelled, averaged and saved.
 
     `units` are SI, in CF's spelling. A name that already means something else is refused.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> xlidar.extend.register_variable("air_scale_height", "pressure scale height", "m")
+    >>> air = xlidar.atmosphere("ussa76", ["30 km", "50 km"])
+    >>> fields = {"air_scale_height": 29.3 * air.air_temperature.variable}
+    >>> result = xlidar.extend.product(air, "air_temperature", "height", fields, parameters={})
+    >>> result.air_scale_height.attrs["long_name"]
+    'pressure scale height'
     """
     spec = Spec(long_name, units, standard_name, registered=True)
     if not is_si(units):
@@ -45,7 +55,32 @@ def register_variable(
 
 
 def register_format(form: Format) -> None:
-    """Let `open_raw` read a format. It replaces an earlier one of yours that has its name."""
+    r"""Let `open_raw` read a format. It replaces an earlier one of yours that has its name.
+
+    Examples
+    --------
+    A made-up format has a tag of four bytes, then a byte for each bin.
+
+    >>> import re
+    >>> from datetime import datetime
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import xlidar
+    >>> from xlidar.extend import Channel, Format, Header, register_format
+    >>> def recognises(head):
+    ...     return head.startswith(b"TINY")
+    >>> def read_header(path, head, size):
+    ...     channel = Channel("main", 0, size - 4, 150.0, 3000, "photon")
+    ...     return Header(path, size, 4, (channel,), datetime(2024, 3, 1))
+    >>> def read_counts(content, header, channels):
+    ...     return [np.frombuffer(content[4:], "u1")]
+    >>> name = re.compile(r".*\.tiny")
+    >>> register_format(Format("tiny", "int64", name, recognises, read_header, read_counts))
+    >>> _ = Path("first.tiny").write_bytes(b"TINY" + bytes([90, 40, 10]))
+    >>> xlidar.open_raw("first.tiny").counts.values.ravel().tolist()
+    [90, 40, 10]
+    >>> del xlidar.extend.FORMATS["tiny"]  # forget the made-up format
+    """
     if form.name in _OWN:
         raise LidarError(f"The format {form.name!r} is xlidar's own. Choose another name.")
     FORMATS[form.name] = supervised(form)

@@ -18,6 +18,17 @@ class LidarTreeAccessor:
     The result is a tree with the same paths. An argument that is a DataTree gives each node the
     one at its own path. `gw_table` gives one table with a column `node`, and `plot` a mapping from
     path to plot. `save` takes a tree in which one node holds data.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xlidar
+    >>> hefei = xlidar.simulate.rayleigh("deng2017", night_length="1 h")
+    >>> haikou = xlidar.simulate.rayleigh("gong2023", night_length="1 h")
+    >>> tree = xr.DataTree.from_dict({"hefei": hefei, "haikou": haikou})
+    >>> sums = tree.lidar.integrate("night")
+    >>> {name: node.sizes["time"] for name, node in sums.children.items()}
+    {'hefei': 1, 'haikou': 1}
     """
 
     def __init__(self, tree: xr.DataTree) -> None:

@@ -51,6 +51,20 @@ def aod(
     -------
     xarray.Dataset
         `aod`, with uncertainties, and a flag that marks cloud and weak signal.
+
+    References
+    ----------
+    - Hu et al. (2006), Chinese Journal of Quantum Electronics 23, 307.
+
+    Examples
+    --------
+    A night of known optical depth calibrates the lidar for a hazier one.
+
+    >>> from xlidar.simulate import Layer, elastic
+    >>> constant = elastic("hu2006_l625", layers=Layer(0.2)).lidar.lidar_constant(0.2)
+    >>> result = elastic("hu2006_l625", layers=Layer(0.5), seed=1).lidar.aod(constant)
+    >>> print(f"{result.aod.item():.2f} +- {result.aod_uncertainty.item():.2f}")
+    0.49 +- 0.03
     """
     errors = (energy_uncertainty, ref_uncertainty, ozone_uncertainty)
     signal, settings, inputs, record = window_inputs(data, "aod", window, ref, ozone, errors)

@@ -39,6 +39,14 @@ def cloud_mask(data: xr.Dataset, ref: Any = None, *, ozone: Any = "standard") ->
         `cloud`, true in cloud; and the altitudes `cloud_base` and `cloud_top` of the lowest five
         along `layer`, NaN where there is none. The flag has `WEAK_SIGNAL` where noise could hide
         a cloud, as above one that the beam does not pass. That one's top is where the echo fades.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> cirrus = xlidar.simulate.Layer(0.3, "25 sr", "slab", altitude="9 km", depth="1 km")
+    >>> found = xlidar.simulate.elastic(layers=cirrus).lidar.cloud_mask().isel(time=0, layer=0)
+    >>> print(f"{found.cloud_base / 1e3:.1f} to {found.cloud_top / 1e3:.1f} km")
+    8.5 to 9.5 km
     """
     signal, _, inputs, record = prepared(data, "cloud_mask", ref, ozone)
     fields = map_profiles(

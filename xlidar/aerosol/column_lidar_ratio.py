@@ -49,6 +49,21 @@ def column_lidar_ratio(
     -------
     xarray.Dataset
         `effective_lidar_ratio`, with uncertainties and flag; the range of `full_overlap`.
+
+    References
+    ----------
+    - Hu et al. (2006), Chinese Journal of Quantum Electronics 23, 307.
+
+    Examples
+    --------
+    The simulated aerosol has 50 sr. The air lowers the ratio of the column.
+
+    >>> import xlidar
+    >>> haze = xlidar.simulate.Layer(0.2, "50 sr")
+    >>> raw = xlidar.simulate.elastic("hu2006_l625", layers=haze, overlap=False, gate_altitude=0)
+    >>> result = raw.lidar.column_lidar_ratio(raw.lidar.lidar_constant(0.2))
+    >>> print(f"{result.effective_lidar_ratio.item():.0f} sr")
+    20 sr
     """
     errors = (energy_uncertainty, ref_uncertainty, ozone_uncertainty)
     signal, settings, inputs, record = window_inputs(

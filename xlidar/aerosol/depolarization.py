@@ -94,6 +94,19 @@ def depolarization(
         uncertainties. The flag then serves both: it is `WEAK_SIGNAL` also where there is too
         little aerosol, and `NO_REFERENCE` where the backscatter ratio has no value. To mask the
         volume ratio alone, leave `backscatter_ratio` out.
+
+    References
+    ----------
+    - Freudenthaler (2016), Atmos. Meas. Tech. 9, 4181.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> dust = xlidar.simulate.Layer(0.3, shape="slab", altitude="3 km", depolarization=0.3)
+    >>> raw = xlidar.simulate.elastic(layers=dust, channels=["parallel", "cross"])
+    >>> result = raw.lidar.depolarization(parallel="parallel", cross="cross", gain_ratio=1)
+    >>> result.volume_depolarization.sel(altitude=[1e3, 3e3], method="nearest").values.round(3)
+    array([[0.004, 0.221]])
     """
     pair = PolarizedPair.of(data, "depolarization", parallel, cross, g, h)
     gain, said = given_gain(pair.cross, "depolarization", gain_ratio, gain_ratio_uncertainty)

@@ -92,6 +92,25 @@ def depolarization_calibration(
         `gain_ratio` at the middle `time` of the data, with its uncertainties. The flag is
         `POOR_FIT` if the ratio changes within the window or in time, if the air changes between
         the two positions, if they are far from +-45 degrees, or if they are one measurement.
+
+    References
+    ----------
+    - Freudenthaler (2016), Atmos. Meas. Tech. 9, 4181.
+
+    Examples
+    --------
+    From clean air, for a simulated gain ratio of 2:
+
+    >>> import xlidar
+    >>> raw = xlidar.simulate.elastic(layers=[], channels=["parallel", "cross"], gain_ratio=2)
+    >>> result = raw.lidar.depolarization_calibration(
+    ...     parallel="parallel",
+    ...     cross="cross",
+    ...     window=("2 km", "4 km"),
+    ...     molecular_depolarization=0.004,
+    ... )
+    >>> print(f"{result.gain_ratio.item():.1f}")
+    2.0
     """
     limits = window_in_si(window, kinds.ALTITUDE, "window")
     pair = PolarizedPair.of(_along_time(data), _PURPOSE, parallel, cross, g, h)

@@ -60,7 +60,7 @@ def fernald(
     aod
         In place of `lidar_ratio`: the vertical optical depth under the reference, from which a
         ratio is solved. A number, a photometer's series, or the result of the `aod` method.
-    reference
+    reference, reference_depth, max_reference_altitude
         The window of clean air. By default each profile's lowest window of `reference_depth`,
         under `max_reference_altitude`, that lies above its aerosol and has signal enough;
         under the lowest cloud if there is clean air there. Any window is tested.
@@ -98,6 +98,21 @@ def fernald(
         `reference_misfit` and `reference_deficit` that decide it; the range of `full_overlap`.
         For the Rayleigh fit, `attenuated_backscatter_ratio` and
         `molecular_attenuated_backscatter`.
+
+    References
+    ----------
+    - Fernald (1984), Applied Optics 23, 652.
+
+    Examples
+    --------
+    The simulated haze has an optical depth of 0.3.
+
+    >>> import xlidar
+    >>> raw = xlidar.simulate.elastic(layers=xlidar.simulate.Layer(0.3, "50 sr", "mixed"))
+    >>> result = raw.lidar.fernald("50 sr")
+    >>> extinction = result.aerosol_extinction.sel(altitude=1e3, method="nearest")
+    >>> print(f"{extinction.item() * 1e3:.2f} per km, optical depth {result.aod.item():.2f}")
+    0.20 per km, optical depth 0.30
     """
     if (lidar_ratio is None) == (aod is None):
         raise LidarError(

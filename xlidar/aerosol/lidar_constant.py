@@ -63,6 +63,18 @@ def lidar_constant(
         `lidar_constant_profile` across the window. Over the profiles that show no cloud:
         `mean_lidar_constant` with its uncertainty, their standard deviation
         `lidar_constant_spread`, and their `calibration_count`.
+
+    References
+    ----------
+    - Hu et al. (2006), Chinese Journal of Quantum Electronics 23, 307.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.elastic("hu2006_l625", layers=xlidar.simulate.Layer(0.2))
+    >>> constant = raw.lidar.lidar_constant(aod=0.2)
+    >>> print(f"{constant.mean_lidar_constant / raw.true_lidar_constant:.2f} of the truth")
+    0.99 of the truth
     """
     errors = (energy_uncertainty, ref_uncertainty, ozone_uncertainty)
     signal, settings, inputs, record = window_inputs(

@@ -59,6 +59,18 @@ def overlap_function(
     xarray.Dataset
         `overlap`, with uncertainties and flag, which is 1 from the window up; and
         `reference_bottom` and `reference_top`. `fernald` and `raman_aerosol` take it as `overlap`.
+
+    References
+    ----------
+    - Wandinger and Ansmann (2002), Applied Optics 41, 511, doi:10.1364/AO.41.000511.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.elastic(channels=["elastic", "nitrogen"], overlap="1 km", noise=False)
+    >>> result = raw.lidar.overlap_function("elastic", raman="nitrogen")
+    >>> result.overlap.sel(altitude=[300, 600, 1200], method="nearest").values.round(2)
+    array([[0.19, 0.63, 1.  ]])
     """
     pair = Pair.of(data, "overlap_function", elastic, raman, ref, ozone)
     signal, z = pair.elastic, altitudes(pair.elastic)

@@ -83,6 +83,20 @@ def raman_aerosol(
         backscatter is under three times its uncertainty. The vertical `aod` under the reference,
         without cloud, and `cloud_optical_depth`, with `column_flag` and `coverage`.
         `reference_bottom`, `reference_top`, `reference_valid`, and the range of `full_overlap`.
+
+    References
+    ----------
+    - Ansmann et al. (1990), Optics Letters 15, 746: the extinction.
+    - Ansmann et al. (1992), Applied Optics 31, 7113: the backscatter.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> smoke = xlidar.simulate.Layer(0.3, "70 sr", "slab", altitude="3 km")
+    >>> raw = xlidar.simulate.elastic(layers=smoke, channels=["elastic", "nitrogen"], noise=False)
+    >>> result = raw.lidar.raman_aerosol("elastic", raman="nitrogen", smoothing="300 m")
+    >>> print(f"{result.aerosol_lidar_ratio.sel(altitude=3e3, method='nearest').item():.0f} sr")
+    70 sr
     """
     pair = Pair.of(data, "raman_aerosol", elastic, raman, ref, ozone)
     signal = pair.elastic

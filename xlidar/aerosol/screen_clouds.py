@@ -42,6 +42,16 @@ def screen_clouds(
     -------
     xarray.Dataset
         `counts`, with its uncertainties and flag, and `profile_valid`.
+
+    Examples
+    --------
+    The second of three simulated days has a cloud.
+
+    >>> import xlidar
+    >>> cloud = xlidar.simulate.Layer(1, "18 sr", "slab", altitude="2 km", depth="200 m")
+    >>> raw = xlidar.simulate.elastic(nights=3, layers=lambda i, date: [cloud] if i == 1 else [])
+    >>> raw.lidar.screen_clouds().profile_valid.values
+    array([ True, False,  True])
     """
     name = input_name(data, "screen_clouds", "counts", "range_corrected_signal")
     limit = np.inf if below is None else in_si(below, kinds.ALTITUDE, "below")

@@ -62,8 +62,15 @@ def atmosphere(
         `air_temperature`, `air_pressure`, `air_density` and `number_density`. It serves as the
         `ref` or `seed` of a retrieval.
 
+    References
+    ----------
+    - Picone et al. (2002), J. Geophys. Res. 107, 1468, doi:10.1029/2002JA009430: NRLMSISE-00.
+    - Emmert et al. (2022), J. Geophys. Res. Space Physics 127, e2022JA030896,
+      doi:10.1029/2022JA030896: NRLMSIS 2.1.
+
     Examples
     --------
+    >>> import xlidar
     >>> air = xlidar.atmosphere("ussa76", ["30 km", "50 km"])
     >>> air.air_temperature.values.round(2)
     array([226.51, 270.65])

@@ -73,6 +73,16 @@ def assign_instrument(
     divide_at
         The mean solar time at which one run ends and the next begins: ``"noon"``, which is
         assumed, or for daytime data ``"midnight"``. Every step's "night" is then a calendar day.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xlidar
+    >>> distance = xr.Variable("range", [1000.0, 2000.0], {"units": "m"})
+    >>> counts = xr.DataArray([900, 200], {"range": distance}, name="counts")
+    >>> data = counts.lidar.assign_instrument(station_altitude="375 m", zenith_angle=60)
+    >>> data.altitude.values.round()
+    array([ 875., 1375.])
     """
     given = {name: v for name, v in locals().items() if name in PROPERTIES and v is not None}
     dataset, registry = plain_dataset(data)

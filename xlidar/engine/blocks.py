@@ -56,6 +56,20 @@ def map_profiles(
     """Apply a kernel that treats each profile by itself.
 
     `sizes` gives the length of each output dimension that is new or changes.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> from xlidar.extend import Output, map_profiles
+    >>> __name__ = "__main__"  # as it is in a script or a notebook
+    >>> raw = xlidar.simulate.rayleigh(night_length="15 min")
+    >>> fields = map_profiles(
+    ...     lambda counts: {"peak": counts.max(axis=1, keepdims=True)},
+    ...     {"counts": raw.counts.variable},
+    ...     {"peak": Output(())},
+    ... )
+    >>> dict(fields["peak"].sizes)
+    {'time': 5}
     """
     call, variables = _Call.of(kernel, inputs, outputs, sizes)
     loop = graph.loop_dims(variables)
@@ -84,6 +98,21 @@ def map_nights(
     ``"time"``, for a row a profile. `rows` gives other numbers of rows for the nights.
     With `together` the kernel gets several nights at once, which spares it many small steps.
     Its argument `nights` then holds the first row of each, and one past the last.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> from xlidar.extend import Output, in_nights, map_nights
+    >>> __name__ = "__main__"  # as it is in a script or a notebook
+    >>> data, nights = in_nights(xlidar.simulate.rayleigh(nights=2, night_length="1 h"), "total")
+    >>> fields = map_nights(
+    ...     lambda counts: {"total": counts.sum(axis=0, keepdims=True)},
+    ...     nights,
+    ...     {"counts": data.counts.variable},
+    ...     {"total": Output(("night", "altitude"))},
+    ... )
+    >>> dict(fields["total"].sizes)
+    {'night': 2, 'altitude': 1200}
     """
     call, variables = _Call.of(kernel, inputs, outputs, sizes)
     original = graph.loop_dims(variables)

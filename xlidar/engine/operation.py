@@ -65,6 +65,20 @@ def operation(
     """Let a function written for our model take anyone's data, and answer quantities in kind.
 
     The data are examined for what xarray has made stale, and the result gets fresh witnesses.
+
+    Examples
+    --------
+    The function gets a Dataset in SI units, whatever the caller has.
+
+    >>> import xarray as xr
+    >>> import xlidar
+    >>> __name__ = "__main__"  # as it is in a script or a notebook
+    >>> @xlidar.extend.operation
+    ... def highest(data):
+    ...     return data.isel(altitude=[-1])
+    >>> altitude = xr.Variable("altitude", [30.0, 40.0], {"units": "km"})
+    >>> highest(xr.DataArray([900, 200], {"altitude": altitude}, name="counts")).altitude.values
+    array([40000.])
     """
     # Another's function may use xarray between the steps that it calls, so those examine too.
     is_ours = function.__module__.startswith("xlidar.")
@@ -129,6 +143,15 @@ def product(
         For the variables that take those of what they were made from.
     parameters
         The resolved arguments, in SI units, for the history.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> air = xlidar.atmosphere("ussa76", ["30 km", "50 km"])
+    >>> fields = {"air_temperature": air.air_temperature.variable + 2}
+    >>> result = xlidar.extend.product(air, "air_temperature", "warm", fields, parameters={"by": 2})
+    >>> result.air_temperature.attrs["units"], result.altitude.values.tolist()
+    ('K', [30000.0, 50000.0])
     """
     inherited = data.variables[source].attrs if source else {}
     carried = {key: inherited[key] for key in CARRIED if key in inherited}

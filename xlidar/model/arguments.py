@@ -22,7 +22,15 @@ _NUMBER_AND_UNITS = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\
 
 @dataclass(frozen=True)
 class Kind:
-    """A kind of physical argument."""
+    """A kind of physical argument.
+
+    Examples
+    --------
+    >>> from xlidar.extend import Kind, in_si
+    >>> SPEED = Kind("a speed", "m s-1", example="10 m/s", limits=(0, 200))
+    >>> round(in_si("36 km/h", SPEED, "wind"), 6)
+    10.0
+    """
 
     noun: str
     units: str
@@ -140,7 +148,15 @@ def _without_units(values: Array, kind: Kind, name: str) -> str:
 
 
 def in_si(value: Physical, kind: Kind, name: str) -> float:
-    """A single physical argument as a number in SI units."""
+    """A single physical argument as a number in SI units.
+
+    Examples
+    --------
+    >>> from xlidar.extend import Kind, in_si
+    >>> DEPTH = Kind("a length", "m", example="3 km")
+    >>> in_si("1.5 km", DEPTH, "depth"), in_si(1500, DEPTH, "depth")
+    (1500.0, 1500.0)
+    """
     variable = variable_in_si(value, kind, name)
     if variable.size != 1 or np.isnan(variable.values).any():
         raise LidarError(f"{name} must be one value: {kind.noun}, such as {kind.example!r}.")

@@ -11,7 +11,14 @@ FLAG_DTYPE = np.int32
 
 
 class Flag(enum.IntFlag):
-    """Why a value is missing or needs care. Saved files hold these bits, so they never move."""
+    """Why a value is missing or needs care. Saved files hold these bits, so they never move.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> xlidar.Flag(34).name
+    'NO_SIGNAL|WEAK_SIGNAL'
+    """
 
     MISSING_DATA = 1
     NO_SIGNAL = 2
@@ -119,7 +126,14 @@ _FULL_COVERAGE = 0.95
 
 
 def flag_where(condition: Any, flag: Flag) -> Array:
-    """`flag` where the condition holds, and 0 elsewhere."""
+    """`flag` where the condition holds, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> xlidar.extend.flag_where([False, True], xlidar.Flag.WEAK_SIGNAL).tolist()
+    [0, 32]
+    """
     flags: Array = np.multiply(condition, int(flag), dtype=FLAG_DTYPE)
     return flags
 

@@ -35,6 +35,14 @@ def in_nights(data: xr.Dataset, purpose: str | None) -> tuple[xr.Dataset, Nights
     """The data along a sorted `time` dimension, and its nights.
 
     `purpose` names the step that needs dates. Without one, undated profiles are one night.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(start="2024-03-01", nights=2, night_length="15 min")
+    >>> data, nights = xlidar.extend.in_nights(raw, "my_step")
+    >>> nights.dates.astype("datetime64[D]").astype(str).tolist(), nights.edges.tolist()
+    (['2024-03-01', '2024-03-02'], [0, 5, 10])
     """
     if not has_dates(data) and purpose is None:
         data = data if "time" in data.dims else data.expand_dims("time")

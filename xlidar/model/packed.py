@@ -20,7 +20,16 @@ class Packed:
 
 @dataclass(frozen=True)
 class Output:
-    """The dimensions that a kernel's result has for each profile or night, and its type."""
+    """The dimensions that a kernel's result has for each profile or night, and its type.
+
+    Examples
+    --------
+    >>> from xlidar.extend import Output
+    >>> Output().dims
+    ('altitude',)
+    >>> Output((), bool).dims  # one truth value for each profile
+    ()
+    """
 
     dims: tuple[str, ...] = ("altitude",)
     dtype: Any = np.float64

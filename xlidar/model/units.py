@@ -156,6 +156,13 @@ def quantify(data: Data, registry: Any = None) -> Any:
     ----------
     registry
         The pint registry to use. By default, that of pint-xarray.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> air = xlidar.atmosphere("ussa76", ["0 km", "30 km"]).lidar.quantify()
+    >>> air.air_pressure.data.to("hPa").magnitude.round(2)
+    array([1013.25,   11.97])
     """
     import pint_xarray
 

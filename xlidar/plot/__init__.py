@@ -69,11 +69,12 @@ def plot(
 
     Examples
     --------
-    >>> from matplotlib.figure import Figure
-    >>> air = xlidar.atmosphere("ussa76", np.arange(0, 80e3, 500))
-    >>> (line,) = air.lidar.plot("pressure", ax=Figure().subplots())
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h")
+    >>> profile = raw.lidar.integrate("night", altitude="1 km").lidar.temperature()
+    >>> (line,) = profile.lidar.plot()
     >>> line.axes.get_xlabel()
-    'Air pressure (Pa)'
+    'Air temperature (K)'
     """
     from xlidar.plot.canvas import Canvas
     from xlidar.plot.flagged import GREYED

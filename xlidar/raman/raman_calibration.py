@@ -79,6 +79,22 @@ def raman_calibration(
         by which the covariance is raised if it is significantly above 1; the `rms_difference`
         from the sonde; the window's `mean_temperature`. Swapped channels are an error, or for
         lazy data NaN with a flag.
+
+    References
+    ----------
+    - Liu et al. (2016), Spectroscopy and Spectral Analysis 36, 1978.
+
+    Examples
+    --------
+    The simulation's truth stands in for a sonde.
+
+    >>> import xlidar
+    >>> raw = xlidar.simulate.raman(night_length="30 min")
+    >>> signal = raw.lidar.integrate("night", altitude="150 m")
+    >>> sonde = raw.true_temperature.isel(time=0)
+    >>> fit = signal.lidar.raman_calibration(sonde, low="low", high="high")
+    >>> print(f"a = {fit.a.item():.0f} K, b = {fit.b.item():.2f}")
+    a = 653 K, b = -1.80
     """
     size = LAWS[one_of(law, LAWS, "law")]
     limits = window_in_si(window, kinds.ALTITUDE, "window")

@@ -84,6 +84,23 @@ def raman_scan(
     xarray.Dataset
         `mean_absolute_difference` on ``(smoothing, window)`` for each profile, with the standard
         error of that mean; `best_smoothing`, `best_window_bottom` and `best_window_top`; a flag.
+
+    References
+    ----------
+    - Liu et al. (2016), Spectroscopy and Spectral Analysis 36, 1978.
+
+    Examples
+    --------
+    The simulation's truth stands in for a sonde. The result is in kelvin, for each width.
+
+    >>> import xlidar
+    >>> raw = xlidar.simulate.raman(night_length="5 min", bin_width="30 m")
+    >>> sonde = raw.true_temperature.isel(time=0)
+    >>> scan = raw.lidar.raman_scan(
+    ...     sonde, low="low", high="high", smoothing=["90 m", "600 m"], windows=[("1 km", "7 km")]
+    ... )
+    >>> scan.mean_absolute_difference.values.ravel().round(1)
+    array([2.5, 1.5])
     """
     signal, inputs = raman_pair(data, "raman_scan", low, high)
     z = altitudes(signal)

@@ -60,6 +60,22 @@ def raman_sensitivity(
     xarray.Dataset
         On ``(a_error, b_error)``: `mean_difference`, and as its uncertainty its standard
         deviation over altitude. `share_within` the tolerance, and a flag.
+
+    References
+    ----------
+    - Liu et al. (2016), Spectroscopy and Spectral Analysis 36, 1978.
+
+    Examples
+    --------
+    Errors of opposite sign in a and b nearly cancel.
+
+    >>> import numpy as np
+    >>> import xlidar
+    >>> air = xlidar.atmosphere("ussa76", np.arange(1e3, 8e3, 100))
+    >>> grid = air.lidar.raman_sensitivity(a=878.13, b=-3.19, errors=[-0.04, 0.04])
+    >>> grid.mean_difference.values.round(1)
+    array([[-19.4,  -0.6],
+           [  0.6,  21. ]])
     """
     if "air_temperature" not in data.data_vars and "counts" in data.data_vars:
         data = raman_temperature(data, calibration, low=low, high=high, a=a, b=b)

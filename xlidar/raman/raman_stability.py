@@ -38,6 +38,21 @@ def raman_stability(
         For each calibration `a` and `b`; `a_change` and `b_change`, relative to the size of the
         reference's; and the `difference` that using the reference in its place would make to
         the temperature, with uncertainty and flag. Its standard deviation is the real scatter.
+
+    References
+    ----------
+    - Liu et al. (2016), Spectroscopy and Spectral Analysis 36, 1978.
+
+    Examples
+    --------
+    Three simulated profiles are each calibrated against the truth.
+
+    >>> import xlidar
+    >>> raw = xlidar.simulate.raman(night_length="15 min", bin_width="150 m")
+    >>> sonde = raw.true_temperature.isel(time=1)
+    >>> fits = raw.lidar.raman_calibration(sonde, low="low", high="high")
+    >>> fits.lidar.raman_stability().difference.values.round(1)
+    array([ 0.4, -0.1, -0.3])
     """
     data = coefficients.checked(data, "The input of raman_stability")
     fixed = data if reference is None else coefficients.checked(reference, "reference")

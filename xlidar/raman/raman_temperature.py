@@ -59,6 +59,23 @@ def raman_temperature(
         `air_temperature`, with uncertainties and flag; the calibration's part of them as
         `air_temperature_uncertainty_calibration`; `error_altitude`, up to which the photon noise
         stays within `max_error`; and the `a` and `b` used.
+
+    References
+    ----------
+    - Liu et al. (2016), Spectroscopy and Spectral Analysis 36, 1978.
+
+    Examples
+    --------
+    One simulated night is calibrated against its truth, and serves the next.
+
+    >>> import xlidar
+    >>> raw = xlidar.simulate.raman(nights=2, night_length="30 min")
+    >>> signal = raw.lidar.integrate("night", altitude="150 m")
+    >>> sonde = raw.true_temperature.isel(time=0)
+    >>> fit = signal.isel(time=[0]).lidar.raman_calibration(sonde, low="low", high="high")
+    >>> result = signal.isel(time=[1]).lidar.raman_temperature(fit)
+    >>> result.air_temperature.sel(altitude=[2e3, 4e3], method="nearest").values.round()
+    array([[278., 265.]])
     """
     recorded = [getattr(calibration, "attrs", {}).get(f"{k}_channel") for k in ("low", "high")]
     low, high = (recorded[0] if low is None else low), (recorded[1] if high is None else high)

@@ -136,6 +136,20 @@ def density(
     -------
     xarray.Dataset
         `air_density` and `number_density`, with uncertainties and flag; `reference_altitude`.
+
+    References
+    ----------
+    - Chen et al. (2015), Acta Photonica Sinica 44, 0501001, doi:10.3788/gzxb20154405.0501001.
+    - Leblanc et al. (2016), Atmos. Meas. Tech. 9, 4079: the NDACC uncertainty budget.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h")
+    >>> density = raw.lidar.integrate("night").lidar.density()
+    >>> level = density.sel(altitude=30e3, method="nearest").squeeze()
+    >>> print(f"{level.air_density:.4f} +- {level.air_density_uncertainty:.4f} kg m-3")
+    0.0189 +- 0.0009 kg m-3
     """
     if "air_density" in data.data_vars:
         refuse_after(data, "air_density", "density")

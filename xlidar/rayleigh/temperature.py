@@ -79,6 +79,8 @@ def temperature(
     max_relative_error
         The profile ends where its combined uncertainty, the seed's included, reaches this
         fraction. None keeps all that lies below the seed.
+    seed_offset, max_seed_altitude
+        These place the seed, unless `seed_altitude` gives an altitude.
     max_gap
         The integral bridges missing bins up to this depth. Below a deeper gap there is no result.
     molar_mass
@@ -88,12 +90,12 @@ def temperature(
         latitude is not known.
     budget
         Also give `air_temperature_budget`, the uncertainty by source.
-    agree_with
-        Satellite profiles, a sonde or a model. The seed is lowered by `seed_step` at a time, by
-        `max_lowering` at most, until the temperature, averaged over 2 km, is everywhere within
-        `max_difference`, and twice its noise, of the profile that `compare` pairs it with by
-        `max_distance` and `max_time`. The top comes down with it. If it never agrees, or has no
-        partner, the first seed stays and a flag is set.
+    agree_with, max_difference, seed_step, max_lowering, max_distance, max_time
+        `agree_with` is satellite profiles, a sonde or a model. The seed is lowered by `seed_step`
+        at a time, by `max_lowering` at most, until the temperature, averaged over 2 km, is
+        everywhere within `max_difference`, and twice its noise, of the profile that `compare`
+        pairs it with by `max_distance` and `max_time`. The top comes down with it. If it never
+        agrees, or has no partner, the first seed stays and a flag is set.
     **density_options
         Passed to `density` if the input is counts or a relative density.
 
@@ -103,6 +105,21 @@ def temperature(
         `air_temperature` and `air_pressure`, with uncertainties and flag; `seed_altitude`,
         `top_altitude` and the density's `reference_altitude` for each profile. All that lies in
         or under a thin layer is flagged `CLOUD`.
+
+    References
+    ----------
+    - Hauchecorne and Chanin (1980), Geophys. Res. Lett. 7, 565.
+    - Gong et al. (2023), Acta Optica Sinica 43, doi:10.3788/AOS230524.
+    - Leblanc et al. (2016), Atmos. Meas. Tech. 9, 4079: the NDACC uncertainty budget.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h")
+    >>> result = raw.lidar.integrate("night", altitude="1 km").lidar.temperature()
+    >>> level = result.sel(altitude=40e3, method="nearest").squeeze()
+    >>> print(f"{level.air_temperature:.1f} +- {level.air_temperature_uncertainty:.1f} K")
+    252.3 +- 0.3 K
     """
     data = _as_mass_density(data, density_options)
     altitude = altitudes(data)

@@ -65,6 +65,21 @@ def correct_dead_time(
     -------
     xarray.Dataset
         `counts`, with its uncertainties and flag, and the coordinate `corrected_dead_time`.
+
+    References
+    ----------
+    - Leblanc et al. (2016), Atmos. Meas. Tech. 9, 4079: the NDACC uncertainty budget.
+
+    Examples
+    --------
+    The factor by which the simulated counts at 30 km are raised:
+
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="15 min", dead_time="4 ns")
+    >>> corrected = raw.lidar.correct_dead_time("4 ns")
+    >>> factor = (corrected.counts / raw.counts).sel(altitude=30e3, method="nearest")
+    >>> print(f"{factor.mean():.2f}")
+    1.06
     """
     input_name(data, "correct_dead_time", "counts")
     refuse_after(data, "counts", "correct_dead_time", "subtract_background", "smooth", "glue")

@@ -25,7 +25,17 @@ def shots_of(data: xr.Dataset) -> xr.Variable:
 
 
 def with_sure_shots(data: xr.Dataset, purpose: str) -> xr.Dataset:
-    """For a step whose result goes with the shots: flag the profiles for which they are a guess."""
+    """For a step whose result goes with the shots: flag the profiles for which they are a guess.
+
+    Data without shots are refused, in an error that names the step by `purpose`.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="6 min", shots=5000)
+    >>> xlidar.extend.with_sure_shots(raw, "my_step").shots.values.tolist()
+    [5000, 5000]
+    """
     if "estimated_shots" in data.coords and not knows(data, "shots"):
         raise LidarError(
             f"{purpose} needs the shots, which xarray has dropped in combining the profiles. Sum "

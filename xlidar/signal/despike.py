@@ -42,6 +42,15 @@ def despike(
     -------
     xarray.Dataset
         `counts`, with its uncertainties, and a flag on each bin that was replaced.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> counts = xlidar.simulate.rayleigh(night_length="15 min").counts
+    >>> counts[0, 600] = 5000
+    >>> cleaned = counts.lidar.despike()
+    >>> print(f"{counts[0, 600]:.0f} becomes {cleaned.counts[0, 600]:.0f}")
+    5000 becomes 239
     """
     input_name(data, "despike", "counts")
     refuse_after(data, "counts", "despike", "subtract_background", "smooth", "glue", "regrid")

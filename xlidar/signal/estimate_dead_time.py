@@ -85,6 +85,15 @@ def estimate_dead_time(
     xarray.Dataset
         `dead_time`, with uncertainties and flag, and the `misfit`. The combined uncertainty is
         the random one times the square root of a misfit above 1. `correct_dead_time` takes it.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> gains = {"strong": 1, "weak": 0.1}
+    >>> raw = xlidar.simulate.rayleigh(night_length="2 h", channels=gains, dead_time="4 ns")
+    >>> fit = raw.lidar.estimate_dead_time("weak", high="strong")
+    >>> print(f"{fit.dead_time.item() * 1e9:.0f} ns")
+    4 ns
     """
     input_name(data, "estimate_dead_time", "counts")
     refuse_after(

@@ -37,6 +37,16 @@ def mask(
     xarray.Dataset
         The same variables. The flag keeps its bits, and has `MISSING_DATA` where a value was
         taken out, so that later steps know.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h")
+    >>> density = raw.lidar.integrate("night").lidar.density()
+    >>> strong = density.lidar.mask("WEAK_SIGNAL")
+    >>> top = strong.air_density.dropna("altitude").altitude.max()
+    >>> print(f"Strong signal up to {top / 1e3:.0f} km")
+    Strong signal up to 80 km
     """
     chosen = _chosen(flags)
     names = [str(name) for name in data.data_vars if name not in FLAGS]

@@ -47,6 +47,15 @@ def regrid(data: xr.Dataset, altitude: Physical) -> xr.Dataset:
     -------
     xarray.Dataset
         The variables with their uncertainties and flags, and their `vertical_resolution`.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h")
+    >>> profile = raw.lidar.integrate("night").lidar.temperature()
+    >>> levels = profile.lidar.regrid(["30 km", "35 km", "40 km"])
+    >>> levels.air_temperature.values.round()
+    array([[231., 241., 254.]])
     """
     old = altitudes(data)
     new, depth = _new_bins(altitude, old)

@@ -24,6 +24,14 @@ def snr(data: xr.Dataset) -> xr.Dataset:
     -------
     xarray.Dataset
         `snr`, with its uncertainties and flag. It is 0 in a bin that holds no photon.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h", noise=False)
+    >>> snr = raw.lidar.integrate("night").lidar.snr().snr
+    >>> snr.sel(altitude=[40e3, 60e3, 80e3], method="nearest").values.round()
+    array([[357.,  63.,   6.]])
     """
     data = without_background(data, "snr")
     fields = map_profiles(_snr, {"signal": pack(data, "counts")}, profile_outputs("snr"))
@@ -44,6 +52,17 @@ def range_corrected(data: xr.Dataset) -> xr.Dataset:
     -------
     xarray.Dataset
         `range_corrected_signal`, with its uncertainties and flag.
+
+    Examples
+    --------
+    The strongest echo is that of the simulated cloud.
+
+    >>> import xlidar
+    >>> cloud = xlidar.simulate.Layer(1, "18 sr", "gaussian", altitude="2 km", depth="100 m")
+    >>> signal = xlidar.simulate.elastic(layers=cloud).lidar.range_corrected()
+    >>> peak = signal.range_corrected_signal.sel(altitude=slice(0, 10e3)).idxmax("altitude")
+    >>> print(f"{peak.item() / 1e3:.1f} km")
+    2.0 km
     """
     require(data, "range_corrected", "range")
     data = without_background(data, "range_corrected")

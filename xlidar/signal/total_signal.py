@@ -56,6 +56,19 @@ def total_signal(
     xarray.Dataset
         `counts` without background, on the scale of the parallel channel, with uncertainties and
         flag; a `range_corrected_signal` if that was given.
+
+    Examples
+    --------
+    In dust, the parallel channel misses a part of the echo.
+
+    >>> import xlidar
+    >>> dust = xlidar.simulate.Layer(0.3, shape="slab", altitude="3 km", depolarization=0.3)
+    >>> raw = xlidar.simulate.elastic(layers=dust, channels=["parallel", "cross"])
+    >>> signal = raw.lidar.subtract_background()
+    >>> total = signal.lidar.total_signal(parallel="parallel", cross="cross", gain_ratio=1)
+    >>> share = signal.counts.sel(channel="parallel") / total.counts
+    >>> print(f"{share.sel(altitude=3e3, method='nearest').item():.2f}")
+    0.82
     """
     input_name(data, "total_signal", *SIGNALS)
     pair = channel_of(data, parallel, "parallel"), channel_of(data, cross, "cross")

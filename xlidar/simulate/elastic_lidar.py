@@ -233,6 +233,19 @@ def elastic(
         of all layers, `true_lidar_constant`, `true_overlap`, `true_temperature` and
         `true_density`. With further `channels`, also `true_backscatter_ratio`,
         `true_volume_depolarization` and `true_particle_depolarization`.
+
+    References
+    ----------
+    - Hu et al. (2006), Chinese Journal of Quantum Electronics 23, 307.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.elastic(layers=xlidar.simulate.Layer(0.3))
+    >>> dict(raw.counts.sizes)
+    {'time': 1, 'altitude': 2000}
+    >>> raw.true_aod.values.round(2)
+    array([0.3])
     """
     given = dict(locals())
     chosen = _PRESETS[one_of(preset, _PRESETS, "preset")]

@@ -33,6 +33,17 @@ class Filter:
         The transmission at the centre.
     shape
         ``"gaussian"``, ``"lorentzian"`` or ``"rectangular"``.
+
+    Examples
+    --------
+    A wider filter for the high-J channel passes more lines.
+
+    >>> from xlidar.simulate import Filter, raman
+    >>> narrow = raman(night_length="5 min", filters={"high": Filter("353 nm", "0.5 nm")})
+    >>> wide = raman(night_length="5 min", filters={"high": Filter("353 nm", "1 nm")})
+    >>> gain = (wide.counts / narrow.counts).sel(channel="high", altitude=slice(1e3, 3e3))
+    >>> print(f"{gain.mean():.1f} times the signal")
+    2.9 times the signal
     """
 
     centre: Physical

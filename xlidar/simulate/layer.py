@@ -45,6 +45,14 @@ class Layer:
         Of the extinction, which a nitrogen channel sees at two wavelengths.
     depolarization
         The particles' linear depolarization ratio.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> haze = xlidar.simulate.Layer(0.2, "50 sr")
+    >>> cirrus = xlidar.simulate.Layer(0.1, "25 sr", "slab", altitude="9 km", depth="1 km")
+    >>> xlidar.simulate.elastic(layers=[haze, cirrus]).true_aod.values.round(2)
+    array([0.3])
     """
 
     optical_depth: Physical

@@ -36,6 +36,7 @@ def write_licel(data: Data, folder: str | os.PathLike[str]) -> None:
 
     Examples
     --------
+    >>> import xlidar
     >>> night = xlidar.simulate.rayleigh(night_length="15 min")
     >>> xlidar.simulate.write_licel(night, "simulated")
     >>> dict(xlidar.open_raw("simulated").counts.sizes)

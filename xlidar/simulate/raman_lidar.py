@@ -190,6 +190,19 @@ def raman(
     xarray.Dataset
         `counts` of the channels ``"low"`` (low J) and ``"high"`` (high J), `true_temperature` and
         `true_density`. A channel's `wavelength` is the centre of its narrowest filter.
+
+    References
+    ----------
+    - Liu et al. (2016), Spectroscopy and Spectral Analysis 36, 1978.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.raman(night_length="15 min")
+    >>> dict(raw.counts.sizes)
+    {'time': 3, 'channel': 2, 'altitude': 8000}
+    >>> raw.channel.values.tolist()
+    ['low', 'high']
     """
     given = dict(locals())
     chosen = _PRESETS[one_of(preset, _PRESETS, "preset")]

@@ -158,6 +158,22 @@ def rayleigh(
     -------
     xarray.Dataset
         `counts`, `true_temperature` and `true_density`.
+
+    References
+    ----------
+    - Chen et al. (2015), Acta Photonica Sinica 44, 0501001, doi:10.3788/gzxb20154405.0501001.
+    - Deng et al. (2017), Infrared and Laser Engineering 46, 0730003,
+      doi:10.3788/IRLA201746.0730003.
+    - Gong et al. (2023), Acta Optica Sinica 43, doi:10.3788/AOS230524.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h", atmosphere="ussa76")
+    >>> dict(raw.counts.sizes)
+    {'time': 20, 'altitude': 1200}
+    >>> print(f"{raw.true_temperature.sel(altitude=50e3, method='nearest').mean():.2f} K")
+    270.65 K
     """
     given = dict(locals())
     lidar, first_date = PRESETS[one_of(preset, PRESETS, "preset")]

@@ -41,6 +41,15 @@ class Wave:
     growth
         The height over which the amplitude grows by a factor e, up to 10 %. `amplitude` then
         holds at 40 km. A wave that keeps its energy has about ``"14 km"``.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> wave = xlidar.simulate.Wave("2 %", "8 km", "4 h")
+    >>> raw = xlidar.simulate.rayleigh(night_length="4 h", atmosphere="ussa76", waves=wave)
+    >>> truth = raw.true_temperature.sel(altitude=40e3, method="nearest")
+    >>> print(f"{truth.min():.0f} to {truth.max():.0f} K")
+    245 to 255 K
     """
 
     amplitude: Physical

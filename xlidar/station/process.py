@@ -41,6 +41,8 @@ class Run:
         earlier one), "skipped", "skipped before", "outdated", "superseded" and "failed".
     due
         The dates that this run sets out to do.
+    warnings
+        The text of the run's warnings.
     bad_files, unused_files
         The raw files that are damaged, each with the cause; and by path, why any other file that
         was given is not used.
@@ -72,7 +74,7 @@ def process(
     storage_options: Options = None,
     progress: Callable[[Run], object] = lambda run: None,
 ) -> Run:
-    """Turn raw files into a folder of products for each night, as ``xlidar process`` does.
+    r"""Turn raw files into a folder of products for each night, as ``xlidar process`` does.
 
     Nights that are done are not done again. One that fails raises nothing: look at the result.
 
@@ -88,6 +90,17 @@ def process(
         For the driver of every URL, here and in the station file, which may also hold them.
     progress
         Is called with the run so far, before the first night and after each.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import xlidar
+    >>> night = xlidar.simulate.rayleigh(start="2024-03-01", night_length="15 min")
+    >>> xlidar.simulate.write_licel(night, "raw")
+    >>> _ = Path("station.toml").write_text('[integrate]\ntime = "night"\n[temperature]\n')
+    >>> run = xlidar.station.process("station.toml", "raw", "products")
+    >>> {date: state for date, (state, remark) in run.nights.items()}
+    {'2024-03-01': 'kept'}
     """
     run = Run()
     with noting(run.warnings):

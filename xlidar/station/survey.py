@@ -40,7 +40,16 @@ class Survey:
 
 
 def survey(files: Paths, **options: Any) -> Survey:
-    """Describe raw files, as ``xlidar info`` does. `options` are those of `open_raw`."""
+    """Describe raw files, as ``xlidar info`` does. `options` are those of `open_raw`.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> xlidar.simulate.write_licel(xlidar.simulate.rayleigh(night_length="15 min"), "raw")
+    >>> found = xlidar.station.survey("raw")
+    >>> found.summary["Profiles"], found.channels.channel.tolist()
+    ('5', ['BC0'])
+    """
     notes: list[str] = []
     with noting(notes):
         data = _across_ranges(files, {"on_error": "skip", **options})

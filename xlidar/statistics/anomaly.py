@@ -36,6 +36,17 @@ def anomaly(
     xarray.Dataset
         Along `night`: `<name>_anomaly`, with its uncertainty from photon noise and a flag, and
         `relative_anomaly`. A night that is alone in its group has none.
+
+    Examples
+    --------
+    The last of four simulated nights is made 8 K warmer.
+
+    >>> import xlidar
+    >>> truth = xlidar.simulate.rayleigh(nights=4, night_length="15 min").true_temperature
+    >>> truth[-5:] += 8
+    >>> result = truth.rename("air_temperature").lidar.anomaly("all")
+    >>> result.air_temperature_anomaly.sel(altitude=40e3, method="nearest").values.round()
+    array([-2., -2., -2.,  6.])
     """
     nights = nightly(data, "anomaly", variable, min_coverage, min_top, outliers)
     part, name = nights.parts[nights.main], f"{nights.main}_anomaly"

@@ -65,6 +65,22 @@ def climatology(
         Each variable's mean under its own name; `<name>_spread`, the standard deviation of the
         nights; `<name>_standard_error`; if the input states one, `<name>_uncertainty`, which adds
         the errors that all nights share; and the main variable's `number_of_nights` and flag.
+
+    References
+    ----------
+    - Chen et al. (2015), Acta Photonica Sinica 44, 0501001, doi:10.3788/gzxb20154405.0501001.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> dates = ["2024-01-10", "2024-01-20", "2024-07-10", "2024-07-20"]
+    >>> raw = xlidar.simulate.rayleigh(nights=dates, night_length="1 h")
+    >>> nightly = raw.lidar.integrate("night", altitude="1 km").lidar.temperature()
+    >>> monthly = nightly.lidar.climatology("month").sel(altitude=40e3, method="nearest")
+    >>> monthly.month.values.tolist()
+    [1, 7]
+    >>> monthly.air_temperature.values.round()
+    array([255., 252.])
     """
     nights = nightly(data, "climatology", variable, min_coverage, min_top, outliers)
     parts = nights.parts if model is None else {**nights.parts, "ratio": _ratio(nights, model)}

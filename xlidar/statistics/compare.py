@@ -68,7 +68,7 @@ def compare(
     reference
         A model's name, such as ``"ussa76"`` or ``"msis00_monthly"``, a sonde, or satellite
         profiles; for an `aod`, a photometer's series. Of these each lidar profile gets the
-        nearest in time within both limits, or NaN.
+        nearest in time within both limits, or NaN. By default the model that `density` takes.
     max_distance, max_time
         The limits; the time is by default 12 h, or 1 h for a photometer. One is not applied if
         either side lacks a position or a time. If no profile has a partner, the error says how
@@ -78,7 +78,7 @@ def compare(
         bins flagged as weak.
     variable
         ``"air_temperature"``, ``"air_density"`` or ``"number_density"``. By default the first
-        of them that the data hold.
+        of them that the data hold. But data that hold an `aod` are compared by that.
 
     Returns
     -------
@@ -89,6 +89,15 @@ def compare(
         `coverage` of `altitude` and their `column_flag`; and, unless the
         reference is a model, its `distance` and `time_offset`. For an `aod` the summary figures
         are over time, without the profiles that show cloud.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h")
+    >>> profile = raw.lidar.integrate("night", altitude="1 km").lidar.temperature()
+    >>> result = profile.lidar.compare("ussa76", altitude=("30 km", "50 km"))
+    >>> print(f"{result.mean_difference.item():+.0f} K from the 1976 standard")
+    +1 K from the 1976 standard
     """
     if "aod" in data.data_vars and variable in (None, "aod"):
         return _with_photometer(data, reference, max_distance, max_time or MAX_PHOTOMETER_TIME)

@@ -53,6 +53,20 @@ def tides(
         Along `period`: `tide_amplitude`, in the variable's units, and `tide_phase`, the local
         solar time of the first maximum in seconds, with uncertainties and flag; and
         `number_of_nights`.
+
+    Examples
+    --------
+    The simulated tide has 2 % of about 250 K.
+
+    >>> import xlidar
+    >>> tide = xlidar.simulate.Wave(0.02, "40 km", "12 h")
+    >>> raw = xlidar.simulate.rayleigh(
+    ...     nights=5, night_length="12 h", interval="1 h", atmosphere="ussa76", waves=tide
+    ... )
+    >>> result = raw.lidar.temperature().lidar.tides("12 h")
+    >>> amplitude = result.tide_amplitude.sel(altitude=slice(38e3, 42e3)).mean()
+    >>> print(f"{amplitude:.0f} K")
+    5 K
     """
     seconds = np.atleast_1d(variable_in_si(periods, kinds.PERIOD, "periods").values).astype(float)
     with np.errstate(all="ignore"):

@@ -63,6 +63,19 @@ def trend(
         the year is never observed, the amplitudes are NaN, the mean is that of the nights, and
         the flag says `UNRESOLVED`. Along `regressor`: `<name>_response` for each unit of the
         series, with its uncertainty, and the series' `regressor_correlation` with time.
+
+    Examples
+    --------
+    Ten years of a model's temperature get a cooling of 2 K a decade.
+
+    >>> import numpy as np
+    >>> import xlidar
+    >>> days = np.arange(0, 3650, 20)
+    >>> time = np.datetime64("2010-01-01T16:00") + days * np.timedelta64(1, "D")
+    >>> air = xlidar.atmosphere("msis00", ["40 km", "50 km"], time, 20, 110)
+    >>> temperature = air.air_temperature - 2 * days[:, None] / 3652.5
+    >>> temperature.lidar.trend().air_temperature_trend.values.round(1)
+    array([-2., -2.])
     """
     nights = nightly(data, "trend", variable, min_coverage, min_top, outliers)
     years = (nights.dates - nights.dates.min()) / _YEAR

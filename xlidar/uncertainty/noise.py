@@ -29,7 +29,15 @@ _KEEP_POISSON = {"integrate", "screen", "screen_clouds", "despike"}
 
 
 def sources_of(data: xr.Dataset, name: str) -> list[str]:
-    """The sources of error that `pack` hands to a kernel."""
+    """The sources of error that `pack` hands to a kernel.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> signal = xlidar.simulate.rayleigh(night_length="15 min").lidar.subtract_background()
+    >>> xlidar.extend.sources_of(signal, "counts")
+    ['background', 'background_model']
+    """
     sources = sources_in(data.data_vars, name)
     both = {f"{name}_uncertainty", f"{name}_uncertainty_random"} <= set(data.data_vars)
     # Counts list every source they have; other products may give only totals.
@@ -82,6 +90,22 @@ def pack(data: xr.Dataset, name: str, *, as_float: bool = True) -> Packed:
     """The input that gives a kernel this variable as `Profiles`.
 
     Without `as_float` integers stay as they are, which spares a kernel that sums them a copy.
+
+    Examples
+    --------
+    Raw counts reach the kernel with their Poisson variance.
+
+    >>> import xlidar
+    >>> from xlidar.extend import Output, map_profiles, pack
+    >>> __name__ = "__main__"  # as it is in a script or a notebook
+    >>> raw = xlidar.simulate.rayleigh(night_length="15 min", noise=False)
+    >>> fields = map_profiles(
+    ...     lambda counts: {"noise": counts.variance**0.5},
+    ...     {"counts": pack(raw, "counts")},
+    ...     {"noise": Output()},
+    ... )
+    >>> print(f"{raw.counts[0, 400]:.0f} +- {fields['noise'][0, 400]:.0f}")
+    6270 +- 79
     """
     parts = {"value": data.variables[name]}
     if (noise := noise_of(data, name)) is not None:

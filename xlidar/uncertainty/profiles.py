@@ -20,7 +20,17 @@ from xlidar.numerics.running import nearest_present, weighted_sum
 
 @dataclass(frozen=True)
 class Profiles:
-    """Values on ``(profiles, bins)``, and arrays that broadcast against them."""
+    """Values on ``(profiles, bins)``, and arrays that broadcast against them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from xlidar.extend import Profiles
+    >>> counts = np.array([[400.0, 100.0]])
+    >>> half = Profiles(counts, variance=counts, errors={}, flag=np.zeros((1, 1), int)).scaled(0.5)
+    >>> half.value.tolist(), np.sqrt(half.variance).tolist()
+    ([[200.0, 50.0]], [[10.0, 5.0]])
+    """
 
     value: Array
     variance: Array
@@ -161,7 +171,14 @@ def profile_outputs(
     *,
     noise: bool = False,
 ) -> dict[str, Output]:
-    """The outputs of `Profiles.fields` with these sources; with none, `noise` is optional."""
+    """The outputs of `Profiles.fields` with these sources; with none, `noise` is optional.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> list(xlidar.extend.profile_outputs("aod", dims=()))
+    ['aod', 'aod_uncertainty', 'aod_uncertainty_random', 'quality_flag']
+    """
     errors = [error_name(name, source) for source in sources]
     names = [name, f"{name}_uncertainty", f"{name}_uncertainty_random"]
     names += [f"{name}_noise", *errors] if errors or noise else []

@@ -72,6 +72,24 @@ def mean_in_time(profiles: Profiles, windows: Windows) -> Profiles:
     """The mean of all profiles as one row, as `integrate` takes it, given their `windows_of`.
 
     Photon noise averages down, as far as the profiles do not share it. Other errors do not.
+
+    Examples
+    --------
+    Four profiles halve the noise.
+
+    >>> import xlidar
+    >>> from xlidar import extend
+    >>> __name__ = "__main__"  # as it is in a script or a notebook
+    >>> raw = xlidar.simulate.rayleigh(night_length="12 min", atmosphere="ussa76", noise=False)
+    >>> data, nights = extend.in_nights(raw, "mean")
+    >>> fields = extend.map_nights(
+    ...     lambda counts, windows: extend.mean_in_time(counts, windows).fields("mean"),
+    ...     nights,
+    ...     {"counts": extend.pack(data, "counts"), "windows": extend.windows_of(data)},
+    ...     extend.profile_outputs("mean", dims=("night", "altitude")),
+    ... )
+    >>> print(f"{(fields['mean_uncertainty'] / fields['mean'] ** 0.5).mean():.2f}")
+    0.50
     """
     members, edges = np.arange(len(profiles.value)), np.array([0, len(profiles.value)])
     return averaged_in_time(gathered(profiles, windows, members, edges, edges), edges)[0]

@@ -98,7 +98,18 @@ class Windows:
 
 
 def windows_of(data: xr.Dataset) -> Packed:
-    """The input that gives the kernel of a step which combines profiles its `Windows`."""
+    """The input that gives the kernel of a step which combines profiles its `Windows`.
+
+    Examples
+    --------
+    Sliding windows tell their length, so that `mean_in_time` allows for the shared noise.
+
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h")
+    >>> sliding = raw.lidar.integrate("30 min", step="15 min")
+    >>> list(xlidar.extend.windows_of(sliding).parts)
+    ['time', 'length']
+    """
     parts = {"time": xr.Variable("time", np.arange(data.sizes["time"]))}
     if has_dates(data):
         parts["time"] = data.variables["time"]

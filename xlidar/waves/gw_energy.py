@@ -94,6 +94,15 @@ def gw_energy(
         a flag, `buoyancy_frequency_squared`, and the `noise_energy`. For each night,
         `mean_potential_energy` with its `coverage` and `column_flag`, and the `shortest_period`
         and `longest_period` of the waves that the energy holds.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> wave = xlidar.simulate.Wave(0.02, "6 km", "4 h")
+    >>> raw = xlidar.simulate.rayleigh(interval="30 min", bin_width="500 m", waves=wave)
+    >>> energy = raw.lidar.temperature().lidar.gw_energy(("30 km", "45 km"))
+    >>> print(f"{energy.mean_potential_energy.item():.0f} J/kg")
+    21 J/kg
     """
     if not {"perturbation", "air_temperature"} & set(data.data_vars):
         data = data.lidar.temperature()

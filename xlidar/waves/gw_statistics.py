@@ -39,6 +39,24 @@ def gw_statistics(
         nights analysed that have a wave, and `events_per_hour`; `mean_vertical_wavelength`,
         `mean_period` and `mean_amplitude`, each with its standard error; and
         `wavelength_histogram`, `period_histogram` and `resolved_period_histogram`.
+
+    References
+    ----------
+    - Gong et al. (2023), Acta Optica Sinica 43, doi:10.3788/AOS230524.
+
+    Examples
+    --------
+    Every other simulated night has a wave.
+
+    >>> import xlidar
+    >>> def waves(index, date):
+    ...     return [xlidar.simulate.Wave(0.02, "6 km", "4 h")] if index % 2 else []
+    >>> raw = xlidar.simulate.rayleigh(
+    ...     nights=4, interval="30 min", bin_width="500 m", atmosphere="ussa76", waves=waves
+    ... )
+    >>> summary = raw.lidar.temperature().lidar.gw_events().lidar.gw_statistics()
+    >>> print(f"{summary.occurrence_rate:.0%}, {summary.mean_vertical_wavelength / 1e3:.0f} km")
+    50%, 6 km
     """
     events = events_of(data)
     edges = {

@@ -26,6 +26,16 @@ def gw_table(data: Data, *, tides: bool = False) -> pd.DataFrame:
     pandas.DataFrame
         The variables; then `flags`, the names in `quality_flag` joined by ``|``; and
         `<name>_units` for each quantity, which its uncertainty shares.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> wave = xlidar.simulate.Wave(0.02, "6 km", "4 h")
+    >>> raw = xlidar.simulate.rayleigh(interval="30 min", bin_width="500 m", waves=wave)
+    >>> table = raw.lidar.temperature().lidar.gw_events().lidar.gw_table()
+    >>> print(table[["vertical_wavelength", "period"]].round(-2))
+       vertical_wavelength   period
+    0               6000.0  14400.0
     """
     events = events_of(standardize(data)).reset_coords(drop=True)
     order = ["night", *(dim for dim in events.dims if dim not in ("night", "wave")), "wave"]

@@ -76,6 +76,24 @@ def perturbation(
     -------
     xarray.Dataset
         `perturbation`, with the uncertainty from photon noise and a flag; `background_profile`.
+
+    References
+    ----------
+    - Gong et al. (2023), Acta Optica Sinica 43, doi:10.3788/AOS230524.
+    - Deng et al. (2017), Infrared and Laser Engineering 46, 0730003,
+      doi:10.3788/IRLA201746.0730003.
+    - Ehard et al. (2015), Atmos. Meas. Tech. 8, 4645: the Butterworth filter.
+
+    Examples
+    --------
+    A wave with an amplitude of 2 % has a standard deviation of 1.4 %.
+
+    >>> import xlidar
+    >>> wave = xlidar.simulate.Wave(0.02, "8 km", "4 h")
+    >>> raw = xlidar.simulate.rayleigh(interval="30 min", bin_width="500 m", waves=wave)
+    >>> result = raw.lidar.temperature().lidar.perturbation(altitude=("30 km", "40 km"))
+    >>> print(f"{result.perturbation.std():.1%}")
+    1.4%
     """
     data = with_one_of(data, *_PERTURBED)
     name = input_name(data, "perturbation", *_PERTURBED)

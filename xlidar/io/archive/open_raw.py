@@ -128,6 +128,23 @@ def open_raw(
         any are missing. `time` is the middle of the accumulation in UTC. MCS files hold only
         the start, which `time` then is, unless you give ``duration``. SCC's pre-processed files,
         and columns that are headed so, give `range_corrected_signal` in place of `counts`.
+
+    References
+    ----------
+    - Licel's files: https://licel.com/raw_data_format.html
+    - SCC's input files: https://docs.scc.imaa.cnr.it/en/latest/file_formats/netcdf_file.html
+
+    Examples
+    --------
+    Simulated Licel files stand in for a station's own.
+
+    >>> import xlidar
+    >>> xlidar.simulate.write_licel(xlidar.simulate.rayleigh(night_length="15 min"), "raw")
+    >>> raw = xlidar.open_raw("raw")
+    >>> dict(raw.counts.sizes)
+    {'time': 5, 'channel': 1, 'altitude': 1200}
+    >>> raw.channel.values.tolist()
+    ['BC0']
     """
     for name in instrument:
         one_of(name, _INSTRUMENT, "keyword")

@@ -9,7 +9,17 @@ from xlidar.model.errors import LidarError, warn
 
 
 class BadFileError(LidarError):
-    """A file cannot be used. The message gives the cause, and whoever catches it adds the path."""
+    """A file cannot be used. The message gives the cause, and whoever catches it adds the path.
+
+    Examples
+    --------
+    >>> from xlidar.extend import BadFileError, check_size
+    >>> try:
+    ...     check_size(100, 4096)
+    ... except BadFileError as error:
+    ...     print(f"night.raw {error}")
+    night.raw is cut short: it has 100 bytes, where its header implies 4096
+    """
 
 
 class OtherFormatError(BadFileError):

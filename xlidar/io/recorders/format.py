@@ -36,6 +36,13 @@ class Channel(NamedTuple):
         False for a record with one value a shot, such as a photodiode's.
     laser
         Which one it records, where the format tells.
+
+    Examples
+    --------
+    >>> from xlidar.extend import Channel
+    >>> channel = Channel("main", 0, bins=4000, bin_width=7.5, shots=3000, detection="photon")
+    >>> channel.bins * channel.bin_width
+    30000.0
     """
 
     label: str
@@ -69,6 +76,15 @@ class Header(NamedTuple):
     first_byte, others
         For a file of several accumulations: where this one starts, and the headers of the later
         ones. `file_bytes` and `header_bytes` then count from `first_byte`.
+
+    Examples
+    --------
+    >>> from datetime import datetime
+    >>> from xlidar.extend import Channel, Header
+    >>> channel = Channel("main", 0, bins=4000, bin_width=7.5, shots=3000, detection="photon")
+    >>> header = Header("night.raw", 16020, 20, (channel,), start=datetime(2024, 3, 1, 20))
+    >>> header.zenith_angle, header.latitude
+    (0.0, nan)
     """
 
     path: str
@@ -106,6 +122,24 @@ class Format(NamedTuple):
     check_body
         Takes an open file and its header, and raises `BadFileError` for damage at its end; or, if
         its last argument is true, anywhere. Such a file can still be skipped.
+
+    Examples
+    --------
+    A made-up format has a tag of four bytes, then a byte for each bin.
+
+    >>> import re
+    >>> from datetime import datetime
+    >>> from xlidar.extend import Channel, Format, Header
+    >>> def recognises(head):
+    ...     return head.startswith(b"TINY")
+    >>> def read_header(path, head, size):
+    ...     channel = Channel("main", 0, size - 4, 150.0, 3000, "photon")
+    ...     return Header(path, size, 4, (channel,), datetime(2024, 3, 1))
+    >>> def read_counts(content, header, channels):
+    ...     return [list(content[4:])]
+    >>> form = Format("tiny", "int64", re.compile(".*tiny"), recognises, read_header, read_counts)
+    >>> form.read_header("a.tiny", b"TINY", 104).channels[0].bins
+    100
     """
 
     name: str
@@ -158,7 +192,18 @@ def _checked_counts(
 
 
 def check_size(found: int, promised: int) -> None:
-    """Refuse a file whose length is not what its header implies."""
+    """Refuse a file whose length is not what its header implies.
+
+    Examples
+    --------
+    >>> from xlidar.extend import BadFileError, check_size
+    >>> check_size(4096, 4096)
+    >>> try:
+    ...     check_size(5000, 4096)
+    ... except BadFileError as error:
+    ...     print(error)
+    is too long: it has 5000 bytes, where its header implies 4096
+    """
     if found != promised:
         cause = "is cut short" if found < promised else "is too long"
         raise BadFileError(f"{cause}: it has {found} bytes, where its header implies {promised}")

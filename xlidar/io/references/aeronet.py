@@ -50,10 +50,12 @@ def open_aeronet(
     member: str | None = None,
     storage_options: Options = None,
 ) -> xr.Dataset:
-    """Read an AERONET direct-sun file: all points or daily means, of any level, zipped or not.
+    r"""Read an AERONET direct-sun file: all points or daily means, of any level, zipped or not.
 
     Parameters
     ----------
+    path
+        One file, on the disk or at an fsspec URL.
     wavelength
         Interpolate each record to this, by the power law through two of its channels.
     site
@@ -69,6 +71,20 @@ def open_aeronet(
         `aod` on `time` and, unless one is given, the nominal `wavelength` of each channel with
         data; `angstrom_exponent` (440-870 nm) if the file has it. `site` and its position lie
         along `time` if they vary. Daily means are stamped at local mean solar noon, in UTC.
+
+    References
+    ----------
+    - AERONET's columns and units: https://aeronet.gsfc.nasa.gov/new_web/units.html
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import xlidar
+    >>> rows = ["Date(dd:mm:yyyy),Time(hh:mm:ss),AOD_675nm,AOD_500nm"]
+    >>> rows += ["01:03:2024,12:00:00,0.20,0.30", "01:03:2024,12:15:00,0.22,0.33"]
+    >>> _ = Path("site.lev20").write_text("\n".join(rows) + "\n")
+    >>> xlidar.open_aeronet("site.lev20", "532 nm").aod.values.round(3)
+    array([0.276, 0.303])
     """
     wanted = None if wavelength is None else in_si(wavelength, kinds.WAVELENGTH, "wavelength")
     mark = None if decimal is None else one_of(decimal, (".", ","), "decimal")

@@ -51,6 +51,20 @@ def open_cosmic(
     xarray.Dataset
         `air_temperature` and `air_pressure` on ``(time, altitude)``, with ``latitude(time)`` and
         ``longitude(time)``.
+
+    Examples
+    --------
+    A made-up file stands in for one of CDAAC's.
+
+    >>> import xarray as xr
+    >>> import xlidar
+    >>> levels = {"Temp": ("MSL_alt", [-48.0, -47.0]), "Pres": ("MSL_alt", [13.9, 12.0])}
+    >>> date = {"year": 2024, "month": 3, "day": 1, "hour": 15, "minute": 0, "second": 0}
+    >>> file = xr.Dataset(levels, {"MSL_alt": [29.0, 30.0]}, {"lat": 19, "lon": 110, **date})
+    >>> file.to_netcdf("atmPrf_example_nc")
+    >>> cosmic = xlidar.open_cosmic("atmPrf_example_nc")
+    >>> cosmic.air_temperature.sel(altitude=30e3).values.round(2)
+    array([226.15])
     """
     files = find_files(paths, None, storage_options)
     return open_profiles(_COSMIC, files, position_altitude, altitude_step, max_gap, on_error)

@@ -64,6 +64,24 @@ def open_saber(
     xarray.Dataset
         `air_temperature`, `air_pressure` and `number_density` on ``(time, altitude)``, with
         ``latitude(time)`` and ``longitude(time)``.
+
+    References
+    ----------
+    - The mission's documentation: https://saber.gats-inc.com/documentation.php
+
+    Examples
+    --------
+    A made-up file with one scan stands in for the mission's own.
+
+    >>> import xarray as xr
+    >>> import xlidar
+    >>> scan = {"tpaltitude": [70.0, 60.0, 50.0], "ktemp": [220.0, 247.0, 271.0]}
+    >>> scan |= {"tplatitude": [19.0] * 3, "tplongitude": [110.0] * 3, "time": [54e6] * 3}
+    >>> file = xr.Dataset({name: (("event", "altitude"), [row]) for name, row in scan.items()})
+    >>> file.assign(date=("event", [2024061])).to_netcdf("SABER_L2A_example.nc")
+    >>> saber = xlidar.open_saber("SABER_L2A_example.nc")
+    >>> saber.air_temperature.sel(altitude=60e3).values
+    array([247.])
     """
     files = find_files(paths, None, storage_options)
     return open_profiles(_SABER, files, position_altitude, altitude_step, max_gap, on_error)

@@ -40,6 +40,15 @@ def save(data: Data, path: Any, *, append: bool = False, storage_options: Option
         another instrument, on other grids or with other variables are refused.
     storage_options
         For the driver of a URL, such as its endpoint and keys.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h")
+    >>> raw.lidar.integrate("night").lidar.temperature().lidar.save("night.nc")
+    >>> xr.load_dataset("night.nc").air_temperature.attrs["units"]
+    'K'
     """
     target, as_zarr = _checked(path, append, storage_options)
     dataset = without_bounds(storable(data))

@@ -75,7 +75,24 @@ def glue(
     -------
     xarray.Dataset
         `counts` without background, with uncertainties and flag; and for each profile the
-        `glue_scale`, `glue_bottom` and `glue_top`. A `range_corrected_signal` stays one.
+        `glue_scale`, which is `low` over `high`, and the `glue_bottom` and `glue_top`.
+        A `range_corrected_signal` stays one.
+
+    References
+    ----------
+    - Hu et al. (2006), Chinese Journal of Quantum Electronics 23, 307: joining two lidars.
+
+    Examples
+    --------
+    The weak channel has a tenth of the strong one's signal.
+
+    >>> import xlidar
+    >>> gains = {"strong": 1, "weak": 0.1}
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h", channels=gains)
+    >>> night = raw.lidar.integrate("night")
+    >>> glued = night.lidar.glue("weak", high="strong", window=("40 km", "45 km"))
+    >>> print(f"{glued.glue_scale.item():.1f}")
+    0.1
     """
     input_name(data, "glue", *SIGNALS)
     foreign = isinstance(high, xr.Dataset | xr.DataArray)

@@ -74,6 +74,16 @@ def integrate(
         `counts`, or the product's variables, with uncertainties and flags; and the summed
         `shots` and `duration`. `start_offset` and `end_offset` say how far each bin's profiles
         reach from its time, and become the time bounds of a saved file.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="1 h")
+    >>> dict(raw.counts.sizes)
+    {'time': 20, 'altitude': 1200}
+    >>> summed = raw.lidar.integrate(time="15 min", altitude="300 m")
+    >>> dict(summed.counts.sizes)
+    {'time': 4, 'altitude': 400}
     """
     if time is None and altitude is None:
         raise LidarError("integrate needs time, altitude or both, as in time='15 min'.")

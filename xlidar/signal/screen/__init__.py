@@ -70,6 +70,20 @@ def screen(
     xarray.Dataset
         `counts`, NaN in masked profiles, with the reason in the flag; `profile_valid`; and the
         `relative_level`, `relative_slope` and `relative_background` of each profile.
+
+    References
+    ----------
+    - Gong et al. (2023), Acta Optica Sinica 43, doi:10.3788/AOS230524.
+
+    Examples
+    --------
+    A cloud takes nine tenths of the third profile.
+
+    >>> import xlidar
+    >>> counts = xlidar.simulate.rayleigh(night_length="15 min").counts
+    >>> counts[2] = counts[2] // 10
+    >>> counts.lidar.screen().profile_valid.values
+    array([ True,  True, False,  True,  True])
     """
     input_name(data, "screen", "counts")
     refuse_after(data, "counts", "screen")

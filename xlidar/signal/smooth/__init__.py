@@ -65,6 +65,18 @@ def smooth(
         The same variables, with two coordinates for all the filters so far:
         `vertical_resolution`, the full width at half maximum of the impulse response, and
         `vertical_resolution_cutoff`, half the wavelength at which the gain is 0.5.
+
+    References
+    ----------
+    - Leblanc et al. (2016), Atmos. Meas. Tech. 9, 4029: the NDACC definitions of resolution.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="15 min")
+    >>> smoothed = raw.lidar.smooth("1.1 km").sel(altitude=40e3, method="nearest")
+    >>> print(f"{smoothed.vertical_resolution:.0f} m")
+    1100 m
     """
     main = input_name(data, "smooth", *_EXPONENTIAL)
     refuse_other_levels(data, main, "smooth")

@@ -68,7 +68,15 @@ def subtract_background(
     -------
     xarray.Dataset
         `counts`, with its uncertainties and flag, and `background`, in counts a bin, which
-        lies along `altitude` unless it is constant.
+        lies along `altitude` unless `model` is ``"constant"``.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> raw = xlidar.simulate.rayleigh(night_length="15 min", background=20)
+    >>> signal = raw.lidar.subtract_background()
+    >>> print(f"{signal.background.mean():.0f} counts in a bin")
+    20 counts in a bin
     """
     settings, inputs, parameters = planned(
         data,

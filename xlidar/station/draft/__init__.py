@@ -47,10 +47,20 @@ def draft(files: Paths, chain: str | None = None, **options: Any) -> Draft:
 
     Parameters
     ----------
+    files
+        The raw files, as `paths` in `open_raw`.
     chain
         ``"rayleigh"``, ``"raman"`` or ``"aerosol"``. By default the signals decide.
     **options
         Those of `open_raw`, as text and numbers. They go into the file.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> xlidar.simulate.write_licel(xlidar.simulate.rayleigh(night_length="15 min"), "raw")
+    >>> made = xlidar.station.draft("raw")
+    >>> made.chain, made.channels, made.blanks
+    ('rayleigh', ['BC0'], [])
     """
     chain = None if chain is None else one_of(chain, CHAINS, "chain")
     given = {name: value for name, value in options.items() if value is not None}

@@ -89,6 +89,19 @@ def gw_events(
         false if the period is longer than the wave was seen; `start_time`, `end_time`,
         `bottom_altitude`, `top_altitude`; `amplitude_growth`; `false_alarm_probability`; and a
         flag. For each night, `hours_analysed` and the `coverage` of the altitudes.
+
+    References
+    ----------
+    - Gong et al. (2023), Acta Optica Sinica 43, doi:10.3788/AOS230524.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> wave = xlidar.simulate.Wave(0.02, "6 km", "4 h")
+    >>> raw = xlidar.simulate.rayleigh(interval="30 min", bin_width="500 m", waves=wave)
+    >>> main = raw.lidar.temperature().lidar.gw_events().isel(night=0, wave=0)
+    >>> print(f"{main.vertical_wavelength / 1e3:.1f} km, {main.period / 3600:.1f} h")
+    6.0 km, 4.0 h
     """
     region = Region.of(altitude, data)
     data, nights = in_region(data, "gw_events", region, background, background_options)

@@ -93,6 +93,21 @@ def gw_spectrum(
         `dominant_wavelength` and `dominant_period` at which they rise highest above the floors.
         The uncertainty of the last two is the width of the peak. `coverage` is the share of
         the altitudes that have a frequency spectrum.
+
+    References
+    ----------
+    - Gong et al. (2023), Acta Optica Sinica 43, doi:10.3788/AOS230524.
+
+    Examples
+    --------
+    >>> import xlidar
+    >>> wave = xlidar.simulate.Wave(0.02, "6 km", "4 h")
+    >>> raw = xlidar.simulate.rayleigh(interval="30 min", bin_width="500 m", waves=wave)
+    >>> spectra = raw.lidar.temperature().lidar.gw_spectrum()
+    >>> print(f"{spectra.dominant_wavelength.item() / 1e3:.0f} km")
+    6 km
+    >>> print(f"{spectra.dominant_period.item() / 3600:.0f} h")
+    4 h
     """
     region = Region.of(altitude, data)
     data, nights = in_region(data, "gw_spectrum", region, background, background_options)

@@ -61,7 +61,7 @@ def open_sonde(
     member: str | None = None,
     storage_options: Options = None,
 ) -> xr.Dataset:
-    """Read radiosonde temperature and pressure on rising geometric altitudes.
+    r"""Read radiosonde temperature and pressure on rising geometric altitudes.
 
     The format is told by content: the University of Wyoming's text, HTML and CSV, IGRA 2, netCDF
     of ARM, of GRUAN or with CF's standard names, or a table with a header, such as Vaisala's MW41
@@ -69,6 +69,8 @@ def open_sonde(
 
     Parameters
     ----------
+    path
+        One file, on the disk or at an fsspec URL.
     time
         Take the sounding nearest to this, in UTC unless it names a zone. A file that tells no
         time is given this one.
@@ -103,6 +105,21 @@ def open_sonde(
         `air_temperature` and `air_pressure`, in memory. One sounding is on its own levels, with
         `geopotential_height` and `air_temperature_uncertainty` if the file has them. Several lie
         along `time` on a common grid, with NaN beyond the ends of each.
+
+    References
+    ----------
+    - IGRA 2's files: https://www.ncei.noaa.gov/pub/data/igra/data/igra2-data-format.txt
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import xlidar
+    >>> rows = ["altitude (m),pressure (hPa),temperature (C)"]
+    >>> rows += ["0,1013,15.0", "1000,899,8.5", "2000,795,2.0"]
+    >>> _ = Path("sonde.csv").write_text("\n".join(rows))
+    >>> sonde = xlidar.open_sonde("sonde.csv", time="2024-03-01T12:00")
+    >>> sonde.air_temperature.values.round(2)
+    array([288.15, 281.65, 275.15])
     """
     wanted = None if time is None else _one_time(time)
     tolerance = in_si(max_time, kinds.PERIOD, "max_time")
