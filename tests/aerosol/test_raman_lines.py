@@ -3,8 +3,16 @@
 import numpy as np
 import pytest
 
-from xlidar.aerosol.raman_lines import SIGNAL, SOURCES, VARIANCE, lines_of, window_scales
+from xlidar.aerosol.raman_lines import (
+    SIGNAL,
+    SOURCES,
+    VARIANCE,
+    lines_of,
+    parabolic_means,
+    window_scales,
+)
 from xlidar.uncertainty.one_profile import SYSTEMATIC, Profile
+from xlidar.uncertainty.profiles import Profiles
 
 BINS = np.arange(600)
 
@@ -31,3 +39,16 @@ def test_fits_hold_behind_a_bright_cloud_and_around_gaps(half):
     np.testing.assert_allclose(lines[SIGNAL], expected[0], rtol=1e-8, atol=1e-7)
     np.testing.assert_allclose(lines[VARIANCE], expected[1], rtol=1e-5)
     np.testing.assert_allclose(lines[SOURCES], -0.1 * expected[0], rtol=1e-8, atol=1e-7)
+
+
+def test_means_of_many_profiles_carry_their_noise_and_errors():
+    value = np.random.default_rng(1).uniform(1, 2, (3, 9))
+    errors = {"background": np.full((1, 1), 0.1), "saturation": 0 * value}
+    mean = parabolic_means(Profiles(value, value, errors, np.zeros((1, 1), int)), np.full(9, 2))
+    windows = np.lib.stride_tricks.sliding_window_view(value, 5, axis=1)
+    weights = np.array([2, 5, 6, 5, 2]) / 20
+    np.testing.assert_allclose(mean.value[:, 2:-2], windows @ weights)
+    np.testing.assert_allclose(mean.variance[:, 2:-2], windows @ weights**2)
+    np.testing.assert_allclose(mean.errors["background"][:, 2:-2], 0.1)
+    assert not mean.errors["saturation"].any()
+    assert np.isnan(mean.value[:, [0, 1, -2, -1]]).all()

@@ -5,7 +5,6 @@ one ``E = O R exp(-2 tau)``, each times a constant. O is the overlap, tau the ae
 depth, R the backscatter ratio, and f the aerosol's extinction at the Raman line over the laser's.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,14 +23,11 @@ from xlidar.aerosol.raman_estimates import (
     scaled,
     valued,
 )
-from xlidar.aerosol.raman_lines import LEVEL, MEAN, SIGNAL, SLOPE, SOURCES, VARIANCE, noise_gains
-from xlidar.model.sources import COVARIANCE
+from xlidar.aerosol.raman_lines import LEVEL, SIGNAL, SLOPE, SOURCES, VARIANCE
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import kernel, step
-from xlidar.numerics.loops import first_set, moving_any
-from xlidar.numerics.sliding import Sliding
+from xlidar.numerics.compiled import step
+from xlidar.numerics.loops import first_set
 from xlidar.uncertainty.one_profile import RANDOM
-from xlidar.uncertainty.profiles import Profiles
 
 #: In K m-1: the usual lapse rate; and the air's temperature, in K, for turning errors of
 #: temperature into those of density.
@@ -190,35 +186,4 @@ def backscatter_of(ratio: Array, air: Air, assumed: Assumed) -> Array:
     for i in range(backscatter.size):
         one = scaled(valued(at(ratio, i), ratio[VALUE, i] - 1), backscatter[i])
         put(found, i, doubted(one, assumed.density_uncertainty * one.value))
-    return found
-
-
-@dataclass(frozen=True)
-class Smoothed:
-    """Other signals at the resolution of these equations: level, slope and parabolic mean."""
-
-    mean: Array
-    variances: Array
-    errors: dict[str, tuple[Array, Array, Array]]
-
-    @classmethod
-    def of(cls, signal: Profiles, sliding: Sliding) -> "Smoothed":
-        """With their noise, and what each source of error does to them."""
-        gains = noise_gains(signal.correlation, sliding.half)[:, None]
-        errors = {
-            source: sliding.line(error)
-            for source, error in signal.errors.items()
-            if not source.endswith(COVARIANCE) and error.any()
-        }
-        variances = gains * sliding.variances(signal.variance)
-        return cls(sliding.line(signal.value)[MEAN], variances, errors)
-
-
-@kernel
-def within(condition: Array, half: Array) -> Array:
-    """Whether a condition holds anywhere in each bin's window, for many profiles."""
-    found = np.zeros(condition.shape, np.bool_)
-    for p in range(len(condition)):
-        for i, is_near in enumerate(moving_any(condition[p], half)):
-            found[p, i] = is_near
     return found

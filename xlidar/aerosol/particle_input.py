@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlidar.aerosol.ansmann import Smoothed, within
 from xlidar.aerosol.clean_air import CleanAir
 from xlidar.aerosol.polarized_pair import PolarizedPair
+from xlidar.aerosol.raman_lines import parabolic_means, window_weights
 from xlidar.atmosphere.columns import Column
 from xlidar.atmosphere.optics import Optics, resolve_optics
 from xlidar.atmosphere.reference import resolve, standardized_argument
@@ -18,11 +18,12 @@ from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import standardize
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError, warn
-from xlidar.model.flags import EXPLAINS_NAN, Flag, flag_where
+from xlidar.model.flags import EXPLAINS_NAN, FLAG_DTYPE, Flag, flag_where
 from xlidar.model.instrument import coordinate_or, peek
 from xlidar.model.packed import Output
 from xlidar.model.types import Array
-from xlidar.numerics.sliding import Sliding
+from xlidar.numerics.compiled import kernel
+from xlidar.numerics.loops import moving_any
 from xlidar.signal.backscatter_ratio import NAME, GivenRatio, given_ratio
 from xlidar.uncertainty.filtering import Filtering, filtering_of
 from xlidar.uncertainty.profiles import Profiles
@@ -58,7 +59,7 @@ class Matching:
         )
 
         def after(half: int) -> Filtering:
-            return ours.then(Sliding.weights(half)[2]) if half else ours
+            return ours.then(window_weights(half)[2]) if half else ours
 
         @functools.cache
         def width(half: int) -> float:
@@ -82,21 +83,31 @@ class Matching:
         """A signal over that of clean air, as the ratio was when it was smoothed."""
         signal = signal.scaled(distance**2 * np.exp(self.altitude / _SCALE_HEIGHT))
         signal = signal.rearranged(np.asarray)
-        mean, asked = Smoothed.of(signal, Sliding(np.maximum(self.half, 1))), self.half > 0
-        value = np.where(asked, mean.mean, signal.value)
-        errors = {source: 0 * error for source, error in signal.errors.items()}
-        errors |= {s: np.where(asked, e[2], signal.errors[s]) for s, e in mean.errors.items()}
+        mean, asked = parabolic_means(signal, np.maximum(self.half, 1)), self.half > 0
+        value = np.where(asked, mean.value, signal.value)
+        errors = {s: np.where(asked, mean.errors[s], error) for s, error in signal.errors.items()}
         flag = signal.flag | flag_where(np.isnan(value) & ~np.isnan(signal.value), Flag.FILTER_EDGE)
         for caution in Flag(int(np.bitwise_or.reduce(flag, axis=None)) & ~EXPLAINS_NAN):
-            flag = flag | flag_where(within(flag & caution.value != 0, self.half), caution)
-        return Profiles(value, np.where(asked, mean.variances[2], signal.variance), errors, flag)
+            flag = flag | flag_where(_within(flag & caution.value != 0, self.half), caution)
+        return Profiles(value, np.where(asked, mean.variance, signal.variance), errors, flag)
 
     def mismatch(self, ratio: Array) -> Array:
         """By how much the ratio depends on its resolution, where that is not the signals'."""
         if not self.unmatched.any():
             return np.zeros((1, 1))
-        mean = Sliding(np.maximum(self.unmatched, 1)).line(ratio)[2]
+        exact = Profiles(ratio, np.zeros(ratio.shape), {}, np.zeros(ratio.shape, FLAG_DTYPE))
+        mean = parabolic_means(exact, np.maximum(self.unmatched, 1)).value
         return np.where(self.unmatched > 0, np.nan_to_num(mean - ratio), 0.0)
+
+
+@kernel
+def _within(condition: Array, half: Array) -> Array:
+    """Whether a condition holds anywhere in each bin's window, for many profiles."""
+    found = np.zeros(condition.shape, np.bool_)
+    for p in range(len(condition)):
+        for i, is_near in enumerate(moving_any(condition[p], half)):
+            found[p, i] = is_near
+    return found
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import xarray as xr
 from xlidar.aerosol.ansmann import Assumed
 from xlidar.aerosol.overlap import resolve_overlap
 from xlidar.aerosol.raman_echoes import Settings
+from xlidar.aerosol.raman_lines import window_weights
 from xlidar.aerosol.raman_pair import Pair, half_widths
 from xlidar.aerosol.raman_profiles import OF_COLUMN, PROFILES, retrieve
 from xlidar.aerosol.reference_window import BACKSCATTER_RATIO, resolve_reference
@@ -20,7 +21,6 @@ from xlidar.model.axes import altitudes
 from xlidar.model.flags import FLAG_DTYPE
 from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical, Window
-from xlidar.numerics.sliding import Sliding
 from xlidar.uncertainty.filtering import Filtering, filtered_noise
 from xlidar.uncertainty.profiles import profile_outputs
 
@@ -144,7 +144,7 @@ def raman_aerosol(
         signal, "counts", "raman_aerosol", fields, coords=coords, attrs=attrs, parameters=parameters
     )
     if np.ptp(half) == 0:  # the noise of a slope is correlated otherwise than that of a mean
-        slope = filtered_noise(before.correlation, Sliding.weights(half[0])[1])[1]
+        slope = filtered_noise(before.correlation, window_weights(half[0])[1])[1]
         result.variables["aerosol_extinction"].attrs["noise_correlation"] = slope
     return result
 
@@ -152,7 +152,7 @@ def raman_aerosol(
 def filtered(before: Filtering, half: Array) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
     """The coordinates of the resolution after these windows, and the attributes of the widest."""
     halves, which = np.unique(half, return_inverse=True)
-    each = [before.then(Sliding.weights(one)[2]) for one in halves]
+    each = [before.then(window_weights(one)[2]) for one in halves]
     widths = [one.resolution(1) for one in each]
     coords = {
         name: xr.Variable.concat([one[name] for one in widths], "altitude")[which]

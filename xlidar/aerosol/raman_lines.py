@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import step
-from xlidar.numerics.sliding import Sliding
+from xlidar.numerics.compiled import kernel, step
 from xlidar.uncertainty.filtering import filtered_noise
-from xlidar.uncertainty.one_profile import Profile
+from xlidar.uncertainty.one_profile import Batch, Profile, batch_of, load, new_profile
+from xlidar.uncertainty.profiles import Profiles
 
 #: Along the first axis of `lines_of`: the signal, its variance, and the first source of error.
 SIGNAL, VARIANCE, SOURCES = range(3)
@@ -16,12 +17,21 @@ LEVEL, SLOPE, MEAN = range(3)
 _GAPS = 5
 
 
-def noise_gains(correlation: Array, half: Array) -> Array:
+def window_weights(half: int) -> tuple[Array, Array, Array]:
+    """Those of level, slope and mean in one window, on any scale.
+
+    A line's slope is the derivative's mean with parabolic weights, so the two have one resolution.
+    """
+    j = np.arange(-half, half + 1.0)
+    return j**0, j, half * (half + 1) - j**2
+
+
+def _noise_gains(correlation: Array, half: Array) -> Array:
     """The variances of level, slope and mean in each bin, over those for independent noise."""
     if correlation.size == 1:
         return np.ones((3, half.size))
     halves, which = np.unique(half, return_inverse=True)
-    gains = [[filtered_noise(correlation, w)[0] for w in Sliding.weights(one)] for one in halves]
+    gains = [[filtered_noise(correlation, w)[0] for w in window_weights(one)] for one in halves]
     return np.array(gains)[which].T
 
 
@@ -29,7 +39,30 @@ def window_scales(correlation: Array, half: Array) -> Array:
     """What turns a window's sums into its level, slope and mean; and into their variances."""
     count, edge = 2 * half + 1.0, half * (half + 1.0)
     scales = np.array([1 / count, 3 / (count * edge), 1.5 / (count * edge)])
-    return np.array([scales, scales**2 * noise_gains(correlation, half)])
+    return np.array([scales, scales**2 * _noise_gains(correlation, half)])
+
+
+def parabolic_means(signal: Profiles, half: Array) -> Profiles:
+    """The `MEAN` of many profiles, with their flags unchanged. A covariance is lost."""
+    errors = {s: e for s, e in signal.errors.items() if not s.endswith(COVARIANCE) and e.any()}
+    batch = batch_of(Profiles(signal.value, signal.variance, errors, signal.flag))
+    means = np.empty((SOURCES + len(errors), *signal.value.shape))
+    _means(batch, half, window_scales(signal.correlation, half), np.ones(half.size), out=means)
+    errors = {s: 0 * e for s, e in signal.errors.items()} | dict(
+        zip(errors, means[SOURCES:], strict=True)
+    )
+    return Profiles(means[SIGNAL], means[VARIANCE], errors, signal.flag)
+
+
+@kernel
+def _means(batch: Batch, half: Array, scales: Array, ones: Array, out: Array) -> None:
+    profile = new_profile(batch.roles, batch.correlation, half.size)
+    for p in range(len(batch.value)):
+        load(batch, p, 0, ones, profile)
+        lines = lines_of(profile, half, scales)
+        for k in range(len(lines)):
+            for i in range(half.size):
+                out[k, p, i] = lines[k, MEAN, i]
 
 
 @step
