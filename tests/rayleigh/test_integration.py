@@ -82,3 +82,23 @@ def test_a_density_with_totals_alone_keeps_the_noise_that_its_bins_share(density
         np.testing.assert_allclose(added, abs(moved[name] - plain[name]), rtol=0.03)
     parts = np.sqrt((doubtful.air_temperature_budget**2).sum("source"))
     np.testing.assert_allclose(parts, doubtful.air_temperature_uncertainty)
+
+
+def test_why_a_profile_failed_does_not_depend_on_its_neighbours(density):
+    noise = density.air_density_noise * xr.DataArray([1e4, 1, 1], dims="time")
+    drowned = density.assign(air_density_noise=noise.assign_attrs(density.air_density_noise.attrs))
+    together = drowned.lidar.temperature().isel(time=[0])
+    alone = drowned.isel(time=[0]).lidar.temperature()
+    assert together.air_temperature.isnull().all()
+    assert not (together.quality_flag & Flag.ABOVE_TOP).any()
+    np.testing.assert_array_equal(together.quality_flag, alone.quality_flag)
+
+
+def test_a_density_may_come_without_some_of_its_errors(density):
+    fewer = density.drop_vars("air_density_error_normalization")
+    # The scale cancels, so the temperature has lost nothing.
+    for name in ("air_temperature", "air_temperature_uncertainty"):
+        xr.testing.assert_allclose(*(one.lidar.temperature()[name] for one in (fewer, density)))
+    with pytest.warns(UserWarning, match="only some of its uncertainties"):
+        mean = density.drop_vars("air_density_uncertainty_random").lidar.integrate("night")
+    xr.testing.assert_allclose(mean.number_density, density.lidar.integrate("night").number_density)

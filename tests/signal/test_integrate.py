@@ -87,3 +87,11 @@ def test_blocks_that_the_sums_make_small_are_joined():
     assert lazy.counts.data.npartitions == 5
     eager = counts.lidar.integrate("15 min", altitude="300 m")
     assert lazy.compute().identical(eager)
+
+
+def test_a_beam_whose_tilt_changes_between_sums_keeps_its_range():
+    tilted = COUNTS.drop_vars("range", errors="ignore")
+    tilted = tilted.assign_coords(zenith_angle=("time", np.repeat([0.0, 60.0], 10)))
+    result = tilted.lidar.integrate(time="30 min", altitude="500 m")
+    height = result.altitude.values - forward.STATION
+    np.testing.assert_allclose(result["range"].transpose("time", ...), [height, 2 * height])

@@ -55,7 +55,9 @@ def error_name(name: str, source: str) -> str:
 def sources_in(variables: Iterable[object], name: str) -> list[str]:
     """The sources for which these variables hold an error of `name`, in the table's order."""
     present = set(variables)
-    keys = (key for source in SOURCES for key in (source, source + COVARIANCE))
+    # A covariance means nothing without its source.
+    sources = (source for source in SOURCES if error_name(name, source) in present)
+    keys = (key for source in sources for key in (source, source + COVARIANCE))
     return [key for key in keys if error_name(name, key) in present]
 
 

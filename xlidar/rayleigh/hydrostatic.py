@@ -304,9 +304,10 @@ def _flag_missing(
     for i in range(size):
         bits = _MISSING if i < lowest else reason if i < start else _ABOVE_TOP * (i >= stop)
         flag[i] |= (bits if stop > start else reason) * (not np.isnan(measured[i]))
-    beyond = flag[size:]
+    # The grid's end depends on the other profiles, so the reason must not change there.
+    beyond, why = flag[size:], _ABOVE_TOP if stop > start else reason
     for i in range(beyond.size):
-        beyond[i] |= 0 if beyond[i] & EXPLAINS_NAN else _ABOVE_TOP
+        beyond[i] |= 0 if beyond[i] & EXPLAINS_NAN else why
     top = stop - 1
     while top >= start and np.isnan(measured[top]):
         top -= 1

@@ -70,7 +70,8 @@ def stepped(data: xr.Dataset, dims: Collection[str], step: Step) -> dict[str, xr
         has_flag = bool(own) or name == names[0]
         if name == "number_density" and "air_density_noise" in fields:  # which alone has the errors
             roles = ("", "_uncertainty", "_uncertainty_random")
-            found = {name + role: fields[f"air_density{role}"] / MOLECULE_MASS for role in roles}
+            held = (role for role in roles if f"air_density{role}" in fields)
+            found = {name + role: fields[f"air_density{role}"] / MOLECULE_MASS for role in held}
         elif noise_of(data, name) is not None or _is_bare_profile(data, name):
             found = _with_noise(data, name, step)
         else:

@@ -104,7 +104,7 @@ def integrate(
         bins = TimeBins.of(times, nights.edges, clock)
         coords |= _coarse_times(data, nights, bins, clock)
     if factor > 1:
-        coords |= _coarse_altitudes(data, factor)
+        coords |= _coarse_altitudes(data, coords, factor)
 
     dims = ["time"] * (time is not None) + ["altitude"] * (altitude is not None)
     is_sum = "counts" in data.data_vars
@@ -313,17 +313,23 @@ def _coarse_times(
     return coords
 
 
-def _coarse_altitudes(data: xr.Dataset, factor: int) -> dict[Hashable, xr.Variable]:
-    """`altitude` and `range` at the middle of the new bins, and their length if it is stated."""
+def _coarse_altitudes(
+    data: xr.Dataset, in_time: Mapping[Hashable, xr.Variable], factor: int
+) -> dict[Hashable, xr.Variable]:
+    """`altitude` and `range` at the middle of the new bins, and their length if it is stated.
+
+    Those that change from profile to profile are taken from the coordinates `in_time`, if there.
+    """
+    given = {**data.variables, **in_time}
     coords: dict[Hashable, xr.Variable] = {}
     for name in data.coords.keys() & {"altitude", "range"}:
-        variable = data.variables[name].to_base_variable().transpose(..., "altitude")
+        variable = given[name].to_base_variable().transpose(..., "altitude")
         stop = variable.shape[-1] // factor * factor
         middle = (
             variable.data[..., :stop:factor] + variable.data[..., factor - 1 : stop : factor]
         ) / 2
         coords[name] = xr.Variable(variable.dims, middle, variable.attrs)
     if "bin_length" in data.coords and "counts" in data.data_vars:
-        length = data.variables["bin_length"]
+        length = given["bin_length"]
         coords["bin_length"] = length.copy(data=length.data * factor)
     return coords
