@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _PRODUCT, _PICTURE = Path("xlidar-demo.nc"), Path("xlidar-demo.png")
 _TRUE = {"label": "true", "color": "black", "lw": 0.8}
+_DEAD_TIME = "4 ns"
 
 
 @click.command()
@@ -59,8 +60,10 @@ def demo(seed: int) -> None:
 def _chen(seed: int, profile: Axes, year: Axes) -> None:
     click.echo("Chen et al. (2015): density, and its monthly climatology from 36 nights")
     dates = [f"1997-{month:02}-{day:02}" for month in range(1, 13) for day in (5, 15, 25)]
-    raw = simulate.rayleigh("chen2015", nights=dates, night_length="1 h", seed=seed, lazy=False)
-    density = raw.counts.lidar.integrate("night", altitude="900 m").lidar.density(top="65 km")
+    raw = simulate.rayleigh(
+        "chen2015", nights=dates, night_length="1 h", dead_time=_DEAD_TIME, seed=seed, lazy=False
+    )
+    density = _corrected(raw).lidar.integrate("night", altitude="900 m").lidar.density(top="65 km")
     true = _truth(raw.true_density, density)
     for km in (30, 50):
         _level("Density at {} (g/m3)", density.isel(time=0), "air_density", true[0], km, 1e-3)
@@ -80,8 +83,8 @@ def _chen(seed: int, profile: Axes, year: Axes) -> None:
 
 def _deng(seed: int, ratios: Axes, profile: Axes) -> None:
     click.echo("Deng et al. (2017): density against the 1976 standard, and temperature")
-    raw = simulate.rayleigh("deng2017", seed=seed)
-    counts = raw.counts.lidar.integrate("night", altitude="600 m").isel(time=0)
+    raw = simulate.rayleigh("deng2017", dead_time=_DEAD_TIME, seed=seed)
+    counts = _corrected(raw).lidar.integrate("night", altitude="600 m").isel(time=0)
     density = counts.lidar.density(ref_altitude="37 km")
     temperature = density.lidar.temperature()
     true = _truth(raw[["true_density", "true_temperature"]].mean("time"), density)
@@ -106,8 +109,9 @@ def _deng(seed: int, ratios: Axes, profile: Axes) -> None:
 def _gong(seed: int, profile: Axes, section: Axes, spectra: Axes) -> xr.Dataset:
     click.echo("Gong et al. (2023): temperature in 15 min x 300 m, and a gravity wave")
     wave = simulate.Wave("1.5 %", "7.8 km", "4 h")
-    raw = simulate.rayleigh("gong2023", waves=[wave], seed=seed)
-    temperature = raw.counts.lidar.integrate(time="15 min", altitude="300 m").lidar.temperature()
+    raw = simulate.rayleigh("gong2023", waves=[wave], dead_time=_DEAD_TIME, seed=seed)
+    counts = _corrected(raw).lidar.integrate(time="15 min", altitude="300 m")
+    temperature = counts.lidar.temperature()
     truth = _truth(raw[["true_temperature", "true_density"]], temperature)
     middle = {"time": temperature.sizes["time"] // 2}
     one, true = temperature.isel(middle), truth.true_temperature.isel(middle)
@@ -129,11 +133,17 @@ def _gong(seed: int, profile: Axes, section: Axes, spectra: Axes) -> xr.Dataset:
 def _liu(seed: int, profile: Axes) -> None:
     click.echo("Liu et al. (2016): rotational Raman temperature, calibrated a week before")
     before, raw = (
-        simulate.raman("liu2016", start=start, night_length="20 min", seed=2 * seed + night)
+        simulate.raman(
+            "liu2016",
+            start=start,
+            night_length="20 min",
+            dead_time=_DEAD_TIME,
+            seed=2 * seed + night,
+        )
         for night, start in enumerate(("2014-11-02T15:00", "2014-11-09T15:00"))
     )
     earlier, signal = (
-        one.counts.lidar.integrate("night", altitude="30 m").lidar.smooth("600 m")
+        _corrected(one).lidar.integrate("night", altitude="30 m").lidar.smooth("600 m")
         for one in (before, raw)
     )
     sonde = before.true_temperature.isel(time=3)
@@ -167,6 +177,11 @@ def _hu(seed: int, ax: Axes) -> None:
     ax.plot(later.true_aod, later.true_aod, **_TRUE)  # type: ignore[arg-type]
     ax.set(title="Hu: aerosol optical depth", xlabel="True", ylabel="Retrieved")
     ax.legend()
+
+
+def _corrected(raw: xr.Dataset) -> xr.Dataset:
+    """The simulated counts, corrected for their counter's dead time."""
+    return raw.counts.lidar.correct_dead_time(_DEAD_TIME)
 
 
 def _truth(true: D, like: xr.Dataset) -> D:
