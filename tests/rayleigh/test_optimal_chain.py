@@ -49,8 +49,20 @@ def test_some_altitudes_compare_as_they_do_among_all():
     part = forward.between(exact(), 50, 70).lidar.compare(truth(50))
     whole = forward.between(exact().lidar.compare(truth(50)), 50, 70)
     np.testing.assert_allclose(part.difference, whole.difference)
-    with pytest.raises(LidarError, match="whole averaging_kernel"):
-        exact().isel(kernel_altitude=slice(20)).lidar.compare("ussa76")
+    for columns in (slice(20), slice(25, 46), slice(None, None, 5)):
+        with pytest.raises(LidarError, match="whole averaging_kernel"):
+            forward.between(exact(), 50, 70).isel(kernel_altitude=columns).lidar.compare("ussa76")
+
+
+def test_fits_from_different_bottoms_compare_after_they_are_joined():
+    fits = [exact(bottom="30 km"), exact()]
+    joined = xr.concat(
+        fits, "run", join="outer", data_vars="all", coords="minimal", compat="override"
+    )
+    found = joined.lidar.compare(truth(50)).difference
+    for one, fit in zip(found, fits, strict=True):
+        alone = fit.lidar.compare(truth(50)).difference.reindex(altitude=found.altitude)
+        np.testing.assert_allclose(one, alone, atol=0.02)
 
 
 def test_without_kernels_the_smoothing_error_is_added():
@@ -130,6 +142,8 @@ def test_the_figure_shows_profile_kernels_response_and_residuals():
 @pytest.mark.parametrize("beside", ["", '[correct_dead_time]\ndead_time = "4 ns"\n[temperature]\n'])
 def test_a_station_fits_the_counts_as_they_were_recorded(beside, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if not beside:  # the figure is built in both cases, but rendering it takes seconds
+        monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: Path(path).touch())
     counts = forward.drawn(mean_counts(), 4, minutes=15)
     counts = counts.assign_coords(
         shots=counts.shots + xr.zeros_like(counts.isel(altitude=0, drop=True))

@@ -96,16 +96,21 @@ def test_scatter_cost_and_dead_time_over_noise_draws():
 
 
 def test_bias_with_noise():
-    """Each draw has a twin with the opposite noise, so that few of them show the mean."""
-    counts = forward.drawn(mean_counts(), 25)
+    """The target is 0.5 K where the response exceeds 0.97. The highest such level misses it.
+
+    There the prior leaves 0.43 K. The rest is of second order in the noise, since temperature goes
+    with the inverse of density. Each draw has a twin with the opposite noise, so few are needed.
+    """
+    counts, fit = forward.drawn(mean_counts(), 25), draws().isel(time=slice(25))
     twins = counts.copy(data=np.rint(2 * mean_counts().values - counts.values).astype(int).clip(0))
-    fits = [one.lidar.optimal_temperature(prior(15), **FIT) for one in (counts, twins)]
-    bias = abs((error(fits[0]) + error(fits[1])).mean("time") / 2)
-    response = fits[0].measurement_response.mean("time")
-    print([f"{bias.where(response > r).max():.2f} K over {r}" for r in (0.97, 0.98)])
-    assert bias.where(response > 0.98).max() < 0.5
-    # At 0.97 the prior alone leaves 0.45 K.
-    assert (bias - 15 * (1 - response)).where(response > 0.97).max() < 0.25
+    errors = (error(fit) + error(twins.lidar.optimal_temperature(prior(15), **FIT))) / 2
+    measured = fit.measurement_response.mean("time") > 0.97
+    bias = errors.mean("time").where(measured, drop=True)
+    print(f"{bias[-1]:.2f} K at the highest level, at most {abs(bias[:-1]).max():.2f} K beneath")
+    assert abs(bias[:-1]).max(skipna=False) < 0.5
+    of_prior = 15 * (1 - fit.measurement_response.mean("time"))
+    of_noise = (fit.air_temperature_uncertainty_random**2 / fit.air_temperature).mean("time")
+    assert 0 < (bias - of_prior)[-1] < 2 * of_noise.sel(altitude=bias.altitude[-1])
 
 
 def test_moving_the_prior_moves_the_result_as_the_kernels_say():
@@ -183,7 +188,8 @@ def test_beside_the_integration_at_equal_resolution():
     counts, found = forward.drawn(mean, 40), {}
     for name in ("temperature", "optimal_temperature"):
         method = getattr(counts.lidar, name)
-        result, warm, cold = (method(prior(k)) for k in (15, 10, -10))
+        result = method(prior(15))
+        warm, cold = (getattr(counts[:8].lidar, name)(prior(k)) for k in (10, -10))
         rms = np.sqrt((error(result) ** 2).mean("time"))
         moved = (warm.air_temperature - cold.air_temperature).mean("time")
         errors = [np.sqrt((between(rms, km - 2, km + 2) ** 2).mean()).item() for km in (40, 60, 78)]
@@ -209,8 +215,11 @@ def test_a_short_record_lowers_the_top_and_stays_right():
 
 def test_gadanki_from_the_raw_files(real_data):
     night = real.gadanki(real_data).lidar.integrate(time="night").squeeze("time")
-    fit = night.lidar.optimal_temperature(
-        dead_time="10 ns", dead_time_uncertainty="5 ns", dead_time_model="paralyzable"
+    fit, other = (
+        night.lidar.optimal_temperature(
+            dead_time=given, dead_time_uncertainty="5 ns", dead_time_model="paralyzable"
+        )
+        for given in ("10 ns", "15 ns")
     )
     corrected = night.lidar.correct_dead_time("13.2 ns", model="paralyzable")
     glued = corrected.lidar.glue(low="U", high="R")
@@ -223,7 +232,11 @@ def test_gadanki_from_the_raw_files(real_data):
     print(f"{apart.mean():.2f} K, rms {np.sqrt((apart**2).mean()):.2f}, {abs(apart).max():.2f} K")
     for one in (own.air_temperature_uncertainty, classical.air_temperature_uncertainty):
         print(f"uncertainty {one.min():.2f} to {one.max():.2f} K")
-    assert abs(tau - 13.2e-9) < 2 * doubt < 2e-9
+    assert abs(tau - 13.2e-9) < min(doubt, 1e-9)
+    # The other prior lets R start 7 km lower, where the counter leaves its model.
+    assert abs(other.dead_time[0] - tau) < other.dead_time_uncertainty[0] < 5e-9 / 2
+    moved = (other.air_temperature - fit.air_temperature).where(other.quality_flag == 0)
+    assert abs(moved / other.air_temperature_uncertainty).max() < 1.5
     assert (fit.misfit < 1.5).all()
     print("POOR_FIT at", fit.altitude[fit.quality_flag & Flag.POOR_FIT.value != 0].values)
     assert not flagged(between(fit, 40, 90), Flag.POOR_FIT)
@@ -245,6 +258,33 @@ def test_a_wrong_dead_time_that_is_fixed_gives_a_poor_fit():
     for given, is_poor in (("4 ns", False), ("6 ns", True)):
         fit = counts.lidar.optimal_temperature(dead_time=given, dead_time_uncertainty=0)
         assert flagged(fit, Flag.POOR_FIT).item() == is_poor
+
+
+@pytest.mark.parametrize(("given", "widened"), [(4.8e-9, False), (8e-9, True)])
+def test_a_prior_dead_time_that_the_counts_contradict_widens_the_uncertainty(given, widened):
+    fit = mean_counts().lidar.optimal_temperature(prior(0), dead_time=f"{given} s")
+    assert (abs(error(fit)) > 1.5 * fit.air_temperature_uncertainty).sum() == 0
+    assert (abs(fit.dead_time - 4e-9) < 2 * fit.dead_time_uncertainty).all()
+    assert (fit.dead_time_uncertainty[1] > given / 10) == widened
+
+
+def test_a_counter_that_leaves_its_model_widens_the_dead_time_s_uncertainty():
+    """The strong channel has 1 % too many counts under 28 km."""
+    mean = mean_counts()
+    bent = mean.copy(data=mean.values * (1 + np.outer([0.01, 0], mean.altitude < 28e3)))
+    given = {"dead_time": "4 ns", "dead_time_uncertainty": {"high": "3 ns", "low": "0.1 ns"}}
+    sound, fit = (one.lidar.optimal_temperature(prior(0), **given) for one in (mean, bent))
+    assert sound.dead_time_uncertainty[0] < 1.1 * sound.dead_time_uncertainty_random[0]
+    off = abs(fit.dead_time[0] - 4e-9)
+    assert 3 * fit.dead_time_uncertainty_random[0] < off < 2 * fit.dead_time_uncertainty[0]
+
+
+def test_no_level_lies_on_the_lowest_bin():
+    """With a wave of three bins, it would be wrong by many times its uncertainty."""
+    counts = forward.expected_counts(step=3000.0, level=1e7).drop_vars("shots")
+    fit = counts.lidar.optimal_temperature(prior(0))
+    assert fit.quality_flag[0] == Flag.OUTSIDE_RANGE
+    assert abs(error(fit)[1:8]).max(skipna=False) < 0.5
 
 
 def test_structure_between_the_levels_is_flagged_and_widens_the_uncertainty():

@@ -20,7 +20,8 @@ def kernel_inputs(data: xr.Dataset) -> dict[str, xr.Variable]:
     """The `kernel` and `prior` of `KernelSampler.temperature`, each along one dimension."""
     kernel, prior = data.variables["averaging_kernel"], data.variables.get("kernel_prior")
     z, nodes = altitudes(data), np.atleast_1d(data["kernel_altitude"].values)
-    if prior is None or nodes.size < 4 or z[0] < nodes[0] or z[-1] > nodes[-1]:
+    least = data["kernel_altitude"].attrs.get("levels", 4)
+    if prior is None or nodes.size < least or z[0] < nodes[0] or z[-1] > nodes[-1]:
         raise LidarError(
             "compare needs the whole averaging_kernel, with its kernel_prior. Keep both, and "
             "select along altitude only, not along kernel_altitude."
@@ -53,14 +54,18 @@ class KernelSampler:
 
         There the lidar's own profile stands in for it, and the prior where that has none either.
         """
+        # Fits that were joined by xarray have NaN at the levels that only others have.
+        has_level, prior = np.isfinite(prior), _bridged(self.nodes, prior.copy())
         departures, count = self._departures(column, prior), len(lidar)
         result = np.full(lidar.shape, np.nan)
-        rows = (np.broadcast_to(one, (count, one.shape[1])) for one in (departures, kernel, prior))
-        for row, (departure, weights, guess) in enumerate(zip(*rows, strict=True)):
+        parts = (departures, kernel, prior, has_level)
+        rows = (np.broadcast_to(one, (count, one.shape[1])) for one in parts)
+        for row, (departure, weights, guess, levels) in enumerate(zip(*rows, strict=True)):
             guessed = np.interp(self.altitude, self.nodes, guess)
             own = np.interp(self.nodes, self.altitude, np.nan_to_num(lidar[row] - guessed), 0, 0)
             known = np.isfinite(departure)
-            seen = guessed + weights.reshape(-1, self.nodes.size) @ np.where(known, departure, own)
+            square = weights.reshape(-1, self.nodes.size)[:, levels]
+            seen = guessed + square @ np.where(known, departure, own)[levels]
             result[row] = np.where(np.interp(self.altitude, self.nodes, known) == 1, seen, np.nan)
         return result
 
@@ -70,12 +75,17 @@ class KernelSampler:
         if isinstance(column, TableColumn) and self._is_as_coarse(column.levels[0]):
             return departures
         fine, to_fine, to_nodes = self._splines
-        between = column.temperature(fine[None]) - prior @ to_fine.T
-        for row in between:
-            if (known := np.isfinite(row)).any():
-                row[:] = np.interp(fine, fine[known], row[known])
+        between = _bridged(fine, column.temperature(fine[None]) - prior @ to_fine.T)
         return np.where(np.isnan(departures), np.nan, between @ to_nodes.T)
 
     def _is_as_coarse(self, levels: Array) -> bool:
         inside = levels[(levels >= self.nodes[0]) & (levels <= self.nodes[-1])]
         return inside.size < 2 or bin_height(inside) > 0.75 * bin_height(self.nodes)
+
+
+def _bridged(z: Array, rows: Array) -> Array:
+    """Fill the NaN of each row in place: linearly between its values, and level beyond them."""
+    for row in rows:
+        if (known := np.isfinite(row)).any():
+            row[:] = np.interp(z, z[known], row[known])
+    return rows

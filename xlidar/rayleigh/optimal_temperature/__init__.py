@@ -110,15 +110,23 @@ def optimal_temperature(
         `degrees_of_freedom`, `iterations`, `converged` and the `cost` for each bin, which is near
         1 in a good fit. For each channel `background`, `misfit`, `channel_bottom` and, if a prior
         value was given, `dead_time`. A fit that does not converge, or that misses the counts, is
-        flagged `POOR_FIT`, as is all that lies in or under a thin layer with `CLOUD`.
+        flagged `POOR_FIT`. All that lies in or under a thin layer is flagged `CLOUD`.
+
+    References
+    ----------
+    - Sica and Haefele (2015), Applied Optics 54, 1872.
+    - Jalali et al. (2018), Atmos. Meas. Tech. 11, 6043.
 
     Examples
     --------
+    >>> import xlidar
     >>> raw = xlidar.simulate.rayleigh(channels={"high": 1, "low": 0.1}, dead_time="4 ns")
     >>> night = raw.counts.lidar.integrate(time="night", altitude="300 m")
     >>> fit = night.lidar.optimal_temperature(dead_time="5 ns", dead_time_uncertainty="3 ns")
-    >>> round(float(fit.dead_time.sel(channel="high").squeeze()) * 1e9)
-    4
+    >>> print(f"{fit.air_temperature.sel(altitude=40e3, method='nearest').item():.0f} K")
+    254 K
+    >>> print(f"{fit.dead_time.sel(channel='high').item() * 1e9:.0f} ns")
+    4 ns
     """
     _refuse_corrected(data)
     require(data, "optimal_temperature", "wavelength", "range")
@@ -239,6 +247,8 @@ def optimal_temperature(
     result = product(
         data, "counts", "optimal_temperature", fields, coords=coords, parameters=parameters
     )
+    if kernels:  # by which `compare` tells a kernel that has lost columns
+        result.variables["kernel_altitude"].attrs["levels"] = nodes.size
     if is_fitted:
         result.variables["dead_time"].attrs["dead_time_model"] = counter
     return result

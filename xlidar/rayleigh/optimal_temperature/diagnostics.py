@@ -5,10 +5,12 @@ import numpy as np
 from xlidar.model.types import Array
 from xlidar.numerics.running import running_sum
 from xlidar.rayleigh.optimal_temperature.forward import BACKGROUND, DEAD_TIME, PARAMETERS
-from xlidar.rayleigh.optimal_temperature.solver import Solution
+from xlidar.rayleigh.optimal_temperature.solver import Problem, Solution
 
 #: Standard deviations by which residuals must stand out.
 _SIGNIFICANT = 5.0
+#: A fitted dead time contradicts its prior from this many.
+_CONFLICT = 3.0
 #: Air has structure that is finer than the grid. It may leave this share of the echo in a bin, and
 #: half of it in a sum of bins, which strong channels can see.
 _UNRESOLVED = 2e-3
@@ -49,6 +51,19 @@ def instrument_variances(
         "saturation": solution.covariance[:nodes, dead_times] ** 2 @ np.diag(precision)[dead_times],
         "background": background,
     }
+
+
+def prior_conflict(problem: Problem, solution: Solution, nodes: int) -> Array:
+    """The variance of the state that is added if the counts contradict a dead time's prior.
+
+    The priors of all dead times are then taken to be as far off as that one, for the counts cannot
+    test that of a weak channel.
+    """
+    dead_times = slice(nodes + DEAD_TIME, None, 3)
+    precision = np.diag(problem.precision)[dead_times]
+    off = ((solution.state - problem.prior)[dead_times] ** 2 * precision).max()
+    stated = solution.covariance[:, dead_times] ** 2 @ precision
+    return stated * (off - 1 if off > _CONFLICT**2 else 0)
 
 
 def smoothing_variance(

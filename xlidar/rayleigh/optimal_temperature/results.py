@@ -53,6 +53,7 @@ def fields_of(
     problem: Problem,
     solution: Solution,
     missed_up_to: float,
+    doubt: Array,
 ) -> dict[str, Any]:
     """The results of one profile. Those of the channels are mappings, by a channel's index."""
     if not np.isfinite(solution.covariance).all():
@@ -66,6 +67,7 @@ def fields_of(
     flag |= flag_where(valid & (settings.nodes <= missed_up_to), Flag.POOR_FIT)
     noise = diagnostics.noise_covariance(solution, problem.precision)
     variances = _variances(settings, problem, solution, noise, kernel, valid)
+    variances["saturation"] += doubt[:size]
     profiles = {
         "air_temperature": temperature,
         "air_temperature_uncertainty": np.sqrt(sum(variances.values())),
@@ -82,7 +84,7 @@ def fields_of(
     return {
         **{name: np.where(valid, values, np.nan) for name, values in profiles.items()},
         **of_fit,
-        **_of_instrument(used, solution, noise, size),
+        **_of_instrument(used, solution, noise, doubt, size),
         "averaging_kernel": np.where(valid[:, None], kernel, np.nan),
         "measurement_response": response,
         "degrees_of_freedom": np.trace(kernel),
@@ -116,14 +118,14 @@ def _of_fit(
 
 
 def _of_instrument(
-    used: Sequence[Used], solution: Solution, noise: Array, size: int
+    used: Sequence[Used], solution: Solution, noise: Array, doubt: Array, size: int
 ) -> dict[str, Any]:
     indexes = [one.number for one in used]
     fields = {}
     for name, place in (("background", BACKGROUND), ("dead_time", DEAD_TIME)):
         for role, values in (
             ("", solution.state),
-            ("_uncertainty", np.sqrt(np.diag(solution.covariance))),
+            ("_uncertainty", np.sqrt(np.diag(solution.covariance) + doubt)),
             ("_uncertainty_random", np.sqrt(np.maximum(np.diag(noise), 0))),
         ):
             fields[name + role] = dict(zip(indexes, values[size + place :: 3], strict=True))
@@ -164,7 +166,9 @@ def _flag(
         cells = np.searchsorted(edges, at + 1e-3)
         return np.bincount(cells, weights * chosen, edges.size + 1)[1:-1]
 
-    inside = nodes >= at.min() - bin_height(z)
+    # A level on the lowest bin is held from one side only, and magnifies what the bins cannot show.
+    on_bins = bin_height(nodes) < 1.01 * bin_height(z)
+    inside = nodes > at.min() + 1e-3 if on_bins else nodes >= at.min() - bin_height(z)
     measured = inside & (in_cells(1.0) > 0)
     follows = np.abs(response - 1) <= 1 - settings.min_response
     # A hole in the data does not end the profile.

@@ -72,11 +72,14 @@ def retrieve(
     return {}
 
 
-def _solution(settings: Settings, used: Sequence[Used], problem: Problem) -> tuple[Solution, float]:
-    """The solution, and the highest altitude at which it misses the counts.
+def _solution(
+    settings: Settings, used: Sequence[Used], problem: Problem
+) -> tuple[Solution, float, Array]:
+    """The solution, the highest altitude at which it misses the counts, and its doubt.
 
     Strong channels see structure between the nodes, and faults of the detector. Such bins get the
-    weight that their scatter deserves in a second fit, which widens the uncertainties.
+    weight that their scatter deserves in a second fit, which widens the uncertainties. The doubt is
+    the variance of the state that is added where the counts contradict what is said of a counter.
     """
     first = solved(problem, problem.prior)
     z = np.concatenate([settings.grid.bins[one.bins] for one in used])
@@ -84,10 +87,33 @@ def _solution(settings: Settings, used: Sequence[Used], problem: Problem) -> tup
     parts = (by_channel(used, values) for values in (z, residuals, first.model.counts))
     excess = np.concatenate(list(map(diagnostics.excess, *parts)))
     if not first.converged or (excess == 1).all():
-        return first, -np.inf
-    wider = replace(problem, dispersion=lambda model: problem.dispersion(model) * excess)
-    second = solved(wider, first.state)
-    return second._replace(iterations=first.iterations + second.iterations), z[excess > 1].max()
+        return first, -np.inf, diagnostics.prior_conflict(problem, first, settings.nodes.size)
+    second = solved(_widened(problem, excess), first.state)
+    doubt = diagnostics.prior_conflict(problem, second, settings.nodes.size)
+    if (suspect := _off_the_counter_model(used, problem, first, excess > 1)).any():
+        # Such a miss is no scatter: it has one sign over many bins, and the dead time takes it up.
+        without = solved(_widened(problem, np.where(suspect, np.inf, excess)), second.state)
+        doubt += (without.state - second.state) ** 2
+    second = second._replace(iterations=first.iterations + second.iterations)
+    return second, z[excess > 1].max(), doubt
+
+
+def _widened(problem: Problem, factor: Array) -> Problem:
+    return replace(problem, dispersion=lambda model: problem.dispersion(model) * factor)
+
+
+def _off_the_counter_model(
+    used: Sequence[Used], problem: Problem, solution: Solution, missed: Array
+) -> Array:
+    """The bins that tell a channel's dead time against a weaker channel, up to the last missed."""
+    counts = np.full((len(used), used[0].bins.size), np.inf)
+    for row, one, own in zip(counts, used, by_channel(used, solution.model.counts), strict=True):
+        row[one.bins] = own
+    is_fitted, suspect = problem.free[-3 * len(used) :][DEAD_TIME::3], []
+    for index, (one, bad) in enumerate(zip(used, by_channel(used, missed), strict=True)):
+        telling = is_fitted[index] & (counts[index] > counts.min(axis=0))[one.bins]
+        suspect.append(telling & np.logical_or.accumulate((bad & telling)[::-1])[::-1])
+    return np.concatenate(suspect)
 
 
 def _filled(prior: Array, nodes: Array) -> Array:
