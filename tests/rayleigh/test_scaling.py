@@ -36,3 +36,14 @@ def test_the_mass_density_lacks_only_the_number_density():
     xr.testing.assert_equal(
         part.reset_coords(drop=True), whole.drop_vars(numbers).reset_coords(drop=True)
     )
+
+
+@pytest.mark.parametrize("word", [2.0**32 - 1, 9.969209968386869e36], ids=["corrupt", "unwritten"])
+def test_one_wild_bin_does_not_scale_the_density_above_it(word):
+    counts = forward.drawn(forward.expected_counts(level=1e5), 1)
+    wild = counts.where(
+        counts.altitude != counts.altitude.sel(altitude=70e3, method="nearest"), word
+    )
+    found, clean = (one.lidar.density().sel(altitude=slice(76e3, None)) for one in (wild, counts))
+    np.testing.assert_allclose(found.air_density, clean.air_density, rtol=1e-3)
+    np.testing.assert_array_equal(found.quality_flag, clean.quality_flag)

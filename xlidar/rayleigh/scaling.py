@@ -13,6 +13,8 @@ from xlidar.numerics.compiled import kernel, row, step
 _MAX_ITERATIONS = 30
 #: No optical depth counts for more than this, so that noise cannot make the iteration overflow.
 _DEEPEST = 3.0
+#: No bin dims the beam more than so many times the standard air does. More is a spike, and no air.
+_DENSEST = 10.0
 
 
 class Scaling(NamedTuple):
@@ -136,6 +138,8 @@ def _iterate(
                 break
             for i in range(echo.size):
                 measured, instead = echo[i] * scale[i], standard[i]
+                most = _DENSEST * instead
+                measured = most if measured > most else -most if measured < -most else measured
                 density[i] = instead if np.isnan(echo[i]) else measured
             total = 0.0
             for i in range(steps.size):

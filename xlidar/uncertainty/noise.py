@@ -27,6 +27,9 @@ _FINE_BIN, _BLOCK = 31.0, 8
 #: After these steps counts are still sums of photons, and so their own variance.
 _KEEP_POISSON = {"integrate", "screen", "screen_clouds", "despike"}
 
+#: NetCDF leaves 9.97e36 where nothing was written, and xarray masks that only if a file says so.
+_UNWRITTEN = 9e36
+
 
 def sources_of(data: xr.Dataset, name: str) -> list[str]:
     """The sources of error that `pack` hands to a kernel.
@@ -164,8 +167,8 @@ def _build(
     elif flag.dtype != FLAG_DTYPE:  # `where` and `reindex` turn flags into floats with NaN
         flag = as_bits(flag)
         flag = np.where(np.isfinite(value), flag & ~EXPLAINS_NAN, flag)
-    if not whole and (missing := ~np.isfinite(value)).any():
-        if np.isinf(value).any():
+    if not whole and (missing := ~((value < _UNWRITTEN) & (value > -np.inf))).any():
+        if (missing & ~np.isnan(value)).any():
             value = np.where(missing, np.nan, value)
         if (unexplained := missing & (flag & EXPLAINS_NAN == 0)).any():
             flag = flag | flag_where(unexplained, Flag.MISSING_DATA)
