@@ -149,7 +149,7 @@ def _liu(seed: int, profile: Axes) -> None:
     sonde = before.true_temperature.isel(time=3)
     calibration = earlier.lidar.raman_calibration(sonde, low="low", high="high")
     temperature = signal.lidar.raman_temperature(calibration).isel(time=0)
-    temperature = temperature.sel(altitude=slice(1e3, 10e3))
+    temperature = temperature.sel(altitude=slice(1.5e3, 10e3))  # above the overlap
     true = _truth(raw.true_temperature.mean("time"), temperature)
     for km in (2, 5):
         _level("Temperature at {} (K)", temperature, "air_temperature", true, km)
