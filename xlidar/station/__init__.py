@@ -1,4 +1,7 @@
-"""What the ``xlidar`` command does, as functions that return their results and print nothing."""
+"""What the ``xlidar`` command does, as functions that return their results.
+
+They print nothing but a progress bar.
+"""
 
 from xlidar.station.draft import Draft, draft
 from xlidar.station.process import Run, process
