@@ -40,6 +40,8 @@ _CERTAIN, _DENSE, _THIN, _FAINT = 4e-5, ((6e3, 7.5e3), (1.3e-5, 3e-7)), 5e-6, 1.
 #: In m: the finer smoothing, the windows that start the inversion, and a thin and a wide layer.
 _FINE, _WINDOW, _THIN_DEPTH, _WIDE_DEPTH = 60.0, 1e3, 550.0, 2.5e3
 _SIGNIFICANT = 5.0
+#: A cloud's faint fringe reaches this far beyond its edges.
+_FRINGE = 60.0
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,13 @@ class Clouds:
         edges = np.full((shape[0], LAYERS, 4), np.nan)
         return cls(np.zeros(shape, bool), np.zeros(shape, bool), edges)
 
-    def widened(self, bins: int) -> Array:
-        """The bins in a cloud or within so many of one."""
+    def with_fringe(self, spacing: float) -> Array:
+        """The bins in a cloud or in its fringe, on altitudes of this spacing."""
         if not self.inside.any():
             return self.inside
         import scipy.ndimage
 
+        bins = int(np.ceil(_FRINGE / spacing))
         return scipy.ndimage.maximum_filter1d(self.inside, 2 * bins + 1, mode="constant")
 
 

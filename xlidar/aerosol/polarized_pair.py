@@ -13,7 +13,7 @@ from xlidar.model.light import Light
 from xlidar.model.packed import Packed
 from xlidar.model.recognition import input_name
 from xlidar.model.types import Array, Physical
-from xlidar.signal.counter import channel_of, per_shot
+from xlidar.signal.counter import per_shot, two_channels
 from xlidar.signal.fitness import Need, blanked, unfit_for, unfit_to_add
 from xlidar.signal.range_correction import SIGNALS
 from xlidar.signal.subtract_background import without_background
@@ -78,9 +78,7 @@ class PolarizedPair:
     ) -> "PolarizedPair":
         """From a user's arguments. A g or h of None is the data's, or that of ideal optics."""
         input_name(data, purpose, *SIGNALS)
-        pair = channel_of(data, parallel, "parallel"), channel_of(data, cross, "cross")
-        if parallel == cross:
-            raise LidarError(f"parallel and cross are both {cross!r}. Name two different channels.")
+        pair = two_channels(data, parallel=parallel, cross=cross)
         if _is_labelled(pair[1], "parallel"):
             raise LidarError(
                 f"cross={cross!r} is polarized along the laser. Name the cross channel; or, if the "

@@ -31,8 +31,6 @@ from xlidar.uncertainty.profiles import Profiles
 LEAST_SNR = 10.0
 #: Gaps up to this depth are bridged.
 _MAX_GAP = 100.0
-#: A cloud's faint fringe reaches this far beyond its edges.
-_FRINGE = 60.0
 
 
 @dataclass(frozen=True)
@@ -154,7 +152,7 @@ def prepared(
     numbers = [clean.cosine, clean.lidar_ratio, shift, window.hidden]
     rows = Rows(
         *(z, half, settings.scales, of_overlap, distance, clean.backscatter, clean.air_depth),
-        *(received[0], received[1], clouds.widened(int(np.ceil(_FRINGE / (z[1] - z[0]))))),
+        *(received[0], received[1], clouds.with_fringe(z[1] - z[0])),
         np.hstack([window.low, window.high]),
         np.hstack(np.broadcast_arrays(*numbers), dtype=float),
     )

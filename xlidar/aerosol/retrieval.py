@@ -21,8 +21,6 @@ from xlidar.uncertainty.profiles import Profiles
 
 #: Cloud under this height is taken to be droplets, which have this lidar ratio at any size.
 _LIQUID, _DROPLETS = 4e3, 18.0
-#: A cloud's faint fringe reaches this far beyond its edges.
-_FRINGE = 60.0
 #: A signal that may lack this share to the overlap is flagged.
 _HARMLESS_SHORTFALL = 0.1
 
@@ -85,7 +83,7 @@ def retrieve(
         echo_of(signal, to_ratio, seen.stop),
         Rows(
             *(clean.distance, clean.backscatter, clean.air_depth, clouds.inside),
-            *(clouds.widened(int(np.ceil(_FRINGE / (z[1] - z[0])))), cloud_ratio),
+            *(clouds.with_fringe(z[1] - z[0]), cloud_ratio),
             ratio.astype(float),
             np.hstack(np.broadcast_arrays(*limits)),
             np.hstack(np.broadcast_arrays(*numbers), dtype=float),

@@ -7,8 +7,7 @@ import xarray as xr
 
 from xlidar.model.errors import LidarError
 from xlidar.model.types import Array, D, Data
-
-_EARTH_RADIUS = 6371e3
+from xlidar.physics.constants import EARTH_RADIUS
 
 
 @dataclass(frozen=True)
@@ -112,4 +111,4 @@ def _degrees(data: Data, name: str) -> xr.Variable:
 def _great_circle(lat1: float, lon1: float, lat2: Array, lon2: Array) -> Array:
     north, east = np.radians(lat2 - lat1), np.radians(lon2 - lon1)
     across = np.cos(np.radians(lat1)) * np.cos(np.radians(lat2)) * np.sin(east / 2) ** 2
-    return 2 * _EARTH_RADIUS * np.arcsin(np.sqrt(np.minimum(np.sin(north / 2) ** 2 + across, 1)))
+    return 2 * EARTH_RADIUS * np.arcsin(np.sqrt(np.minimum(np.sin(north / 2) ** 2 + across, 1)))

@@ -17,7 +17,7 @@ from xlidar.model.arguments import variable_in_si
 from xlidar.model.axes import bin_spacing, has_dates
 from xlidar.model.errors import warn
 from xlidar.model.flags import FLAG_DTYPE, Flag
-from xlidar.model.instrument import coordinate_or, peek
+from xlidar.model.instrument import coordinate_or, is_analog, peek
 from xlidar.model.nights import Nights
 from xlidar.model.packed import Output
 from xlidar.model.recognition import steps_of
@@ -105,7 +105,7 @@ def _audited(data: xr.Dataset, name: str, testimony: Testimony) -> dict[Hashable
     inputs = {
         "value": value,
         "seconds": xr.Variable("time", seconds),
-        "analog": coordinate_or(data, "detection", "photon") == "analog",
+        "analog": is_analog(data),
         "window": coordinate_or(data, "window_length", 0.0),
         "noise": noise_of(data, name),
         "flag": flag_of(data, name),

@@ -12,9 +12,9 @@ from xlidar.model.types import Array
 from xlidar.model.units import conversion, convert
 from xlidar.model.variables import VARIABLES, attributes
 from xlidar.numerics.running import median
+from xlidar.physics.constants import EARTH_RADIUS
 
 _VERTICAL_NAMES = ("altitude", "alt", "height", "range", "z")
-_EARTH_RADIUS = 6371e3
 
 #: An attribute of `range`: it was worked out from the altitudes, which therefore stay fixed.
 _DERIVED = "derived_from"
@@ -236,7 +236,7 @@ def with_geometry(data: xr.Dataset, *, earth_curvature: bool | None = None) -> x
     r = distance.values
     height = r * cosine
     if earth_curvature:
-        radius = _EARTH_RADIUS + station
+        radius = EARTH_RADIUS + station
         height = np.sqrt(radius**2 + r**2 + 2 * radius * height) - radius
     return data.assign_coords(
         altitude=("altitude", station + height, attributes("altitude")),
@@ -264,7 +264,7 @@ def _with_derived_range(data: xr.Dataset, earth_curvature: bool = False) -> xr.D
     cosine = np.cos(np.radians(data.variables.get("zenith_angle", 0.0)))
     distance = height / cosine
     if earth_curvature:
-        radius = _EARTH_RADIUS + station
+        radius = EARTH_RADIUS + station
         distance = (
             (radius * cosine) ** 2 + height * (height + 2 * radius)
         ) ** 0.5 - radius * cosine

@@ -177,6 +177,11 @@ def coordinate_or(data: xr.Dataset, name: str, default: Any) -> xr.Variable:
     return data.variables[name] if name in data.coords else xr.Variable((), default)
 
 
+def is_analog(data: xr.Dataset) -> xr.Variable:
+    """Whether each channel is analog. One of unknown detection is taken to count photons."""
+    return coordinate_or(data, "detection", "photon") == "analog"
+
+
 def require(data: xr.Dataset, purpose: str, *names: str) -> None:
     """Refuse data that lack any of these coordinates, and name the arguments that supply them."""
     missing = [name for name in names if name != "range" and not knows(data, name)]

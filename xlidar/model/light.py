@@ -27,6 +27,8 @@ class Light(enum.IntEnum):
     IMPOSSIBLE = 7
 
 
+#: In m: wavelengths that are nearer than this are of one laser line.
+SAME_LINE = 3e-9
 #: In nm: the harmonics of Nd:YAG, and the lines of Nd:YLF, which lie in their rotational bands.
 _YAG, _YLF = (354.7, 532.07, 1064.15), (526.5, 1047.0, 1053.0)
 #: In cm-1: within the first of its laser a line is elastic, and within the second rotational.

@@ -17,7 +17,7 @@ _USUAL_NAMES = {
     "air_pressure": r"pres|press|pressure",
     "relative_density": r"rho|.*dens(ity)?",
 }
-_DENSITIES = ("air_density", "number_density", "relative_density")
+DENSITIES = ("air_density", "number_density", "relative_density")
 _TOLD_BY_UNITS = ("air_temperature", "air_pressure", "air_density", "number_density")
 
 #: An attribute of a variable: the steps that made it, separated by blanks.
@@ -122,7 +122,7 @@ def _claim(name: str, variable: xr.Variable, *, alone: bool) -> tuple[str, int] 
         ours, rank = (*by_units, "counts")[0], 3
     else:
         return None
-    if ours in _DENSITIES and name != "relative_density":
+    if ours in DENSITIES and name != "relative_density":
         # A density is absolute only if its units say so.
         if "units" not in variable.attrs or _has_units(variable, "1"):
             ours = "relative_density"
@@ -131,7 +131,7 @@ def _claim(name: str, variable: xr.Variable, *, alone: bool) -> tuple[str, int] 
                     f"{name!r} looks like counts, but by its name it is taken for a density, with "
                     "no correction for background or range. If it is counts, name it 'counts'."
                 )
-        elif by_units and by_units[0] in _DENSITIES:
+        elif by_units and by_units[0] in DENSITIES:
             ours = by_units[0]
     return ours, rank
 

@@ -5,6 +5,8 @@ BOLTZMANN = 1.380649e-23
 SPEED_OF_LIGHT = 299_792_458.0
 PLANCK = 6.62607015e-34
 STANDARD_GRAVITY = 9.80665
+#: The mean radius.
+EARTH_RADIUS = 6371e3
 
 #: Of dry, well-mixed air, as in the 1976 standard atmosphere.
 MOLAR_MASS = 28.9644e-3

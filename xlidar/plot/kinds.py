@@ -13,7 +13,7 @@ from xlidar.model import arguments
 from xlidar.model.arguments import bins_in, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
-from xlidar.model.recognition import input_name
+from xlidar.model.recognition import DENSITIES, input_name
 from xlidar.model.types import Data, Window
 from xlidar.plot import (
     aerosol,
@@ -46,9 +46,8 @@ class Kind:
     takes: tuple[str, ...] = ()
 
 
-_DENSITIES = ("air_density", "number_density", "relative_density")
 _AVERAGED = (
-    *("air_temperature", *_DENSITIES, "air_pressure", "potential_energy"),
+    *("air_temperature", *DENSITIES, "air_pressure", "potential_energy"),
     *("aerosol_backscatter", "aerosol_extinction", "aod", "difference", "ratio"),
 )
 _LOG, _WARM = Field(log=True), Field("inferno")
@@ -80,7 +79,7 @@ KINDS = {
     "waterfall": Kind(("perturbation",), waterfall.draw),
     "temperature": Kind(("air_temperature",), _WARM.draw, ("reference",)),
     "optimal_temperature": Kind(("measurement_response",), optimal_temperature.draw),
-    "density": Kind(_DENSITIES, _LOG.draw, ("reference",)),
+    "density": Kind(DENSITIES, _LOG.draw, ("reference",)),
     "pressure": Kind(("air_pressure",), _LOG.draw),
     "depolarization": Kind(
         aerosol.DEPOLARIZATION,

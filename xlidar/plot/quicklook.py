@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.artist import Artist
 
-from xlidar.model.instrument import coordinate_or, knows
+from xlidar.model.instrument import coordinate_or, is_analog, knows
 from xlidar.model.light import is_cross
 from xlidar.model.recognition import steps_of
 from xlidar.plot.canvas import Canvas
@@ -55,7 +55,7 @@ def _scale(data: xr.Dataset) -> tuple[xr.Variable | float, str | None]:
     """The factor to the signal of one shot, and the label. Others' signals stay as they are."""
     if "range_corrected" not in steps_of(data, _NAME) or not knows(data, "shots"):
         return 1.0, None
-    if (coordinate_or(data, "detection", "photon") != "analog").all():
+    if not is_analog(data).any():
         size, units = 1e-6 / exposure(data), "MHz"
     else:
         size, units = per_shot(data), "mV" if knows(data, "millivolts_per_count") else "count"

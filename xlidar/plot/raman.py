@@ -63,8 +63,8 @@ def calibration(
 def _channels(signal: Any, calibration: xr.Dataset) -> list[xr.Dataset]:
     counts = standardize(signal)
     input_name(counts, "signal", "counts")
-    labels = (calibration.attrs[f"{which}_channel"] for which in ("low", "high"))
-    return list(two_channels(counts, *labels))
+    low, high = (calibration.attrs[f"{which}_channel"] for which in ("low", "high"))
+    return list(two_channels(counts, low=low, high=high))
 
 
 def _profile(channel: xr.Dataset, constants: xr.Dataset) -> xr.Dataset:

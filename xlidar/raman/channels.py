@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xlidar.model.errors import LidarError
 from xlidar.model.instrument import coordinate_or
 from xlidar.model.packed import Packed
 from xlidar.model.recognition import input_name
-from xlidar.signal.counter import per_shot, two_channels
+from xlidar.signal.counter import labels_of, per_shot, two_channels
 from xlidar.signal.fitness import blanked, unfit_for_ratio
 from xlidar.signal.subtract_background import without_background
 from xlidar.uncertainty.noise import pack
@@ -24,12 +23,12 @@ def raman_pair(
     """
     input_name(data, purpose, "counts")
     if low is None or high is None:
-        labels = np.atleast_1d(data["channel"].values).tolist() if "channel" in data.coords else []
+        labels = labels_of(data)
         raise LidarError(
             f"{purpose} needs low and high, the labels of the channels nearer to and further from "
             f"the laser line. The data have {', '.join(map(repr, labels)) or 'no channels'}."
         )
-    given = two_channels(data, low, high)
+    given = two_channels(data, low=low, high=high)
     unfit = unfit_for_ratio(*given, purpose)
     pair = [blanked(without_background(channel, purpose), unfit) for channel in given]
     by_channel = [name for name in data.coords if "channel" in data[name].dims and name != "shots"]

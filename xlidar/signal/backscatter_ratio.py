@@ -16,6 +16,7 @@ from xlidar.model.arguments import span
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.instrument import aligned, coordinate_or, peek, refuse_other_dims
+from xlidar.model.light import SAME_LINE
 from xlidar.model.packed import Packed
 from xlidar.model.recognition import companions_of
 from xlidar.model.types import Array
@@ -27,8 +28,6 @@ from xlidar.uncertainty.profiles import Profiles, profile_outputs
 
 NAME = "backscatter_ratio"
 _DAY = 24 * 3600.0
-#: In m: the ratio of another laser line than this near to the data's does not serve.
-_SAME_LINE = 3e-9
 #: Most of a profile under this is a ratio less 1, or a backscatter coefficient.
 _LEAST = 0.5
 _RIPPLE = 1e-9
@@ -50,7 +49,7 @@ class GivenRatio:
 
     def is_of_other(self, laser: xr.Variable) -> xr.Variable:
         """Whether it is known to have been measured at another wavelength."""
-        return abs(self.wavelength - laser) > _SAME_LINE
+        return abs(self.wavelength - laser) > SAME_LINE
 
 
 def given_ratio(value: Any, data: xr.Dataset) -> GivenRatio:

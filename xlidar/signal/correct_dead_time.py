@@ -13,7 +13,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import one_of
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import Flag, flag_where
-from xlidar.model.instrument import coordinate_or, spread
+from xlidar.model.instrument import is_analog, spread
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
@@ -90,7 +90,7 @@ def correct_dead_time(
         {
             "counts": pack(data, "counts"),
             "exposure": exposure(data),
-            "analog": coordinate_or(data, "detection", "photon") == "analog",
+            "analog": is_analog(data),
             "dead_time": tau,
             "uncertainty": spread_of_tau,
         },

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xlidar.model.axes import bin_spacing, has_dates
 from xlidar.model.errors import LidarError, warn
-from xlidar.model.instrument import coordinate_or, knows, peek, require
+from xlidar.model.instrument import coordinate_or, is_analog, knows, peek, require
 from xlidar.model.recognition import steps_of
 from xlidar.model.variables import LEVEL, SUMMED
 from xlidar.physics.constants import SPEED_OF_LIGHT
@@ -68,7 +68,7 @@ def with_sure_shots(data: xr.Dataset, purpose: str) -> xr.Dataset:
 def exposure(data: xr.Dataset) -> xr.Variable:
     """The seconds for which a bin counted photons; NaN if analog, or if the shots are unknown."""
     seconds = shots_of(data) * (2 * bin_length(data) / SPEED_OF_LIGHT)
-    return seconds.where(coordinate_or(data, "detection", "photon") != "analog")
+    return seconds.where(~is_analog(data))
 
 
 def per_shot(data: xr.Dataset) -> xr.Variable:
@@ -91,9 +91,14 @@ def linear_up_to(data: xr.Dataset, count_rate: float) -> xr.Variable:
     return (exposure(data) * count_rate).where(~is_corrected(data))
 
 
+def labels_of(data: xr.Dataset) -> list[Any]:
+    """The labels of the channels, if the data have any."""
+    return np.atleast_1d(data["channel"].values).tolist() if "channel" in data.coords else []
+
+
 def channel_of(data: xr.Dataset, label: Any, argument: str) -> xr.Dataset:
     """The channel that an argument names."""
-    labels = np.atleast_1d(data["channel"].values).tolist() if "channel" in data.coords else []
+    labels = labels_of(data)
     if not np.isscalar(label) or labels.count(label) != 1:
         raise LidarError(
             f"{argument}={label!r} names none of the data's channels, which are "
@@ -102,9 +107,10 @@ def channel_of(data: xr.Dataset, label: Any, argument: str) -> xr.Dataset:
     return data.isel(channel=labels.index(label)) if "channel" in data.dims else data
 
 
-def two_channels(data: xr.Dataset, low: Any, high: Any) -> tuple[xr.Dataset, xr.Dataset]:
-    """The channels that `low` and `high` name."""
-    pair = channel_of(data, low, "low"), channel_of(data, high, "high")
-    if low == high:
-        raise LidarError(f"low and high are both {low!r}. Name two different channels.")
+def two_channels(data: xr.Dataset, **labels: Any) -> tuple[xr.Dataset, xr.Dataset]:
+    """The channels that two arguments name, such as `low` and `high`, in that order."""
+    (first, one), (second, other) = labels.items()
+    pair = channel_of(data, one, first), channel_of(data, other, second)
+    if one == other:
+        raise LidarError(f"{first} and {second} are both {one!r}. Name two different channels.")
     return pair

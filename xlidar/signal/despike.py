@@ -11,7 +11,7 @@ from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import in_si, whole_number
 from xlidar.model.flags import Flag, flag_where
-from xlidar.model.instrument import coordinate_or
+from xlidar.model.instrument import is_analog
 from xlidar.model.recognition import input_name, refuse_after
 from xlidar.model.types import Array, Physical
 from xlidar.numerics.running import nearest_present
@@ -63,7 +63,7 @@ def despike(
         functools.partial(_despike, **parameters),
         {
             "counts": pack(data, "counts"),
-            "analog": coordinate_or(data, "detection", "") == "analog",
+            "analog": is_analog(data),
         },
         profile_outputs("counts", sources_of(data, "counts")),
     )

@@ -101,7 +101,7 @@ def estimate_dead_time(
     )
     data = with_sure_shots(data, "estimate_dead_time")
     data, nights = in_nights(data, None)
-    weak, strong = two_channels(data, low, high)
+    weak, strong = two_channels(data, low=low, high=high)
     detection = peek(coordinate_or(strong, "detection", "photon"))
     if detection is not None and (detection == "analog").any():
         other = peek(coordinate_or(weak, "detection", "photon"))

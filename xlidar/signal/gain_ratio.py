@@ -17,7 +17,6 @@ from xlidar.model.packed import Packed
 from xlidar.model.types import Array, Physical
 
 GAIN, _DOUBT = "gain_ratio", "gain_ratio_uncertainty"
-_RATIO = Kind("a ratio of gains", "1", "0.8", limits=(1e-9, 1e9))
 _UNCERTAINTY = Kind("an uncertainty of the gain", "1", "5 %", limits=(0, 1e9))
 
 
@@ -45,7 +44,7 @@ def given_gain(
         value, stated = calibration.variables[GAIN], calibration.variables.get(_DOUBT, stated)
         flag = calibration.variables.get("quality_flag", flag)
     elif given is not None:
-        value = spread(cross, given, _RATIO, GAIN, along="time")
+        value = spread(cross, given, kinds.GAIN_RATIO, GAIN, along="time")
     elif knows(cross, GAIN):
         value, stated = cross.variables[GAIN], coordinate_or(cross, _DOUBT, 0.0).fillna(0.0)
     else:

@@ -7,13 +7,12 @@ import xarray as xr
 
 from xlidar.engine.blocks import map_profiles
 from xlidar.engine.operation import operation, product
-from xlidar.model.errors import LidarError
 from xlidar.model.flags import Flag, flag_where
 from xlidar.model.recognition import input_name
 from xlidar.model.sources import COVARIANCE, is_random
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import attributes
-from xlidar.signal.counter import channel_of, per_shot
+from xlidar.signal.counter import per_shot, two_channels
 from xlidar.signal.fitness import blanked, unfit_to_add
 from xlidar.signal.gain_ratio import GAIN, Gain, given_gain
 from xlidar.signal.range_correction import SIGNALS, as_given
@@ -71,9 +70,7 @@ def total_signal(
     0.82
     """
     input_name(data, "total_signal", *SIGNALS)
-    pair = channel_of(data, parallel, "parallel"), channel_of(data, cross, "cross")
-    if parallel == cross:
-        raise LidarError(f"parallel and cross are both {cross!r}. Name two different channels.")
+    pair = two_channels(data, parallel=parallel, cross=cross)
     unfit = unfit_to_add(*pair, "total_signal")
     along, across = (without_background(channel, "total_signal") for channel in pair)
     gain, said = given_gain(across, "total_signal", gain_ratio, gain_ratio_uncertainty)

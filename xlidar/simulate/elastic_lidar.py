@@ -29,7 +29,6 @@ from xlidar.simulate.schedule import Night, Waves
 
 _CONSTANT = Kind("a lidar constant", "m3 sr J-1", "1.6e15 m3 sr J-1", limits=(0, np.inf))
 _BOTH, _ELASTIC = ("analog", "photon"), ("elastic",)
-_GAIN_RATIO = Kind("a ratio of gains", "1", "0.8", limits=(1e-9, 1e9))
 
 
 @dataclass(frozen=True)
@@ -257,7 +256,7 @@ def elastic(
     lights = _ELASTIC if channels is None or labels is None else labels
     wavelengths = tuple(received_wavelength(light, lidar.wavelength) for light in lights)
     optics = all_in_si(
-        gain_ratio=(gain_ratio, _GAIN_RATIO),
+        gain_ratio=(gain_ratio, kinds.GAIN_RATIO),
         molecular_depolarization=(molecular_depolarization, kinds.FRACTION),
     )
     # The first bins hold a billion times the echo of the stratosphere.

@@ -9,6 +9,7 @@ import xarray as xr
 from xlidar.model.errors import LidarError
 from xlidar.model.flags import EXPLAINS_NAN, MEANINGS, Flag
 from xlidar.model.instrument import coordinate_or
+from xlidar.model.light import SAME_LINE
 from xlidar.model.types import Array
 from xlidar.signal.counter import channel_of
 from xlidar.station.nights import Night
@@ -34,8 +35,6 @@ VARIABLES = {
 }
 #: The keys that name a channel which is no input of the elastic retrievals.
 _NOT_ELASTIC = (("raman_aerosol", "raman"), ("depolarization", "cross"))
-#: In m: wavelengths that are nearer than this are of one laser line.
-_SAME_LINE = 3e-9
 #: Cautions that are worth a line in the summary. The others are the lot of any night.
 _TROUBLE = (
     Flag.IMPLAUSIBLE
@@ -138,7 +137,7 @@ def _supplied(step: str, data: xr.Dataset, results: dict[str, xr.Dataset]) -> di
     if key == "backscatter_ratio":
         ratio = results[earlier]
         ours, theirs = (coordinate_or(one, "wavelength", np.nan) for one in (data, ratio))
-        is_of_line = (abs(ours - theirs) < _SAME_LINE).all()
+        is_of_line = (abs(ours - theirs) < SAME_LINE).all()
         if not is_of_line or ratio[key].isnull().all():
             return {}
     return {key: results[earlier]}

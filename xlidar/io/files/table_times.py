@@ -66,11 +66,6 @@ def moment(cell: str) -> re.Match[str] | None:
     return None if span else match  # "20:00 to 20:30" is no one moment
 
 
-def zone_of(headings: str, default: datetime.tzinfo | None) -> datetime.tzinfo:
-    """The zone that headings such as ``time (UTC)`` or ``time (UTC+8)`` name."""
-    return zone_in(headings, default)
-
-
 def title_time(titles: Sequence[str]) -> str | None:
     """The one date and time in lines such as ``# time: 2020-03-04 20:00``, or split over two.
 

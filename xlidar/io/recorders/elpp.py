@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xlidar.io.files.errors import BadFileError
+from xlidar.io.recorders.format import one_zenith_angle
 from xlidar.io.recorders.request import Request
-from xlidar.model.errors import LidarError
 from xlidar.model.flags import FLAG_DTYPE, Flag
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
@@ -106,12 +106,7 @@ def _zenith_angle(data: xr.Dataset) -> float:
     if angles.size > 1:
         used = _numbers(data, "laser_pointing_angle_of_profiles", "time")
         angles = np.unique(angles[np.isin(np.arange(angles.size), used)])
-    if angles.size != 1 or not 0 <= angles[0] < 90:
-        raise LidarError(
-            f"Its zenith angles, {angles[:12].tolist()}, give no one set of altitudes. Pass "
-            "zenith_angle=, and select the profiles that were taken at that angle."
-        )
-    return float(angles[0])
+    return one_zenith_angle(angles)
 
 
 def _polarization(data: xr.Dataset) -> dict[str, Any]:

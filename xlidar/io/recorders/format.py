@@ -10,7 +10,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from xlidar.io.files.errors import BadFileError
-from xlidar.model.errors import warn
+from xlidar.model.errors import LidarError, warn
 from xlidar.model.types import Array
 
 #: Formats are told from this many bytes at the start of a file.
@@ -215,3 +215,13 @@ def warn_of_place(path: str, name: str, value: float) -> None:
         f"{path} gives the {name} {value:g}, which cannot be right and is left unknown. "
         f"Pass {name}= to open_raw."
     )
+
+
+def one_zenith_angle(angles: Array) -> float:
+    """The zenith angle that all of a file's profiles must share."""
+    if angles.size != 1 or not 0 <= angles[0] < 90:
+        raise LidarError(
+            f"Its zenith angles, {angles[:12].tolist()}, give no one set of altitudes. Pass "
+            "zenith_angle=, and select the profiles that were taken at that angle."
+        )
+    return float(angles[0])

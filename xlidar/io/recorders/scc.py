@@ -9,7 +9,7 @@ import xarray as xr
 
 from xlidar.io.files.errors import BadFileError
 from xlidar.io.files.netcdf import number
-from xlidar.io.recorders.format import warn_of_place
+from xlidar.io.recorders.format import one_zenith_angle, warn_of_place
 from xlidar.io.recorders.request import Request
 from xlidar.model.arguments import ELEVATION, LATITUDE, LONGITUDE
 from xlidar.model.errors import LidarError, warn
@@ -164,12 +164,7 @@ def _zenith_angle(data: xr.Dataset, scale: int, used: Array) -> float:
         shape = data.variables["Raw_Data_Start_Time"].shape
         indices = _numbers(data, "Laser_Pointing_Angle_of_Profiles", shape)[used, scale]
         angles = np.unique(angles[np.isin(np.arange(angles.size), indices)])
-    if angles.size != 1 or not 0 <= angles[0] < 90:
-        raise LidarError(
-            f"Its zenith angles, {angles[:12].tolist()}, give no one set of altitudes. Pass "
-            "zenith_angle=, and select the profiles that were taken at that angle."
-        )
-    return float(angles[0])
+    return one_zenith_angle(angles)
 
 
 def _place(data: xr.Dataset, path: str, request: Request) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, span, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
-from xlidar.model.instrument import coordinate_or, knows, peek, require
+from xlidar.model.instrument import coordinate_or, is_analog, knows, peek, require
 from xlidar.model.light import is_cross
 from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name, steps_of
@@ -103,7 +103,9 @@ def glue(
             raise LidarError("Another lidar is scaled to the data. Leave scale_to out.")
         lower, upper = _with_other_lidar(data, low, high, limits, max_time)
     else:
-        lower, upper = (without_background(c, "glue") for c in two_channels(data, low, high))
+        lower, upper = (
+            without_background(c, "glue") for c in two_channels(data, low=low, high=high)
+        )
     unfit = unfit_to_glue(lower, upper)
     lower, upper = blanked(lower, unfit), blanked(upper, unfit)
     z = altitudes(lower)
@@ -112,7 +114,7 @@ def glue(
     kept = _describing(lower, upper, upper if scale_to == "high" else lower)
     if max_count_rate is None:
         rate = _RAW_RATE + (_CORRECTED_RATE - _RAW_RATE) * is_corrected(upper)
-        rate = rate * (1 + (_FOR_ANALOG - 1) * (coordinate_or(lower, "detection", "") == "analog"))
+        rate = rate * (1 + (_FOR_ANALOG - 1) * is_analog(lower))
     else:
         rate = xr.Variable((), in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate"))
     if not is_on_recorded_scale(upper):
@@ -126,7 +128,7 @@ def glue(
         )[0]
         for name, signal in (("low_optics", lower), ("high_optics", upper), ("optics", kept))
     }
-    analog = coordinate_or(lower, "detection", "") == "analog"
+    analog = is_analog(lower)
     sources = blend.sources_after(
         sources_of(lower, "counts"),
         sources_of(upper, "counts"),

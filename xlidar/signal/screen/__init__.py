@@ -13,7 +13,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, bins_in, whole_number, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError
-from xlidar.model.instrument import aligned, coordinate_or, refuse_other_dims
+from xlidar.model.instrument import aligned, coordinate_or, is_analog, refuse_other_dims
 from xlidar.model.nights import Nights, in_nights
 from xlidar.model.packed import Output, Packed
 from xlidar.model.recognition import input_name, refuse_after
@@ -109,8 +109,7 @@ def screen(
             "measures": Packed(dict, measures),
             "good": good,
             "changed": changed,
-            "out_of_reach": (coordinate_or(data, "detection", "") == "analog")
-            & (limits[0] >= _ANALOG_REACH),
+            "out_of_reach": is_analog(data) & (limits[0] >= _ANALOG_REACH),
         },
         {
             **profile_outputs("counts", sources_of(data, "counts")),

@@ -14,7 +14,7 @@ from xlidar.model import arguments as kinds
 from xlidar.model.arguments import bins_in, in_si, one_of, window_in_si
 from xlidar.model.axes import altitudes
 from xlidar.model.errors import LidarError, warn
-from xlidar.model.instrument import coordinate_or, peek
+from xlidar.model.instrument import coordinate_or, is_analog, peek
 from xlidar.model.packed import Output
 from xlidar.model.recognition import input_name, refuse_after, steps_of
 from xlidar.model.sources import error_name
@@ -118,7 +118,10 @@ def planned(
     one_of(model, (*MODELS, "auto"), "model")
     length = None if decay_length is None else in_si(decay_length, kinds.ALTITUDE, "decay_length")
     if length is not None and (model not in ("exponential", "auto") or length <= 0):
-        raise LidarError("decay_length must be positive, and goes with model='exponential'.")
+        raise LidarError(
+            "decay_length must be above zero, and goes with model='exponential' or 'auto'. "
+            "Give one such as '20 km', or leave it out."
+        )
     altitude = altitudes(data)
     limits = None if window is None else window_in_si(window, kinds.ALTITUDE, "window")
     if limits is not None:
@@ -136,7 +139,7 @@ def planned(
         # Only the shape of the molecular signal depends on it, so altitude can stand in.
         "distance": data.variables.get("range", data.variables["altitude"]),
         "wavelength": coordinate_or(data, "wavelength", np.nan),
-        "analog": coordinate_or(data, "detection", "") == "analog",
+        "analog": is_analog(data),
         "ref": air.column,
         "linear_up_to": linear_up_to(
             data, in_si(max_count_rate, kinds.COUNT_RATE, "max_count_rate")
