@@ -101,4 +101,5 @@ def test_docstring(docstring):
     docstring.globs = {"xlidar": xlidar, "np": np, "xr": xr}
     report = []
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
-    assert runner.run(docstring, out=report.append).failed == 0, "".join(report)
+    with mock.patch.dict(FORMATS), mock.patch.dict(VARIABLES):
+        assert runner.run(docstring, out=report.append).failed == 0, "".join(report)

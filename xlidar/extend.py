@@ -79,7 +79,6 @@ def register_format(form: Format) -> None:
     >>> _ = Path("first.tiny").write_bytes(b"TINY" + bytes([90, 40, 10]))
     >>> xlidar.open_raw("first.tiny").counts.values.ravel().tolist()
     [90, 40, 10]
-    >>> del xlidar.extend.FORMATS["tiny"]  # forget the made-up format
     """
     if form.name in _OWN:
         raise LidarError(f"The format {form.name!r} is xlidar's own. Choose another name.")

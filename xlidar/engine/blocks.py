@@ -61,7 +61,6 @@ def map_profiles(
     --------
     >>> import xlidar
     >>> from xlidar.extend import Output, map_profiles
-    >>> __name__ = "__main__"  # as it is in a script or a notebook
     >>> raw = xlidar.simulate.rayleigh(night_length="15 min")
     >>> fields = map_profiles(
     ...     lambda counts: {"peak": counts.max(axis=1, keepdims=True)},
@@ -103,7 +102,6 @@ def map_nights(
     --------
     >>> import xlidar
     >>> from xlidar.extend import Output, in_nights, map_nights
-    >>> __name__ = "__main__"  # as it is in a script or a notebook
     >>> data, nights = in_nights(xlidar.simulate.rayleigh(nights=2, night_length="1 h"), "total")
     >>> fields = map_nights(
     ...     lambda counts: {"total": counts.sum(axis=0, keepdims=True)},
@@ -187,7 +185,7 @@ class _Call:
                 return self.kernel(**arguments, out=out)
             results = self.kernel(**arguments, **more)
         # Ours may return more than they are asked for; another's has forgotten to declare it.
-        module = getattr(self.kernel, "func", self.kernel).__module__
+        module = str(getattr(self.kernel, "func", self.kernel).__module__)
         extra = () if module.startswith("xlidar.") else results.keys() - self.outputs.keys()
         if lost := sorted(name for name in extra if "_error_" in name):
             raise LidarError(f"The kernel returns {lost[0]!r}. Name its source in profile_outputs.")

@@ -72,7 +72,6 @@ def operation(
 
     >>> import xarray as xr
     >>> import xlidar
-    >>> __name__ = "__main__"  # as it is in a script or a notebook
     >>> @xlidar.extend.operation
     ... def highest(data):
     ...     return data.isel(altitude=[-1])
@@ -81,7 +80,7 @@ def operation(
     array([40000.])
     """
     # Another's function may use xarray between the steps that it calls, so those examine too.
-    is_ours = function.__module__.startswith("xlidar.")
+    is_ours = str(function.__module__).startswith("xlidar.")
 
     @functools.wraps(function)
     def examining(data: xr.Dataset, /, *args: P.args, **kwargs: P.kwargs) -> xr.Dataset:

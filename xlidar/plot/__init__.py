@@ -35,7 +35,7 @@ def plot(
     Parameters
     ----------
     kind
-        A key of `xlidar.plot.KINDS`, such as ``"pressure"``. By default the data decide.
+        A kind of plot from the manual, such as ``"pressure"``. By default the data decide.
     ax
         The matplotlib Axes to draw in, or one for each panel. By default a new pyplot figure.
         A figure with a panel for each of several quantities draws the first alone if given one.

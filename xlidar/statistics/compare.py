@@ -100,6 +100,10 @@ def compare(
     +1 K from the 1976 standard
     """
     if "aod" in data.data_vars and variable in (None, "aod"):
+        if altitude is not None:
+            raise LidarError(
+                "altitude does not apply to an aod, which is of the whole column. Leave it out."
+            )
         return _with_photometer(data, reference, max_distance, max_time or MAX_PHOTOMETER_TIME)
     accepted = COMPARED if variable is None else (one_of(variable, COMPARED, "variable"),)
     data = with_one_of(data, *accepted)

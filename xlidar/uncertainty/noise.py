@@ -100,7 +100,6 @@ def pack(data: xr.Dataset, name: str, *, as_float: bool = True) -> Packed:
 
     >>> import xlidar
     >>> from xlidar.extend import Output, map_profiles, pack
-    >>> __name__ = "__main__"  # as it is in a script or a notebook
     >>> raw = xlidar.simulate.rayleigh(night_length="15 min", noise=False)
     >>> fields = map_profiles(
     ...     lambda counts: {"noise": counts.variance**0.5},

@@ -79,7 +79,6 @@ def mean_in_time(profiles: Profiles, windows: Windows) -> Profiles:
 
     >>> import xlidar
     >>> from xlidar import extend
-    >>> __name__ = "__main__"  # as it is in a script or a notebook
     >>> raw = xlidar.simulate.rayleigh(night_length="12 min", atmosphere="ussa76", noise=False)
     >>> data, nights = extend.in_nights(raw, "mean")
     >>> fields = extend.map_nights(

@@ -97,6 +97,8 @@ def test_the_lidar_takes_the_site_near_it(read, wavelength, site):
     assert solved.aerosol_lidar_ratio == pytest.approx(50, abs=0.5)
     compared = counts.lidar.aod(constant, ref=sky.AIR).lidar.compare(series)
     assert compared.reference == pytest.approx(0.2, abs=2e-6)
+    with pytest.raises(LidarError, match="altitude does not apply"):
+        solved.lidar.compare(series, altitude=("1 km", "2 km"))
 
 
 @pytest.mark.parametrize(
