@@ -12,8 +12,8 @@ from xlidar.engine.memory import reusing_memory
 
 def new_pages():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-    for _ in range(50):
-        np.ones(250_000)
+    for _ in range(30):
+        [np.ones(250_000) for _ in range(8)]  # more than a hole in the heap could hold
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
 with reusing_memory():

@@ -200,7 +200,7 @@ def test_each_profile_takes_the_nearest_ratio_lazily():
     np.testing.assert_allclose(total, result.air_temperature_uncertainty)
     with pytest.warns(xlidar.LidarWarning, match="more than a day"):
         counts.lidar.density(
-            backscatter_ratio=ratio.assign_coords(time=time[:2] - 2 * 86400 * 10**9)
+            backscatter_ratio=ratio.assign_coords(time=time[:2] - np.timedelta64(2, "D"))
         )
 
 

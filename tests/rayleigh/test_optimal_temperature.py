@@ -75,7 +75,7 @@ def test_scatter_cost_and_dead_time_over_noise_draws():
     fit = draws()
     measured = fit.air_temperature.notnull().all("time")
     stated = np.sqrt((fit.air_temperature_uncertainty_random**2).mean("time"))
-    ratio = (fit.air_temperature.std("time", ddof=1) / stated).where(measured, drop=True)
+    ratio = fit.air_temperature.where(measured, drop=True).std("time", ddof=1) / stated
     slabs = np.sqrt((ratio**2).coarsen(altitude=8, boundary="trim").mean())
     tau = fit.dead_time.sel(channel="high")
     print(f"scatter {slabs.min():.2f} to {slabs.max():.2f} of the stated")

@@ -199,7 +199,7 @@ def test_every_profile_is_in_a_window_and_no_window_comes_twice(minutes, step, l
     bits = xr.DataArray(np.eye(len(time), 30), {"time": time, "altitude": 1e3 * np.arange(1, 31)})
     result = bits.lidar.integrate(f"{length} min", step=f"{step} min")
     assert (result.counts.sum("time")[: len(time)] >= 1).all()
-    assert (np.diff(result.time) > np.timedelta64(0)).all()
+    assert (np.diff(result.time) > np.timedelta64(0, "s")).all()
 
 
 @pytest.mark.parametrize(

@@ -31,8 +31,11 @@ def storable(data: Data) -> xr.Dataset:
         data = data.to_dataset(name=name).assign_attrs(history)
     if not isinstance(data, xr.Dataset):
         raise LidarError(f"Expected an xarray DataArray or Dataset, not {type(data).__name__}.")
-    plain = dequantify(data)[0].drop_encoding().copy()
+    # Older xarray's drop_encoding() reads lazy data, before the check that they are fresh.
+    plain = dequantify(data)[0].copy()
+    plain.encoding = {}
     for key, variable in plain.variables.items():
+        variable.encoding = {}
         attrs = _storable_attributes(variable.attrs)
         if "units" in attrs and not isinstance(data.variables[key].attrs.get("units"), str):
             attrs["units"] = _cf_units(str(key), str(attrs["units"]))
