@@ -16,7 +16,7 @@ from xlidar.model.arguments import all_in_si, in_si, span
 from xlidar.model.axes import altitudes, bin_height
 from xlidar.model.errors import LidarError, warn
 from xlidar.model.flags import FLAG_DTYPE
-from xlidar.model.instrument import coordinate_or, knows, peek, require, spread
+from xlidar.model.instrument import is_analog, knows, peek, require, spread
 from xlidar.model.packed import Output, Packed
 from xlidar.model.recognition import input_name, steps_of
 from xlidar.model.types import Array, Physical
@@ -195,7 +195,7 @@ def optimal_temperature(
         "flag": scouted.variables["quality_flag"],
         "distance": data.variables["range"],
         "exposure": exposure(data),
-        "analog": coordinate_or(data, "detection", "photon") == "analog",
+        "analog": is_analog(data),
         "bottom": bottoms,
         "dead_time": tau,
         "dead_time_uncertainty": spread_of_tau,
@@ -273,12 +273,12 @@ def _refuse_corrected(data: xr.Dataset) -> None:
 
 
 def _are_negative(data: xr.Dataset) -> bool:
-    counted = data.variables["counts"].where(coordinate_or(data, "detection", "") != "analog")
+    counted = data.variables["counts"].where(~is_analog(data))
     return bool((counted < 0).any("altitude").sum() > counted.notnull().any("altitude").sum() / 2)
 
 
 def _tell_of_analog(data: xr.Dataset) -> None:
-    analog = peek(coordinate_or(data, "detection", "photon") == "analog")
+    analog = peek(is_analog(data))
     cause = "optimal_temperature has a model of photon counting only"
     if analog is not None and analog.all():
         raise LidarError(f"{cause}, and these data are analog. Use .lidar.temperature().")
