@@ -117,19 +117,17 @@ def map_nights(
     loop = [*(dim for dim in original if dim != "time"), "time"]
     profiles = np.diff(nights.edges)
     rows = profiles if rows is None else rows
-    plan = np.stack([profiles, rows], axis=-1).reshape(*[1] * (len(loop) - 1), -1, 2)
+    plan = np.stack([profiles, rows], axis=-1)
     function = functools.partial(_over_nights, call, together)
     if all(variable.chunks is None for variable in variables):
         results = function(plan, *_in_memory(variables, loop))
     else:
-        import dask.array as da
-
         chunks = graph.chunks_of(variables, loop)
         cuts = np.unique(np.r_[0, np.searchsorted(nights.edges, np.cumsum(chunks[-1]))])
         chunks[-1] = _lengths(nights.edges[cuts])
         lengths = {"night": _lengths(cuts), "time": _lengths(np.r_[0, np.cumsum(rows)][cuts])}
-        lazy_plan = da.from_array(plan, (*plan.shape[:-2], lengths["night"], 2))
-        lazy = graph.bundles(function, call.name, variables, loop, chunks, lazy_plan)
+        plans = np.split(plan, cuts[1:-1])
+        lazy = graph.bundles(function, call.name, variables, loop, chunks, plans)
         results = graph.picked(lazy, outputs, call.sizes, lengths)
     labelled = {}
     for name, out in outputs.items():
@@ -269,8 +267,8 @@ def _store(target: Array, result: Array | Cropped) -> None:
 @reusing_memory()
 def _over_nights(call: _Call, together: bool, plan: Array, *arrays: Array) -> dict[str, Array]:
     loop = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
-    edges = np.zeros((2, plan.size // 2 + 1), np.int64)
-    np.cumsum(plan.reshape(-1, 2).T, axis=1, out=edges[:, 1:])
+    edges = np.zeros((2, len(plan) + 1), np.int64)
+    np.cumsum(plan.T, axis=1, out=edges[:, 1:])
     profile_edges, row_edges = edges.tolist()
     lengths = {"night": len(row_edges) - 1, "time": row_edges[-1]}
     results = {

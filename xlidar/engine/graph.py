@@ -1,9 +1,17 @@
-"""Lay a kernel's inputs out along its loops, and make the dask tasks that run it on blocks."""
+"""Lay a kernel's inputs out along its loops, and make the dask tasks that run it on blocks.
 
+A task gives all of a block's results as one bundle, from which a further task picks each. Dask
+spends about as long on such a task as a kernel does on a night. So the task of the next kernel
+takes its inputs straight from the bundles, and cuts its own part from small arrays.
+"""
+
+import bisect
 import functools
-import operator
+import itertools
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,6 +20,13 @@ from xlidar.model.packed import Output
 from xlidar.model.types import Array
 
 Chunks = list[tuple[int, ...]]
+
+#: A task keeps a bundle in memory until it has run, so it must use at least this share of it.
+_WORTH_KEEPING = 0.25
+#: In bytes: an input that is small enough to go to every task whole.
+_SMALL = 2**16
+#: A lazy input is as good as small if the largest is so many times its size.
+_DWARFED = 64
 
 
 def loop_dims(variables: Sequence[xr.Variable]) -> list[Hashable]:
@@ -42,30 +57,31 @@ def bundles(
     variables: Sequence[xr.Variable],
     loop: Sequence[Hashable],
     chunks: Chunks,
-    *leading: Any,
+    leading: Sequence[Any] | None = None,
 ) -> Any:
-    """One task a block, which gives all its results. `leading` arrays are laid out already."""
-    import dask.array as da
+    """One task a block, which gives all its results.
 
-    axes = tuple(range(len(loop)))
-    pairs: list[Any] = [item for array in leading for item in (array, (*axes, -1))]
-    for core, variable in enumerate(variables, 2):
-        index = tuple(loop.index(dim) if dim in loop else -core for dim in variable.dims)
-        sizes = zip(index, variable.shape, strict=True)
-        wanted = tuple(chunks[axis] if axis >= 0 and size > 1 else -1 for axis, size in sizes)
-        if variable.chunks is None:
-            pairs += [da.from_array(variable.values, wanted), index]
-        else:
-            pairs += [variable.data.rechunk(wanted), index]
-    return da.blockwise(
-        functools.partial(_on_block, function, tuple(loop), tuple(v.dims for v in variables)),
-        axes,
-        *pairs,
-        align_arrays=False,
-        adjust_chunks=dict(zip(axes, chunks, strict=True)),
-        meta=np.empty((0,) * len(axes), object),
-        token=name,
-    )
+    `leading` holds a first argument of the function for each block along the last loop.
+    """
+    import dask.array as da
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Task, TaskRef
+    from dask.tokenize import tokenize
+
+    inputs = _inputs(variables, loop, chunks)
+    run = functools.partial(_on_block, function, tuple(loop), tuple(v.dims for v in variables))
+    name = f"{name}-{tokenize(run, chunks, leading, [one.data for one in inputs])}"
+    tasks: dict[Any, Task] = {}
+    for block in itertools.product(*(range(len(lengths)) for lengths in chunks)):
+        places: dict[Any, int] = {}
+        parts = [one.part(block, places) for one in inputs]
+        first = () if leading is None else (leading[block[-1]],)
+        key = (name, *block)
+        tasks[key] = Task(key, functools.partial(run, first, parts), *map(TaskRef, places))
+    lazy = {one.layer: one.data.dask for one in inputs if one.layer}
+    below = HighLevelGraph.merge(*lazy.values()).cull_layers(lazy)
+    layers = HighLevelGraph({**below.layers, name: tasks}, {**below.dependencies, name: set(lazy)})
+    return da.Array(layers, name, chunks, meta=np.empty((0,) * len(loop), object))
 
 
 def picked(
@@ -76,13 +92,19 @@ def picked(
 ) -> dict[str, Any]:
     """Each output from the `bundles`. With `lengths`, its first dimension is the last loop's."""
     import dask.array as da
+    from dask.tokenize import tokenize
 
     axes, arrays = tuple(range(results.ndim)), {}
+    known: dict[Any, int] = {**sizes, **{dim: sum(own) for dim, own in lengths.items()}}
+    weights = {
+        name: np.dtype(out.dtype).itemsize * math.prod(known[dim] for dim in out.dims)
+        for name, out in outputs.items()
+    }
     for name, out in outputs.items():
         core = out.dims[1:] if lengths else out.dims
         new_axes = {axis: sizes[dim] for axis, dim in enumerate(core, len(axes))}
         arrays[name] = da.blockwise(
-            operator.itemgetter(name),
+            _Pick(results.name, len(axes), name, weights[name] / max(sum(weights.values()), 1)),
             (*axes, *new_axes),
             results,
             axes,
@@ -90,23 +112,158 @@ def picked(
             align_arrays=False,
             adjust_chunks={axes[-1]: lengths[out.dims[0]]} if lengths else None,
             meta=np.empty((0,) * (len(axes) + len(new_axes)), out.dtype),
-            token=name,
+            name=f"{name or 'value'}-{tokenize(results.name, name)}",
         )
     return arrays
+
+
+def joined(fields: Mapping[str, xr.Variable], dim: str, count: int) -> dict[str, xr.Variable]:
+    """The lazy results of one kernel, with each `count` blocks along a loop made into one."""
+    variables = list(fields.values())
+    loop = loop_dims(variables)
+    chunks = chunks_of(variables, loop)
+    own = chunks[loop.index(dim)]
+    chunks[loop.index(dim)] = tuple(sum(own[i : i + count]) for i in range(0, len(own), count))
+    outputs = {
+        name: Output(tuple(str(d) for d in field.dims if d not in loop), field.dtype)
+        for name, field in fields.items()
+    }
+    sizes = {d: size for variable in variables for d, size in variable.sizes.items()}
+    lazy = bundles(functools.partial(_as_bundle, outputs), "join", variables, loop, chunks)
+    arrays = picked(lazy, outputs, sizes, {})
+    return {name: xr.Variable((*loop, *out.dims), arrays[name]) for name, out in outputs.items()}
+
+
+def _as_bundle(outputs: Mapping[str, Output], *arrays: Array) -> dict[str, Array]:
+    pairs = zip(outputs.items(), arrays, strict=True)
+    return {name: array if out.dims else array[..., 0] for (name, out), array in pairs}
 
 
 def _is_core(dim: Hashable) -> bool:
     return dim == "altitude" or str(dim).startswith("_")
 
 
+@dataclass(frozen=True)
+class _Pick:
+    """The task that takes one result, which is this `share` of the bytes, from a bundle."""
+
+    layer: str
+    loops: int
+    name: str
+    share: float
+
+    def __call__(self, bundle: Mapping[str, Array]) -> Array:
+        return bundle[self.name]
+
+    @staticmethod
+    def behind(data: Any) -> "_Pick | None":
+        """That of a dask array, if it is a kernel's result and has not been changed or computed."""
+        task = getattr(data.dask.layers.get(data.name), "task", None)
+        pick = getattr(task, "func", None)
+        return pick if isinstance(pick, _Pick) and pick.layer in data.dask.layers else None
+
+
+class _Pieces(NamedTuple):
+    """An input of one task, in the results of other tasks."""
+
+    #: Its name in them, if they are bundles.
+    name: str | None
+    #: For each piece: the place of that result among the task's arguments, and what to cut from it.
+    cuts: list[tuple[int, Any]]
+    #: How many pieces lie along each axis.
+    counts: tuple[int, ...]
+
+    def put_together(self, results: Sequence[Any]) -> Array:
+        pieces = [
+            np.asarray(results[place] if self.name is None else results[place][self.name])[cut]
+            for place, cut in self.cuts
+        ]
+        for axis, count in reversed(list(enumerate(self.counts))):
+            if count > 1:
+                starts = range(0, len(pieces), count)
+                pieces = [np.concatenate(pieces[i : i + count], axis) for i in starts]
+        return pieces[0]
+
+
+class _Input:
+    """A variable's values or dask array, and where in that each block's part lies."""
+
+    def __init__(self, data: Any, axes: Sequence[int | None], wanted: Chunks, pick: _Pick | None):
+        self.data, self.axes, self.pick = data, axes, pick
+        is_lazy = not isinstance(data, np.ndarray)
+        self.layer: str = pick.layer if pick else data.name if is_lazy else ""
+        own = data.chunks if is_lazy else [(size,) for size in data.shape]
+        self.spans = [_spans(*pair) for pair in zip(own, wanted, strict=True)]
+
+    def part(self, block: tuple[int, ...], places: dict[Any, int]) -> Array | _Pieces:
+        """That of one block. The keys of the tasks that it needs are added to `places`."""
+        pairs = zip(self.axes, self.spans, strict=True)
+        along = [spans[0 if axis is None else block[axis]] for axis, spans in pairs]
+        if not self.layer:
+            return self.data[(*(spans[0][1] for spans in along), ...)]
+        name, axes = (self.pick.name, self.pick.loops) if self.pick else (None, len(along))
+        cuts = []
+        for piece in itertools.product(*along):
+            key = (self.layer, *(chunk for chunk, _ in piece[:axes]))
+            cuts.append((places.setdefault(key, len(places)), (*(cut for _, cut in piece), ...)))
+        return _Pieces(name, cuts, tuple(map(len, along)))
+
+
+def _spans(own: tuple[int, ...], wanted: tuple[int, ...]) -> list[list[tuple[int, slice]]]:
+    """For each wanted chunk along an axis: the present ones that it overlaps, and where."""
+    if own == wanted:
+        return [[(chunk, slice(None))] for chunk in range(len(own))]
+    edges = [0, *itertools.accumulate(own)]
+    return [
+        [
+            (chunk, slice(max(start - edges[chunk], 0), stop - edges[chunk]))
+            for chunk in range(bisect.bisect(edges, start) - 1, bisect.bisect_left(edges, stop))
+        ]
+        for start, stop in itertools.pairwise([0, *itertools.accumulate(wanted)])
+    ]
+
+
+def _inputs(
+    variables: Sequence[xr.Variable], loop: Sequence[Hashable], chunks: Chunks
+) -> list[_Input]:
+    """What is large and must be cut anew is left to dask, which then moves only the pieces."""
+    import dask.array as da
+
+    picks = [None if v.chunks is None else _Pick.behind(v.data) for v in variables]
+    small = max(_SMALL, max(variable.nbytes for variable in variables) // _DWARFED)
+    inputs = []
+    for variable, pick in zip(variables, picks, strict=True):
+        sizes = variable.sizes.items()
+        axes = [loop.index(dim) if dim in loop and size > 1 else None for dim, size in sizes]
+        pairs = zip(axes, variable.shape, strict=True)
+        wanted = [(size,) if axis is None else chunks[axis] for axis, size in pairs]
+        if variable.chunks is None:
+            is_shared = any(len(own) > 1 and axis not in axes for axis, own in enumerate(chunks))
+            data = variable.values
+            data = (
+                da.from_array(data, wanted) if is_shared and data.nbytes > _SMALL else data.copy()
+            )
+        else:
+            data = variable.data
+            is_cut = any(
+                not set(itertools.accumulate(new)) <= set(itertools.accumulate(old))
+                for old, new in zip(data.chunks, wanted, strict=True)
+            )
+            taken = sum(one.share for one in set(picks) if one and pick and one.layer == pick.layer)
+            pick = None if is_cut or taken < _WORTH_KEEPING else pick
+            if not pick and variable.nbytes > small:
+                data = data.rechunk(tuple(wanted))
+        inputs.append(_Input(data, axes, wanted, pick))
+    return inputs
+
+
 def _on_block(
     function: Callable[..., dict[str, Array]],
     loop: Sequence[Hashable],
     dims: Sequence[Sequence[Hashable]],
-    *blocks: Any,
+    leading: tuple[Any, ...],
+    parts: Sequence[Array | _Pieces],
+    *results: Any,
 ) -> dict[str, Array]:
-    """Blocks are laid out here, for as tasks of their own that would cost more than it takes."""
-    # One that has a core dimension comes in a list. Dask's own unwrapping would copy it.
-    arrays = [block[0] if isinstance(block, list) else block for block in blocks]
-    leading, given = arrays[: -len(dims)], arrays[-len(dims) :]
+    given = (part.put_together(results) if isinstance(part, _Pieces) else part for part in parts)
     return function(*leading, *(laid_out(a, d, loop) for a, d in zip(given, dims, strict=True)))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlidar.engine import graph
 from xlidar.engine.blocks import map_nights, map_profiles
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
@@ -260,8 +261,7 @@ def _in_fewer_blocks(fields: dict[str, xr.Variable], shrunk: int) -> dict[str, x
     lengths = fields["counts"].chunksizes.get("time", ())
     if joined < 2 or len(lengths) < 4 * joined:  # few blocks are better left to as many cores
         return fields
-    longer = tuple(sum(lengths[i : i + joined]) for i in range(0, len(lengths), joined))
-    return {name: field.chunk({"time": longer}) for name, field in fields.items()}
+    return graph.joined(fields, "time", joined)
 
 
 def _bins_to_sum(data: xr.Dataset, wanted: Physical) -> tuple[int, float | None]:
