@@ -19,6 +19,7 @@ from xlidar.model.nights import Nights, in_nights, twice
 from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import COORDINATES, LEVEL, VARIABLES, parent_of, spec_of
+from xlidar.numerics import compiled
 from xlidar.numerics.groups import group_bits, group_sums
 from xlidar.numerics.running import median_of_present
 from xlidar.statistics.caveats import mixed_bands
@@ -135,16 +136,19 @@ def nightly(
     parts = {}
     for name in names:
         value = data.variables[name]
-        combined = data.variables.get(f"{name}_uncertainty", xr.zeros_like(value))
-        random = data.variables.get(f"{name}_uncertainty_random", combined)
-        inputs = {"value": value, "random": random, "combined": combined}
+        roles = {"value": "", "random": "_uncertainty_random", "combined": "_uncertainty"}
+        inputs = {
+            k: data.variables[name + role] for k, role in roles.items() if name + role in data
+        }
         outputs: dict[str, Any] = dict.fromkeys(("mean", "noise", "systematic"), float)
         if reaching is not None and set(reaching.dims) <= set(value.dims):
             inputs["value"] = value.where(reaching)
         if name == main or f"{name}_uncertainty" in data:
             inputs |= {k: v for k, v in beside.items() if set(v.dims) <= set(value.dims)}
         if name in (main, column):
-            flag = bits_of(flag_beside(data, name)) | mixed
+            flag = flag_beside(data, name)
+            if mixed.chunks is not None or mixed.any():
+                flag = bits_of(flag) | mixed
             inputs["flag"], outputs["cautions"] = flag, FLAG_DTYPE
         dim = "night" if "night" in value.dims else "time"
         edges = np.arange(dates.size + 1) if dim == "night" else nights.edges
@@ -247,14 +251,20 @@ def _night_means(
     sizes: Mapping[Hashable, int],
     nights: Array,
     value: Array,
-    random: Array,
-    combined: Array,
+    combined: Array | float = 0.0,
+    random: Array | None = None,
     flag: Array | None = None,
     overlap: Array | float = 1.0,
     level: Array | float = np.nan,
 ) -> dict[str, Array]:
     present = np.isfinite(value)
-    count = group_sums(present, nights)
+    sums: Array = np.zeros((4, nights.size - 1, value.shape[1]))
+    value, random, combined = (
+        np.broadcast_to(np.asarray(a, float), value.shape)
+        for a in (value, combined if random is None else random, combined)
+    )
+    _add_up(value, random, combined, nights, out=sums)
+    count, total, variance, systematic = sums
     # A profile counts if it has a value at any altitude, whatever the other channels have.
     vertical = tuple(axis for axis, dim in enumerate(sizes, 1) if dim == "altitude")
     alive = present.reshape(-1, *sizes.values()).any(axis=vertical, keepdims=True)
@@ -269,15 +279,31 @@ def _night_means(
     if stale.any() or np.any(overlap > 1):
         inflation = mean(np.where(stale, level, 1)) * in_mean(mean(overlap), count)
         flag = None if flag is None else as_bits(flag) | flag_where(stale, Flag.RESAMPLED)
-    variance = random**2
     found = {
-        "mean": mean(value),
-        "noise": np.sqrt(mean(variance) / count * inflation),
-        "systematic": mean(np.sqrt(np.maximum(combined**2 - variance, 0))),
+        "mean": total / count,
+        "noise": np.sqrt(variance * inflation) / count,
+        "systematic": systematic / count,
     }
     if flag is not None:
         found["cautions"] = group_bits(as_bits(flag), nights, present) & ~_NO_CAUTIONS
     return found
+
+
+@compiled.kernel
+def _add_up(value: Array, random: Array, combined: Array, nights: Array, out: Array) -> None:
+    """Of each night's values: the number, the sum, the noise variance and the other errors."""
+    for night in range(nights.size - 1):
+        count, total = out[0, night], out[1, night]
+        variance, systematic = out[2, night], out[3, night]
+        for p in range(nights[night], nights[night + 1]):
+            values, noise, errors = value[p], random[p], combined[p]
+            for i in range(values.size):
+                if np.isfinite(values[i]):
+                    rest = errors[i] ** 2 - noise[i] ** 2
+                    count[i] += 1
+                    total[i] += values[i]
+                    variance[i] += noise[i] ** 2
+                    systematic[i] += np.sqrt(0.0 if rest < 0 else rest)
 
 
 def cautions_of(flag: Array, used: Array) -> Array:

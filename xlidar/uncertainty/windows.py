@@ -1,5 +1,6 @@
 """Sliding windows in time, whose profiles share photons and so have correlated noise."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,8 +52,7 @@ class Windows:
     @cached
     def seconds(self) -> Array:
         """Since the first profile."""
-        offsets = self.time[:, 0] - self.time[0, 0]
-        return offsets / np.timedelta64(1, "s") if offsets.dtype.kind == "m" else offsets
+        return self.seconds_in(np.array([0, len(self.time)]))
 
     @cached
     def correlation(self) -> Array | None:
@@ -73,6 +73,18 @@ class Windows:
         return Windows(
             self.time[rows], *(p if p is None or len(p) == 1 else p[rows] for p in parts)
         )
+
+    def overlapping(self, nights: Array) -> dict[int, "Windows"]:
+        """By their number, those among the nights that start at these rows that share noise."""
+        if self.length is None and not self.flag.any():
+            return {}
+        each = (self.between(*ends) for ends in itertools.pairwise(nights.tolist()))
+        return {night: one for night, one in enumerate(each) if one.lengths is not None}
+
+    def seconds_in(self, nights: Array) -> Array:
+        """Since the first profile of each of the nights that start at these rows."""
+        offsets = self.time[:, 0] - np.repeat(self.time[nights[:-1], 0], np.diff(nights))
+        return offsets / np.timedelta64(1, "s") if offsets.dtype.kind == "m" else offsets
 
     def of_rows(self, rows: Array) -> "Windows":
         """Those of some of the profiles."""

@@ -26,7 +26,7 @@ from xlidar.uncertainty.profiles import Profiles, profile_outputs
 from xlidar.uncertainty.windows import Windows, windows_of
 from xlidar.waves.origin import Origin
 from xlidar.waves.perturbation import Region, perturbed
-from xlidar.waves.sampling import FULL_ENOUGH, has_long_gaps, record_length, sampling_step
+from xlidar.waves.sampling import FULL_ENOUGH, Sampling
 
 _HEAT_CAPACITY = 3.5 * SPECIFIC_GAS_CONSTANT
 #: Air less stable than this is taken as unstable: the energy would be all uncertainty.
@@ -225,7 +225,7 @@ def _stability(temperature: Array, z: Array, cutoff: float, latitude: Array) -> 
 def _within_segments(value: Array, noise: Array, windows: Windows, length: float) -> Array:
     """The variance about each stretch's own mean, and the noise in that; means over stretches."""
     seconds, present = windows.seconds, np.isfinite(value)
-    step = sampling_step(seconds)
+    step = Sampling.of(seconds).step
     # A stretch starts at every profile from which the night lasts long enough.
     starts = seconds[seconds + length < seconds[-1] + 1.5 * step, None]
     member = ((seconds >= starts) & (seconds < starts + length - step / 2)).astype(float)
@@ -245,15 +245,15 @@ def _band(settings: _Settings, windows: Windows) -> tuple[float, float, Array]:
     """The shortest and the longest period, and the flag of a night that is too brief for them."""
     if len(windows.time) == 0:
         return np.nan, np.nan, np.array(0)
-    origin, step = settings.origin, sampling_step(windows.seconds)
+    origin, (step, recorded, has_long_gaps) = settings.origin, Sampling.of(windows.seconds)
     shortest = 2 * max(step, 0.0 if windows.lengths is None else np.median(windows.lengths))
     if not origin.mean_removed:
         return shortest, np.inf, np.array(0)
     if settings.segment is not None:
         return shortest, step * np.ceil(settings.segment / step - 0.5), np.array(0)
     # A few profiles after a long pause do not make a long night.
-    length = np.fmin(record_length(windows.seconds), len(windows.time) * step / FULL_ENOUGH)
+    length = np.fmin(recorded, len(windows.time) * step / FULL_ENOUGH)
     flag = flag_where(length < _SHORT_NIGHT, Flag.UNRESOLVED)
-    flag = flag | flag_where(has_long_gaps(windows.seconds), Flag.LONG_GAPS)
+    flag = flag | flag_where(has_long_gaps, Flag.LONG_GAPS)
     is_filtered = origin.background == "butterworth"
     return shortest, min(origin.background_cutoff, length) if is_filtered else length, flag

@@ -146,6 +146,7 @@ def perturbation(
             **profile_outputs("perturbation", dims=dims, noise=True),
             "background_profile": Output(dims),
         },
+        together=True,
     )
     parameters: dict[str, Any] = {"of": name, "background": background, "altitude": limits}
     if background in _ORDERS:

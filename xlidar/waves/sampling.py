@@ -1,13 +1,12 @@
 """How a night is sampled, and what its noise looks like in vertical wavenumber."""
 
-import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xlidar.model.axes import bin_height
 from xlidar.model.types import Array
 from xlidar.numerics.groups import group_sums
-from xlidar.numerics.running import median
 from xlidar.uncertainty.profiles import Profiles
 
 #: The noise that the hydrostatic integral spreads downward fades with the density's scale height.
@@ -16,24 +15,38 @@ _SCALE_HEIGHT = 7e3
 FULL_ENOUGH = 0.75
 
 
-def sampling_step(seconds: Array) -> float:
-    """The mean time between profiles, gaps aside; NaN if there are not two."""
-    steps = np.diff(seconds)
-    steps = steps[steps > 0]
-    if steps.size == 0:
-        return np.nan
-    return float(steps[steps < 1.5 * median(steps)].mean())
+class Sampling(NamedTuple):
+    """Numbers for one night, or a column of them for several."""
 
+    #: The mean time between profiles, gaps aside; NaN if there are not two.
+    step: Any
+    #: From the start of the first profile to the end of the last; 0 if there are not two.
+    length: Any
+    #: Whether so much of the record is missing that gaps shape the spectra.
+    has_long_gaps: Any
 
-def record_length(seconds: Array) -> float:
-    """From the start of the first profile to the end of the last; 0 if there are not two."""
-    step = sampling_step(seconds)
-    return 0.0 if math.isnan(step) else float(np.ptp(seconds) + step)
+    @classmethod
+    def of(cls, seconds: Array) -> "Sampling":
+        """Of one night."""
+        return cls(*(one.item() for one in cls.of_nights(seconds, np.array([0, seconds.size]))))
 
+    @classmethod
+    def of_nights(cls, seconds: Array, nights: Array) -> "Sampling":
+        """Of the nights that start at these rows. Some may have none."""
+        sizes = np.diff(nights)
+        night, steps = np.repeat(np.arange(sizes.size), sizes), np.diff(seconds)
+        within = (steps > 0) & (night[1:] == night[:-1])
+        night, steps = night[1:][within], steps[within]
 
-def has_long_gaps(seconds: Array) -> bool:
-    """Whether so much of the record is missing that gaps shape the spectra."""
-    return seconds.size * sampling_step(seconds) < FULL_ENOUGH * record_length(seconds)
+        def total(values: Array | None) -> Array:
+            return np.bincount(night, values, sizes.size)
+
+        count, ordered = total(None), steps[np.lexsort((steps, night))]
+        first, own = (np.cumsum(count) - count)[night], count[night]
+        usual = steps < 1.5 * (ordered[first + own // 2] + ordered[first + (own - 1) // 2]) / 2
+        step = total(steps * usual) / np.where(count > 0, total(usual), np.nan)
+        length = np.where(count > 0, total(steps) + step, 0.0)
+        return cls(step[:, None], length[:, None], (sizes * step < FULL_ENOUGH * length)[:, None])
 
 
 def noise_colour(

@@ -9,7 +9,7 @@ from xlidar.model.types import Array
 from xlidar.uncertainty.profiles import Profiles
 from xlidar.uncertainty.windows import Windows
 from xlidar.waves.origin import Origin
-from xlidar.waves.sampling import noise_colour, sampling_step
+from xlidar.waves.sampling import Sampling, noise_colour
 
 #: The search grid is this much finer than the record resolves.
 _OVERSAMPLING = 4
@@ -49,7 +49,7 @@ class Field:
     ) -> None:
         """`limits` are the shortest wavelength, and the shortest and the longest period."""
         self.t, self.z = seconds, z
-        self.dt, self.dz = sampling_step(seconds), bin_height(z)
+        self.dt, self.dz = Sampling.of(seconds).step, bin_height(z)
         self.duration, self.depth = np.ptp(seconds) + self.dt, np.ptp(z) + self.dz
         is_density, self.mean_removed = origin.is_density, origin.mean_removed
         present = np.isfinite(perturbation.value)

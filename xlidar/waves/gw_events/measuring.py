@@ -15,7 +15,7 @@ from xlidar.waves.gw_events.field import Field
 from xlidar.waves.gw_events.packets import ALTITUDE, TIME, Packet, covariances, residual_of
 from xlidar.waves.gw_events.search import explained, search
 from xlidar.waves.origin import Origin
-from xlidar.waves.sampling import has_long_gaps, record_length
+from xlidar.waves.sampling import Sampling
 
 #: What is measured with an uncertainty, and what else is a number for each wave.
 MEASURED = ("vertical_wavelength", "period", "amplitude", "vertical_phase_speed")
@@ -68,7 +68,7 @@ def events(settings: Settings, perturbation: Profiles, windows: Windows) -> dict
     columns = present[rows].sum(axis=0) >= _LEAST_PROFILES
     rows &= present[:, columns].any(axis=1)
     seconds = windows.seconds[rows]
-    length = record_length(seconds)
+    _, length, has_long_gaps = Sampling.of(seconds)
     if columns.sum() < _LEAST_BINS or length < max(settings.min_duration, settings.min_period):
         return {**result, "hours_analysed": 0.0, "quality_flag": Flag.TOO_FEW_PROFILES.value}
 
@@ -102,7 +102,7 @@ def events(settings: Settings, perturbation: Profiles, windows: Windows) -> dict
             result["is_gravity_wave"][slot] &= seen >= _SLIGHT
         if not wave["period_resolved"]:
             flag[slot] |= anywhere(perturbation.flag, Flag.POOR_FIT)
-    flag |= flag_where(has_long_gaps(seconds), Flag.LONG_GAPS)
+    flag |= flag_where(has_long_gaps, Flag.LONG_GAPS)
     flag |= anywhere(perturbation.flag | windows.flag, Flag.RESAMPLED)
     return {**result, "hours_analysed": seconds.size * field.dt / 3600, "quality_flag": flag}
 

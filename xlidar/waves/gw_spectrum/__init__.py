@@ -1,7 +1,6 @@
 """Power spectra of wave perturbations, in vertical wavenumber and in frequency."""
 
 import functools
-import itertools
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from xlidar.waves.gw_spectrum import fourier
 from xlidar.waves.gw_spectrum.wavelets import Denoising
 from xlidar.waves.origin import Origin
 from xlidar.waves.perturbation import Region, in_region
-from xlidar.waves.sampling import sampling_step
+from xlidar.waves.sampling import Sampling
 
 _OUTPUTS = {
     "vertical_spectrum": Output(("time", "wavenumber")),
@@ -160,9 +159,8 @@ def _denoising(
 
 def _frequencies(time: Array, nights: Nights) -> Array:
     """The common grid, up to the Nyquist frequency of the most finely sampled night."""
-    seconds = Windows(time[:, None]).seconds
-    steps = [sampling_step(seconds[a:b]) for a, b in itertools.pairwise(nights.edges)]
-    finest = np.fmin.reduce([*steps, 6 * 3600])
+    steps = Sampling.of_nights(Windows(time[:, None]).seconds_in(nights.edges), nights.edges).step
+    finest = np.fmin.reduce(steps, axis=None, initial=6 * 3600)
     if finest < _FINEST_STEP:
         raise LidarError(
             f"The data have profiles {finest:g} s apart in time, and the limit for a spectrum is "

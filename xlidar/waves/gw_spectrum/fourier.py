@@ -5,7 +5,6 @@ which is the same thing. Gaps count as zero and the power is shared among the va
 that a spectrum integrates to their variance.
 """
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,13 +16,7 @@ from xlidar.uncertainty.profiles import Profiles
 from xlidar.uncertainty.windows import Windows
 from xlidar.waves.gw_spectrum.wavelets import Denoising
 from xlidar.waves.origin import Origin
-from xlidar.waves.sampling import (
-    FULL_ENOUGH,
-    has_long_gaps,
-    noise_colour,
-    record_length,
-    sampling_step,
-)
+from xlidar.waves.sampling import FULL_ENOUGH, Sampling, noise_colour
 
 #: The wavenumber grid is this much finer than the record resolves, to place the peaks.
 OVERSAMPLING = 4
@@ -52,9 +45,14 @@ class Settings:
 class _Series:
     """The series of several nights along one axis."""
 
-    #: For each night: its series less their means, with 0 in gaps; where they have values; and
-    #: the places of their samples.
-    nights: list[tuple[Array, Array, Array]]
+    #: Night after night, the series less their means, with 0 in gaps and after the night's end;
+    #: and where they have values.
+    values: Array
+    present: Array
+    #: Each night's first series, and one past the last.
+    edges: Array
+    #: For each night: the places of its samples, and NaN after them.
+    places: Array
     #: Each night's usual step between samples, as a column.
     step: Array
     #: As columns, night after night: whether a series is used, how many values it has, and the
@@ -62,6 +60,11 @@ class _Series:
     chosen: Array
     count: Array
     level: Array
+
+    def of_night(self, night: int) -> tuple[slice, Array]:
+        """Its rows, and the places of its samples."""
+        places = self.places[night]
+        return slice(*self.edges[night : night + 2]), places[np.isfinite(places)]
 
 
 @dataclass(frozen=True)
@@ -81,16 +84,15 @@ def spectra(
     """Both spectra of the nights that start at these rows, their means, noise floors and peaks."""
     import scipy.special
 
-    each = [windows.between(*ends) for ends in itertools.pairwise(nights.tolist())]
+    seconds, sliding = windows.seconds_in(nights), windows.overlapping(nights)
     present = np.isfinite(perturbation.value)
     bins = present.sum(axis=1, keepdims=True)
     fullest = np.repeat(np.maximum.reduceat(bins, nights[:-1]), np.diff(nights), axis=0)
     rows = bins >= np.maximum(4, settings.min_coverage * fullest)
     least = np.maximum(settings.min_profiles, settings.min_coverage * group_sums(rows, nights))
     columns = group_sums(present, nights) >= least
-    used = [one.seconds[own] for one, own in zip(each, _split(rows[:, 0], nights), strict=True)]
-    length = np.array([[record_length(seconds)] for seconds in used])
-    has_gaps = np.array([[has_long_gaps(seconds)] for seconds in used])
+    used = np.flatnonzero(rows)
+    _, length, has_gaps = Sampling.of_nights(seconds[used], np.searchsorted(used, nights))
     coverage = np.minimum(columns.sum(axis=1, keepdims=True) / settings.asked, 1)
     fields = {"coverage": coverage}
     flag = flag_where(has_gaps | ((coverage > 0) & (coverage < FULL_ENOUGH)), Flag.LONG_GAPS)
@@ -101,14 +103,14 @@ def spectra(
             "vertical",
             "dominant_wavelength",
             settings.wavenumber,
-            _vertical(settings, perturbation, rows, each, nights),
+            _vertical(settings, perturbation, rows, sliding, nights),
             np.ptp(settings.altitude),
         ),
         (
             "frequency",
             "dominant_period",
             settings.frequency,
-            _temporal(settings, perturbation, columns, each, nights),
+            _temporal(settings, perturbation, columns, seconds, sliding, nights),
             length,
         ),
     ):
@@ -133,59 +135,60 @@ def spectra(
     return {**fields, "quality_flag": flag}
 
 
-def _split(array: Array, edges: Array) -> list[Array]:
-    return [array[first:stop] for first, stop in itertools.pairwise(edges.tolist())]
-
-
 def _vertical(
-    settings: Settings, perturbation: Profiles, rows: Array, each: list[Windows], nights: Array
+    settings: Settings,
+    perturbation: Profiles,
+    rows: Array,
+    sliding: dict[int, Windows],
+    nights: Array,
 ) -> _Spectra:
     z, k, is_density = settings.altitude, settings.wavenumber, settings.origin.is_density
-    step, present = 0.5 / k[-1], np.isfinite(perturbation.value)
+    step, present = np.full((nights.size - 1, 1), 0.5 / k[-1]), np.isfinite(perturbation.value)
     colour = noise_colour(perturbation, np.ones(z.size), z, k, is_density=is_density, nights=nights)
     count, values = present.sum(axis=1, keepdims=True), np.where(present, perturbation.value, 0.0)
     centred = np.where(present, values - values.sum(axis=1, keepdims=True) / count, 0.0)
-    level = np.nansum(np.where(present, perturbation.variance, 0.0), axis=1, keepdims=True)
-    places = itertools.repeat(np.arange(z.size) * step)
-    parts = list(zip(_split(centred, nights), _split(present, nights), places, strict=False))
-    series = _Series(parts, np.full((len(each), 1), step), rows, count, level)
-    found = _along(settings, series, k, colour)
-    shared = [
-        [np.median(one.shared(own, 2)) if one.correlation is not None and own.any() else 1.0]
-        for one, own in zip(each, _split(rows, nights), strict=True)
-    ]
+    known = present & ~np.isnan(perturbation.variance)
+    level = np.where(known, perturbation.variance, 0.0).sum(axis=1, keepdims=True)
+    series = _Series(centred, present, nights, np.arange(z.size) * step, step, rows, count, level)
+    found, shared = _along(settings, series, k, colour), np.ones(step.shape)
+    for night, one in sliding.items():
+        if (own := rows[nights[night] : nights[night + 1]]).any():
+            shared[night] = np.median(one.shared(own, 2))
     return replace(found, count=np.maximum(found.count / shared, 1.0))
 
 
 def _temporal(
-    settings: Settings, perturbation: Profiles, columns: Array, each: list[Windows], nights: Array
+    settings: Settings,
+    perturbation: Profiles,
+    columns: Array,
+    seconds: Array,
+    sliding: dict[int, Windows],
+    nights: Array,
 ) -> _Spectra:
     f, present, sizes = settings.frequency, np.isfinite(perturbation.value), np.diff(nights)
-    step = np.array([[sampling_step(one.seconds)] for one in each])
+    step = Sampling.of_nights(seconds, nights).step
     colour = np.where(f <= 0.5 / step * (1 + 1e-9), 1.0, np.nan)
     shared = np.ones((len(present), 1))
-    for night, one in enumerate(each):
-        if one.correlation is not None:
-            own = slice(*nights[night : night + 2])
-            rows = np.asarray(present[own].any(axis=1))
-            waves = np.exp(-2j * np.pi * np.outer(f, one.seconds[rows]))
-            colour[night] *= one.of_rows(rows).colour(waves - waves.mean(axis=1, keepdims=True))
-            shared[own] = one.shared(rows[:, None])
+    for night, one in sliding.items():
+        own = slice(*nights[night : night + 2])
+        rows = np.asarray(present[own].any(axis=1))
+        waves = np.exp(-2j * np.pi * np.outer(f, one.seconds[rows]))
+        colour[night] *= one.of_rows(rows).colour(waves - waves.mean(axis=1, keepdims=True))
+        shared[own] = one.shared(rows[:, None])
     count, variance = group_sums(present, nights), perturbation.variances()[0]
     if settings.origin.background_along == "time":  # which lowered the noise at zero frequency only
         share = np.repeat(1 / count, sizes, axis=0)
         variance = variance / np.maximum(1 - shared * share, (1 - share) / 4)
     level = group_sums(variance, nights, present & ~np.isnan(variance))
     mean = np.repeat(group_sums(perturbation.value, nights, present) / count, sizes, axis=0)
-    centred = np.where(present, perturbation.value - mean, 0.0)
-    parts = [
-        (values.T, held.T, one.seconds)
-        for values, held, one in zip(
-            _split(centred, nights), _split(present, nights), each, strict=True
-        )
-    ]
-    chosen = columns & np.isfinite(step)
-    series = _Series(parts, step, *(array.reshape(-1, 1) for array in (chosen, count, level)))
+    series = _Series(
+        _along_time(np.where(present, perturbation.value - mean, 0.0), sizes, 0.0),
+        _along_time(present, sizes, False),
+        np.arange(nights.size) * present.shape[1],
+        _along_time(seconds[:, None].astype(float), sizes, np.nan),
+        step,
+        *(array.reshape(-1, 1) for array in (columns & np.isfinite(step), count, level)),
+    )
     found = _along(settings, series, f, colour)
     return replace(
         found,
@@ -194,23 +197,21 @@ def _temporal(
     )
 
 
+def _along_time(values: Array, sizes: Array, filling: float) -> Array:
+    """A row for each night and altitude, filled up to the length of the longest night."""
+    rows = np.full((sizes.size, values.shape[1], sizes.max()), filling, values.dtype)
+    rows.swapaxes(1, 2)[np.arange(sizes.max()) < sizes[:, None]] = values
+    return rows.reshape(-1, sizes.max())
+
+
 def _along(settings: Settings, series: _Series, grid: Array, colour: Array) -> _Spectra:
     """The spectra of the chosen series. NaN in a night's `colour` marks what it cannot resolve."""
-    sizes, samples = np.array([values.shape for values, _, _ in series.nights]).T
-    edges, denoising = np.r_[0, np.cumsum(sizes)], settings.denoising
-    each_by_itself = denoising is not None and denoising.each_by_itself
+    edges, denoising, noise = series.edges, settings.denoising, np.ones((1, 1))
+    sizes, samples = np.diff(edges), np.isfinite(series.places).sum(axis=1)
     number = group_sums(series.chosen, edges)
-    power = np.zeros((edges[-1], grid.size))
-    noise = np.ones((edges[-1], grid.size if each_by_itself else 1))
-    for night in np.flatnonzero(number):
-        (values, present, x), step = series.nights[night], series.step[night, 0]
-        own = slice(edges[night], edges[night + 1])
-        if denoising is not None and each_by_itself:
-            slots = np.r_[0, np.cumsum(np.maximum(np.rint(np.diff(x) / step), 1))].astype(int)
-            waves = np.exp(-2j * np.pi * np.outer(x, grid))
-            values, noise[own] = denoising.rebuilt(values, slots, waves)
-            values *= present
-        power[own] = _power(values, x, step, grid)
+    if denoising is not None and denoising.each_by_itself:
+        series, noise = _rebuilt(denoising, series, np.flatnonzero(number), grid)
+    power = _power(series, number[:, 0] > 0, grid)
     weight = np.where(series.chosen, 2 * np.repeat(series.step, sizes, axis=0) / series.count, 0)
     level = np.where(series.chosen, series.level, 0)
     power *= weight
@@ -218,7 +219,7 @@ def _along(settings: Settings, series: _Series, grid: Array, colour: Array) -> _
     floor = group_sums(weight * level * noise, edges) / number * colour
     total, gain = group_sums(level, edges), 1 + 0 * colour
     effective = np.where(total == 0, 1.0, total**2 / group_sums(level**2, edges))
-    if denoising is not None and not each_by_itself:
+    if denoising is not None and not denoising.each_by_itself:
         # The points of the grid to one resolution.
         points = np.maximum(np.isfinite(colour).sum(axis=1) * 2 / samples, 1)[:, None]
         cycles = grid[1] * np.nan_to_num(series.step[:, 0])
@@ -228,17 +229,39 @@ def _along(settings: Settings, series: _Series, grid: Array, colour: Array) -> _
     return _Spectra(power, mean * gain, floor * gain, effective)
 
 
-def _power(series: Array, x: Array, step: float, grid: Array) -> Array:
-    """The squared Fourier transform of each row, by the fast one where the samples are even."""
-    points = 1 / (step * grid[1])
-    if abs(points - round(points)) < 1e-6 and points >= x.size and np.ptp(np.diff(x)) < 1e-6 * step:
-        transform = np.fft.rfft(series, round(points))[:, : grid.size]
-        power = np.zeros((len(series), grid.size))
-        power[:, : transform.shape[1]] = transform.real**2 + transform.imag**2
-        return power
-    phase = 2 * np.pi * np.outer(x, grid)
-    # Row by row: as one product it would start BLAS threads, which fight with dask's.
-    return ((series[:, None] @ np.cos(phase)) ** 2 + (series[:, None] @ np.sin(phase)) ** 2)[:, 0]
+def _rebuilt(
+    denoising: Denoising, series: _Series, nights: Array, grid: Array
+) -> tuple[_Series, Array]:
+    """Each series of these nights from its own components, and the share of noise that it keeps."""
+    values, noise = series.values.copy(), np.ones((len(series.values), grid.size))
+    for night in nights:
+        own, x = series.of_night(night)
+        steps = np.maximum(np.rint(np.diff(x) / series.step[night, 0]), 1)
+        waves = np.exp(-2j * np.pi * np.outer(x, grid))
+        values[own, : x.size], noise[own] = denoising.rebuilt(
+            values[own, : x.size], np.r_[0, np.cumsum(steps)].astype(int), waves
+        )
+    return replace(series, values=values * series.present), noise
+
+
+def _power(series: _Series, wanted: Array, grid: Array) -> Array:
+    """The squared Fourier transform of the `wanted` nights' series; the fast one if it can be."""
+    step, steps = series.step[:, 0], np.diff(series.places, axis=1, append=np.nan)
+    points, samples = 1 / (step * grid[1]), np.isfinite(series.places).sum(axis=1)
+    is_even = np.fmax.reduce(steps, axis=1) - np.fmin.reduce(steps, axis=1) < 1e-6 * step
+    is_fast = wanted & is_even & (abs(points - np.rint(points)) < 1e-6) & (points >= samples)
+    power = np.zeros((len(series.values), grid.size))
+    for length in np.unique(np.rint(points[is_fast])):
+        alike = np.repeat(is_fast & (np.rint(points) == length), np.diff(series.edges))
+        rows = slice(None) if alike.all() else alike
+        transform = np.fft.rfft(series.values[rows], int(length))[:, : grid.size]
+        power[rows, : transform.shape[1]] = transform.real**2 + transform.imag**2
+    for night in np.flatnonzero(wanted & ~is_fast).tolist():
+        own, x = series.of_night(night)
+        # Row by row: as one product it would start BLAS threads, which fight with dask's.
+        values, phase = series.values[own, None, : x.size], 2 * np.pi * np.outer(x, grid)
+        power[own] = ((values @ np.cos(phase)) ** 2 + (values @ np.sin(phase)) ** 2)[:, 0]
+    return power
 
 
 def _peaks(grid: Array, power: Array) -> tuple[Array, Array, Array]:
