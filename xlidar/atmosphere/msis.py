@@ -1,9 +1,9 @@
 """The NRLMSIS models, through pymsis, without its download of solar indices."""
 
+import itertools
 import threading
-from collections import OrderedDict
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,10 +23,9 @@ _LEVEL_STEP = 1000.0
 _TIME_STEP = 3600
 _DAY = 86400
 
-#: The seconds since 1970, the latitude and the longitude of one column of that grid.
-_Node: TypeAlias = tuple[int, float, float]
-#: The columns last worked out, by model, quantity and node: their lowest level and the logarithms.
-_columns: OrderedDict[tuple[str, _Node], tuple[int, Array]] = OrderedDict()
+#: The columns of that grid last worked out, by model, quantity, time and place: their first level,
+#: one past their last, and the logarithms from the level at the third number on.
+_columns: dict[tuple[Any, ...], tuple[int, int, int, Array]] = {}
 _MOST_COLUMNS = 2048
 _LOCK = threading.Lock()
 
@@ -120,84 +119,84 @@ class MsisColumn:
         )
         known = ~np.isnat(time) & np.isfinite(latitude + longitude)
         seconds = time.astype("datetime64[s]").astype(np.int64)
-        hours = seconds - seconds % _TIME_STEP
         position = np.asarray(altitude, float) / _LEVEL_STEP
         position = np.where(np.isfinite(position), position, np.nan)
         ends = np.fmin.reduce(position, axis=1), np.fmax.reduce(position, axis=1)
-        rows = np.broadcast_arrays(known & ~np.isnan(ends[0]), hours, latitude, longitude, *ends)
-        used = np.flatnonzero(rows[0])
-        used = used[np.lexsort([values[used] for values in rows[1:4]])]
-        hour, north, east, low, high = (values[used] for values in rows[1:])
-        is_new = np.ones(used.size, bool)
-        is_new[1:] = (hour[1:] != hour[:-1]) | (north[1:] != north[:-1]) | (east[1:] != east[:-1])
-        firsts, index = np.flatnonzero(is_new), np.full(rows[0].size, -1, np.int64)
-        index[used] = np.cumsum(is_new) - 1
-        nodes = zip(*(values[firsts].tolist() for values in (hour, north, east)), strict=True)
-        lows, highs = np.minimum.reduceat(low, firsts), np.maximum.reduceat(high, firsts)
-        spans = dict(zip(nodes, zip(lows.tolist(), highs.tolist(), strict=True), strict=True))
-        lowest, table = self._table(name, spans)
-        return _between(table, lowest, index, (seconds - hours) / _TIME_STEP, position)
-
-    def _table(self, name: str, spans: dict[_Node, tuple[float, float]]) -> tuple[int, Array]:
-        """The lowest level, and the logarithms on ``(hours, start and end, levels)``."""
-        wanted: dict[_Node, tuple[int, int]] = {}
-        pairs = []
-        for (hour, north, east), (low, high) in spans.items():
-            first, stop = max(int(low), 1) - 1, max(int(high), 1) + 3
-            # The model steps from one day to the next at midnight; stay on this side of the step.
-            after = hour + _TIME_STEP - ((hour + _TIME_STEP) % _DAY == 0)
-            pairs.append(((hour, north, east), (after, north, east)))
-            for node in pairs[-1]:
-                lowest, highest = wanted.get(node, (first, stop))
-                wanted[node] = min(first, lowest), max(stop, highest)
-        columns = _evaluated(self.model, name, wanted)
-        lowest = min((first for first, _ in wanted.values()), default=0)
-        highest = max((stop for _, stop in wanted.values()), default=0)
-        table = np.full((len(pairs), 2, highest - lowest), np.nan)
-        for number, pair in enumerate(pairs):
-            for end, node in enumerate(pair):
-                first, stop = wanted[node]
-                table[number, end, first - lowest : stop - lowest] = columns[node]
-        return lowest, table
+        rows = np.broadcast_arrays(known & ~np.isnan(ends[0]), seconds, latitude, longitude, *ends)
+        used, index = np.flatnonzero(rows[0]), np.full((rows[0].size, 2), -1, np.int64)
+        nodes, index[used] = _nodes_around(*(values[used] for values in rows[1:]))
+        lowest, table = _table(self.model, name, nodes)
+        return _between(table, lowest, index, seconds % _TIME_STEP / _TIME_STEP, position)
 
 
-def _evaluated(model: Msis, name: str, wanted: dict[_Node, tuple[int, int]]) -> dict[_Node, Array]:
-    """The logarithms on a range of levels at each node, from the model unless they are at hand."""
-    found, missing = {}, {}
-    key, nothing = f"{name} of {model!r}", (0, np.empty(0))
+class _Nodes(NamedTuple):
+    """Columns of the grid, with the first level that is needed in each and one past the last."""
+
+    seconds: Array
+    latitude: Array
+    longitude: Array
+    first: Array
+    stop: Array
+
+
+def _nodes_around(
+    seconds: Array, latitude: Array, longitude: Array, low: Array, high: Array
+) -> tuple[_Nodes, Array]:
+    """The nodes that these profiles need, and for each profile the one before and after it."""
+    times = (seconds - seconds % _TIME_STEP)[:, None] + np.array([0, _TIME_STEP])
+    # The model steps from one day to the next at midnight; stay on this side of the step.
+    times[:, 1] -= times[:, 1] % _DAY == 0
+    order = np.lexsort((times.ravel(), latitude.repeat(2), longitude.repeat(2)))
+    profile = order // 2
+    keys = times.ravel()[order], latitude[profile], longitude[profile]
+    is_new, index = np.ones(order.size, bool), np.empty(order.size, np.int64)
+    is_new[1:] = np.any([key[1:] != key[:-1] for key in keys], axis=0)
+    starts, index[order] = np.flatnonzero(is_new), np.cumsum(is_new) - 1
+    first = np.minimum.reduceat(low[profile], starts).clip(1).astype(np.int64) - 1
+    stop = np.maximum.reduceat(high[profile], starts).clip(1).astype(np.int64) + 3
+    return _Nodes._make((*(key[starts] for key in keys), first, stop)), index.reshape(-1, 2)
+
+
+def _table(model: Msis, name: str, nodes: _Nodes) -> tuple[int, Array]:
+    """The lowest level, and logarithms on ``(nodes, levels)``: at hand, or else from the model."""
+    if nodes.first.size == 0:
+        return 0, np.empty((0, 0))
+    lowest, highest = int(nodes.first.min()), int(nodes.stop.max())
+    table, missing = np.full((nodes.first.size, highest - lowest), np.nan), []
+    seconds, north, east, firsts, stops = (values.tolist() for values in nodes)
+    keys = list(zip(itertools.repeat(f"{name} of {model!r}"), seconds, north, east))
     with _LOCK:
-        for node, (first, stop) in wanted.items():
-            lowest, held = _columns.get((key, node), nothing)
-            if lowest <= first and stop <= lowest + held.size:
-                found[node] = held[first - lowest : stop - lowest]
-            else:
-                missing[node] = first, stop
+        found = list(map(_columns.get, keys))
+    for i, (held, first, stop) in enumerate(zip(found, firsts, stops, strict=True)):
+        if held and held[0] <= first and stop <= held[1]:
+            table[i, first - lowest : stop - lowest] = held[3][first - held[2] : stop - held[2]]
+        else:
+            missing.append(i)
     if not missing:
-        return found
-    firsts, stops = np.array(list(missing.values())).T
-    edges = np.r_[0, np.cumsum(stops - firsts)]
-    levels = np.arange(edges[-1]) + np.repeat(firsts - edges[:-1], stops - firsts)
-    seconds, north, east = np.repeat(list(missing), stops - firsts, axis=0).T
-    when = seconds.astype(np.int64).astype("datetime64[s]")
-    values = np.log(model.at(levels * _LEVEL_STEP, when, north, east)[name])
+        return lowest, table
+    new, levels = _Nodes._make(values[missing] for values in nodes), np.arange(lowest, highest)
+    node, level = np.nonzero((levels >= new.first[:, None]) & (levels < new.stop[:, None]))
+    where = new.seconds[node].astype("datetime64[s]"), new.latitude[node], new.longitude[node]
+    columns = table[missing]
+    columns[node, level] = np.log(model.at(levels[level] * _LEVEL_STEP, *where)[name])
+    table[missing] = columns
     with _LOCK:
-        for node, start, stop in zip(missing, edges.tolist(), edges[1:].tolist(), strict=False):
-            found[node] = values[start:stop].copy()
-            _columns[key, node] = missing[node][0], found[node]
-        while len(_columns) > _MOST_COLUMNS:
-            _columns.popitem(last=False)
-    return found
+        for i, column in zip(missing, columns, strict=True):
+            _columns[keys[i]] = firsts[i], stops[i], lowest, column
+        for key in list(itertools.islice(_columns, max(len(_columns) - _MOST_COLUMNS, 0))):
+            del _columns[key]
+    return lowest, table
 
 
 @kernel
 def _between(table: Array, lowest: int, index: Array, share: Array, position: Array) -> Array:
     """The values at each `position` among the levels, a `share` of the way through an hour."""
-    result = np.empty((index.size, position.shape[1]))
-    for p in range(index.size):
+    result = np.empty((len(index), position.shape[1]))
+    for p in range(len(index)):
         at, late = row(position, p), row(share, p)
         for i in range(at.size):
             result[p, i] = np.nan
-            if index[p] >= 0 and not np.isnan(at[i]):
+            if index[p, 0] >= 0 and not np.isnan(at[i]):
                 level = max(int(at[i]), 1)
                 x, logarithm = at[i] - level, 0.0
                 weights = (
@@ -207,8 +206,8 @@ def _between(table: Array, lowest: int, index: Array, share: Array, position: Ar
                     (x + 1) * x * (x - 1) / 6,
                 )
                 for k in range(4):
-                    early = table[index[p], 0, level - lowest - 1 + k]
-                    change = table[index[p], 1, level - lowest - 1 + k] - early
+                    early = table[index[p, 0], level - lowest - 1 + k]
+                    change = table[index[p, 1], level - lowest - 1 + k] - early
                     logarithm += weights[k] * (early + change * late)
                 result[p, i] = np.exp(logarithm)
     return result

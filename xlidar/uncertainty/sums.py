@@ -33,10 +33,10 @@ def gathered(
         return profiles
     used, shared = np.isfinite(profiles.value).any(axis=1), np.ones(members.size)
     first_bins = np.searchsorted(members[edges[:-1]], nights)
-    for night, (first, stop) in enumerate(itertools.pairwise(nights)):
-        if (correlation := windows.between(first, stop).correlation) is not None:
+    for night, one in windows.overlapping(nights).items():
+        if (correlation := one.correlation) is not None:
             for a, b in itertools.pairwise(edges[first_bins[night] : first_bins[night + 1] + 1]):
-                rows = members[a:b] - first
+                rows = members[a:b] - nights[night]
                 shared[a:b] = correlation[np.ix_(rows, rows)] @ np.asarray(used)[a:b]
     return profiles.noisier(shared[:, None])
 
@@ -47,7 +47,8 @@ def summed_in_time(profiles: Profiles, edges: Array) -> tuple[Profiles, Array]:
     A profile that is NaN throughout drops out. Where one has a hole, the sum of the others is
     scaled up by its share in the bins around.
     """
-    missing: Array = np.isnan(profiles.value)
+    is_whole = profiles.value.dtype.kind != "f"
+    missing: Array = np.isnan(profiles.value[:, :1] if is_whole else profiles.value)
     used = np.asarray(~missing.all(axis=1, keepdims=True))
     summed = _sums_of_present(profiles, missing, edges)
     if not missing.any():
@@ -153,9 +154,14 @@ def summed_in_altitude(profiles: Profiles, factor: int) -> Profiles:
     if factor == 1:
         return profiles
     gain, correlation = filtered_noise(profiles.correlation, np.ones(factor), factor)
-    sums = profiles.rearranged(lambda array: bin_sums(array, factor), flag=False)
-    flag = profiles.flag
+
+    def summed(array: Array) -> Array:
+        return bin_sums(np.broadcast_to(array, profiles.value.shape), factor)
+
+    value, flag = summed(profiles.value), profiles.flag
+    variance = value if profiles.variance is profiles.value else summed(profiles.variance)
+    errors = {source: summed(error) for source, error in profiles.errors.items()}
     if flag.shape[1] > 1:
-        starts = np.arange(sums.value.shape[1]) * factor
+        starts = np.arange(value.shape[1]) * factor
         flag = np.bitwise_or.reduceat(flag[:, : starts[-1] + factor], starts, axis=1)
-    return replace(sums, variance=sums.variance * gain, flag=flag, correlation=correlation)
+    return Profiles(value, variance if gain == 1 else variance * gain, errors, flag, correlation)
