@@ -171,7 +171,8 @@ def _temporal(
     shared = np.ones((len(present), 1))
     for night, one in sliding.items():
         own = slice(*nights[night : night + 2])
-        rows = np.asarray(present[own].any(axis=1))
+        if not (rows := np.asarray(present[own].any(axis=1))).any():
+            continue
         waves = np.exp(-2j * np.pi * np.outer(f, one.seconds[rows]))
         colour[night] *= one.of_rows(rows).colour(waves - waves.mean(axis=1, keepdims=True))
         shared[own] = one.shared(rows[:, None])
