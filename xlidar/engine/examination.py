@@ -55,7 +55,7 @@ def examined(data: xr.Dataset) -> xr.Dataset:
     if name == "counts":
         summed = findings.pop("summed")
         findings |= _exposure(data, testimony, summed)
-        findings[SUMMED] = _rolled_shots(data.assign_coords(findings), summed)
+        findings[SUMMED] = _rolled_shots(data, summed, findings[OVERLAP])
     findings.pop("summed", None)
     data = data.drop_vars(witness.WITNESSES, errors="ignore").assign_coords(findings)
     if stale:
@@ -189,18 +189,16 @@ def _exposure(
     return {name: xr.Variable(v.dims, v.data, attributes(name)) for name, v in coords.items()}
 
 
-def _rolled_shots(data: xr.Dataset, summed: xr.Variable) -> xr.Variable:
+def _rolled_shots(data: xr.Dataset, summed: xr.Variable, overlap: xr.Variable) -> xr.Variable:
     """How many times its `shots` a profile holds after a running window; NaN if that is unknown."""
     record = witness.recorded(data)
     # `rolling` makes floats and drops the encoding, which shows that it came after the shots did.
     came_after = bool(record.get("first_integer")) and data["counts"].dtype.kind == "f"
     came_after |= "first_shots" in record and not data.variables["counts"].encoding
     ours = "integrate" in steps_of(data, "counts")
-    inputs = {
-        "summed": summed,
-        "overlap": overlap_of(data) if came_after and not ours else data.variables[OVERLAP],
-        "shots": coordinate_or(data, "shots", np.nan),
-    }
+    if came_after and not ours:
+        overlap = overlap_of(data.assign_coords({OVERLAP: overlap}))
+    inputs = {"summed": summed, "overlap": overlap, "shots": coordinate_or(data, "shots", np.nan)}
     kernel = functools.partial(_rolled, came_after, record.get("first_shots", np.nan))
     return map_profiles(kernel, inputs, {SUMMED: Output(())})[SUMMED]
 

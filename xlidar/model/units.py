@@ -27,6 +27,7 @@ _SPELLINGS = {
 _SCALES = {("kilometer", "m"): 1e3, ("nm", "m"): 1e-9, ("MHz", "Hz"): 1e6}
 
 
+@functools.lru_cache(maxsize=256)
 def pint_spelling(units: str) -> str:
     """Rewrite a CF unit string, such as ``kg m-3``, in a form that any pint registry reads."""
     units = units.strip()

@@ -61,6 +61,10 @@ def is_spoilt(witness: Array) -> bool:
 def witnessed(data: xr.Dataset, *names: str) -> xr.Dataset:
     """The data with fresh witnesses: those named, or both."""
     names = names or (OF_TIME, OF_ALTITUDE)
+    return _with(data, names, _fresh(data, names))
+
+
+def _fresh(data: xr.Dataset, names: tuple[str, ...]) -> dict[str, xr.Variable]:
     before = data.variables[MARK].attrs if MARK in data.coords else {}
     renewed = {key for name in names for key in _RECORDS[name]}
     record = {key: value for key, value in before.items() if key not in renewed}
@@ -77,7 +81,11 @@ def witnessed(data: xr.Dataset, *names: str) -> xr.Dataset:
     coords[MARK] = xr.Variable((), np.int8(1), record)
     for name, variable in coords.items():
         variable.attrs |= attributes(name)
-    data = data.drop_vars(names, errors="ignore").assign_coords(coords).copy()
+    return coords
+
+
+def _with(data: xr.Dataset, names: tuple[str, ...], coords: dict[str, xr.Variable]) -> xr.Dataset:
+    data = data.drop_vars(names, errors="ignore").assign_coords(coords)  # a shallow copy
     for variable in data.data_vars.variables.values():
         # Selection keeps the encoding and a reduction loses it; xarray never writes this key.
         variable.encoding = {**variable.encoding, "original_shape": variable.shape}
@@ -128,23 +136,24 @@ def with_recorded_shots(data: xr.Dataset) -> xr.Dataset:
 
 def passed_on(before: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """A step's result with witnesses. Sound ones stay where their axis does, so the two merge."""
-    result, testimony, record = witnessed(result), Testimony.of(before), recorded(before)
-    kept: dict[str, xr.Variable] = {}
-    notes = dict(recorded(result))
+    names, testimony, record = (OF_TIME, OF_ALTITUDE), Testimony.of(before), recorded(before)
+    coords = _fresh(result, names)
     for name, axis, mixed in (
         (OF_TIME, "time", testimony.in_time),
         (OF_ALTITUDE, "altitude", testimony.in_altitude),
     ):
-        held = all(key in one.coords for one in (before, result) for key in (name, axis))
-        if mixed or not held or not np.array_equal(before[axis].values, result[axis].values):
+        held = name in before.coords and name in coords
+        if mixed or not (held and axis in before.coords and axis in result.coords):
             continue
-        old, new = before.variables[name], result.variables[name]
+        if not np.array_equal(before.variables[axis].values, result.variables[axis].values):
+            continue
+        old, new = before.variables[name], coords[name]
         old = old.isel({dim: 0 for dim in old.dims if dim != axis})
         if old.dims == before.variables[axis].dims and old.dtype == new.dtype:
-            kept[name] = xr.Variable(new.dims, old.set_dims(dict(new.sizes)).data, new.attrs)
+            coords[name] = xr.Variable(new.dims, old.set_dims(dict(new.sizes)).data, new.attrs)
             keys = ("bin_height",) if axis == "altitude" else _OF_SHOTS * ("counts" in result)
-            notes |= {key: record[key] for key in keys if key in record}
-    return result.assign_coords({**kept, MARK: ((), np.int8(1), notes)})
+            coords[MARK].attrs |= {key: record[key] for key in keys if key in record}
+    return _with(result, names, coords)
 
 
 def _interval(data: xr.Dataset) -> float:
