@@ -82,3 +82,17 @@ def test_joined_blocks_hold_the_same_values():
     assert joined["twice"].chunksizes["time"] == (18, 18, 4)
     np.testing.assert_array_equal(joined["twice"], 2 * VALUES)
     np.testing.assert_array_equal(joined["first"], VALUES[..., 0])
+
+
+@pytest.mark.parametrize("bins", [slice(20, 50), slice(-9, None), slice(5, 99, 2)])
+def test_a_range_of_bins_is_that_of_xarray(bins):
+    data = xr.Dataset({"given": GIVEN.chunk({"time": 10}), **twice(GIVEN.chunk({"time": 10}))})
+    part, expected = graph.in_bins(data, bins), data.compute().isel(altitude=bins)
+    xr.testing.assert_identical(part.compute(), expected)
+    xr.testing.assert_identical(
+        graph.in_bins(part, slice(2, 6)), expected.isel(altitude=slice(2, 6))
+    )
+    found = total(part.twice.variable, part.same.variable)
+    np.testing.assert_array_equal(found, expected.twice + expected.same)
+    assert ("getitem" in steps(found)) == (bins.step == 2)
+    assert data.twice.shape == VALUES.shape

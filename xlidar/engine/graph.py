@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,30 +91,33 @@ def picked(
     lengths: Mapping[str, tuple[int, ...]],
 ) -> dict[str, Any]:
     """Each output from the `bundles`. With `lengths`, its first dimension is the last loop's."""
-    import dask.array as da
-    from dask.tokenize import tokenize
-
-    axes, arrays = tuple(range(results.ndim)), {}
     known: dict[Any, int] = {**sizes, **{dim: sum(own) for dim, own in lengths.items()}}
     weights = {
         name: np.dtype(out.dtype).itemsize * math.prod(known[dim] for dim in out.dims)
         for name, out in outputs.items()
     }
+    arrays = {}
     for name, out in outputs.items():
-        core = out.dims[1:] if lengths else out.dims
-        new_axes = {axis: sizes[dim] for axis, dim in enumerate(core, len(axes))}
-        arrays[name] = da.blockwise(
-            _Pick(results.name, len(axes), name, weights[name] / max(sum(weights.values()), 1)),
-            (*axes, *new_axes),
-            results,
-            axes,
-            new_axes=new_axes,
-            align_arrays=False,
-            adjust_chunks={axes[-1]: lengths[out.dims[0]]} if lengths else None,
-            meta=np.empty((0,) * (len(axes) + len(new_axes)), out.dtype),
-            name=f"{name or 'value'}-{tokenize(results.name, name)}",
+        loops = (*results.chunks[:-1], lengths[out.dims[0]]) if lengths else results.chunks
+        core = [(sizes[dim],) for dim in (out.dims[1:] if lengths else out.dims)]
+        pick = _Pick(
+            results.name, results.ndim, name, weights[name] / max(sum(weights.values()), 1)
         )
+        arrays[name] = pick.array(results.dask, (*loops, *core), out.dtype)
     return arrays
+
+
+def in_bins(data: xr.Dataset, bins: slice) -> xr.Dataset:
+    """A range of the altitudes. Lazy results of kernels are cut from their bundles, in no task."""
+    part, kept = data.isel(altitude=bins), range(data.sizes["altitude"])[bins]
+    for name, variable in data.data_vars.variables.items():
+        pick = None if variable.chunks is None else _Pick.behind(variable.data)
+        is_along = pick and variable.dims[pick.loops :] == ("altitude",)
+        if pick and is_along and pick.bins is None and kept.step == 1:
+            cut = part.variables[name]
+            lazy = replace(pick, bins=kept).array(variable.data.dask, cut.data.chunks, cut.dtype)
+            cut.data = lazy
+    return part
 
 
 def joined(fields: Mapping[str, xr.Variable], dim: str, count: int) -> dict[str, xr.Variable]:
@@ -151,9 +154,33 @@ class _Pick:
     loops: int
     name: str
     share: float
+    #: The part of its last axis that is taken, if not all.
+    bins: range | None = None
 
     def __call__(self, bundle: Mapping[str, Array]) -> Array:
-        return bundle[self.name]
+        return self.view(bundle) if self.bins is None else self.view(bundle).copy()
+
+    def view(self, bundle: Mapping[str, Array]) -> Array:
+        whole = bundle[self.name]
+        return whole if self.bins is None else whole[..., self.bins.start : self.bins.stop]
+
+    def array(self, graph: Any, chunks: Sequence[tuple[int, ...]], dtype: Any) -> Any:
+        """The dask array of this result, given a graph that holds the bundles."""
+        import dask.array as da
+        from dask.tokenize import tokenize
+
+        layers, axes = graph.cull_layers([self.layer]), tuple(range(len(chunks)))
+        results = da.Array(layers, self.layer, chunks[: self.loops], dtype=object)
+        return da.blockwise(
+            self,
+            axes,
+            results,
+            axes[: self.loops],
+            new_axes={axis: chunks[axis][0] for axis in axes[self.loops :]},
+            align_arrays=False,
+            meta=np.empty((0,) * len(axes), dtype),
+            name=f"{self.name or 'value'}-{tokenize(self.layer, self.name, repr(self.bins))}",
+        )
 
     @staticmethod
     def behind(data: Any) -> "_Pick | None":
@@ -166,8 +193,8 @@ class _Pick:
 class _Pieces(NamedTuple):
     """An input of one task, in the results of other tasks."""
 
-    #: Its name in them, if they are bundles.
-    name: str | None
+    #: How it is taken from them, if they are bundles.
+    pick: _Pick | None
     #: For each piece: the place of that result among the task's arguments, and what to cut from it.
     cuts: list[tuple[int, Any]]
     #: How many pieces lie along each axis.
@@ -175,7 +202,7 @@ class _Pieces(NamedTuple):
 
     def put_together(self, results: Sequence[Any]) -> Array:
         pieces = [
-            np.asarray(results[place] if self.name is None else results[place][self.name])[cut]
+            np.asarray(self.pick.view(results[place]) if self.pick else results[place])[cut]
             for place, cut in self.cuts
         ]
         for axis, count in reversed(list(enumerate(self.counts))):
@@ -201,12 +228,11 @@ class _Input:
         along = [spans[0 if axis is None else block[axis]] for axis, spans in pairs]
         if not self.layer:
             return self.data[(*(spans[0][1] for spans in along), ...)]
-        name, axes = (self.pick.name, self.pick.loops) if self.pick else (None, len(along))
-        cuts = []
+        cuts, axes = [], self.pick.loops if self.pick else len(along)
         for piece in itertools.product(*along):
             key = (self.layer, *(chunk for chunk, _ in piece[:axes]))
             cuts.append((places.setdefault(key, len(places)), (*(cut for _, cut in piece), ...)))
-        return _Pieces(name, cuts, tuple(map(len, along)))
+        return _Pieces(self.pick, cuts, tuple(map(len, along)))
 
 
 def _spans(own: tuple[int, ...], wanted: tuple[int, ...]) -> list[list[tuple[int, slice]]]:
@@ -230,6 +256,7 @@ def _inputs(
     import dask.array as da
 
     picks = [None if v.chunks is None else _Pick.behind(v.data) for v in variables]
+    is_alone = sum(variable.chunks is not None for variable in variables) == 1
     small = max(_SMALL, max(variable.nbytes for variable in variables) // _DWARFED)
     inputs = []
     for variable, pick in zip(variables, picks, strict=True):
@@ -250,7 +277,9 @@ def _inputs(
                 for old, new in zip(data.chunks, wanted, strict=True)
             )
             taken = sum(one.share for one in set(picks) if one and pick and one.layer == pick.layer)
-            pick = None if is_cut or taken < _WORTH_KEEPING else pick
+            # A task that waits for nothing else runs as soon as the one that picks would.
+            at_once = is_alone and data.chunks == tuple(wanted)
+            pick = None if is_cut or (taken < _WORTH_KEEPING and not at_once) else pick
             if not pick and variable.nbytes > small:
                 data = data.rechunk(tuple(wanted))
         inputs.append(_Input(data, axes, wanted, pick))

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlidar.engine.blocks import map_nights
+from xlidar.engine.graph import in_bins
 from xlidar.engine.operation import operation, product
 from xlidar.engine.prerequisites import with_one_of
 from xlidar.model import arguments as kinds
@@ -209,6 +210,6 @@ def in_region(
     """`perturbed`, in the region's bins alone."""
     if background in (None, "nightly_mean") and "counts" not in data.data_vars and not options:
         # Each altitude has its own mean, so the others need not be looked at.
-        return perturbed(data.isel(altitude=region.bins), purpose, region, background, options)
+        return perturbed(in_bins(data, region.bins), purpose, region, background, options)
     data, nights = perturbed(data, purpose, region, background, options)
-    return data.isel(altitude=region.bins), nights
+    return in_bins(data, region.bins), nights
