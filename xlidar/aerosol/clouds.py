@@ -24,8 +24,8 @@ from xlidar.aerosol.cloud_layers import (
 )
 from xlidar.aerosol.echo import Echo, bridge, echo_of, offset_of, profile_of
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import kernel, row, step
-from xlidar.numerics.loops import moving_least, moving_means, or_zero
+from xlidar.numerics.compiled import bins, bins_down, kernel, row, step
+from xlidar.numerics.loops import first_set, least_of, moving_least, or_zero, totals_above, within
 from xlidar.numerics.running import cumulative_trapezoid
 from xlidar.uncertainty.one_profile import Profile, correlated_bins
 from xlidar.uncertainty.profiles import Profiles
@@ -66,8 +66,8 @@ class Clouds:
             return self.inside
         import scipy.ndimage
 
-        bins = int(np.ceil(_FRINGE / spacing))
-        return scipy.ndimage.maximum_filter1d(self.inside, 2 * bins + 1, mode="constant")
+        half = int(np.ceil(_FRINGE / spacing))
+        return scipy.ndimage.maximum_filter1d(self.inside, 2 * half + 1, mode="constant")
 
 
 class _Air(NamedTuple):
@@ -82,13 +82,13 @@ class _Air(NamedTuple):
 
 def find_clouds(z: Array, signal: Profiles, air: CleanAir, factor: Array | float = 1.0) -> Clouds:
     """The clouds in signals which, times a factor, are corrected for range and for ozone."""
-    clouds, bins = Clouds.none((len(signal.value), z.size)), max(int(np.searchsorted(z, REACH)), 3)
-    z, air = z[:bins], air.cropped(slice(bins))
+    clouds, size = Clouds.none((len(signal.value), z.size)), max(int(np.searchsorted(z, REACH)), 3)
+    z, air = z[:size], air.cropped(slice(size))
     path = cumulative_trapezoid(air.backscatter, air.distance)
     gain = np.exp(2 * air.air_depth - 2 * AEROSOL_RATIO * path)
     dense = np.exp(np.interp(z, _DENSE[0], np.log(_DENSE[1])))
     _find_clouds(
-        echo_of(signal, np.atleast_2d(factor)[:, :bins] * gain, z.size, all_errors=False),
+        echo_of(signal, np.atleast_2d(factor)[:, :size] * gain, z.size, all_errors=False),
         _Air(z, dense, air.distance, air.distance * air.cosine, air.backscatter),
         out=(clouds.inside, clouds.blind, clouds.edges),
     )
@@ -118,8 +118,10 @@ def _sky(echo: Profile, offset: Array, air: _Air, p: int, flag: Array) -> Sky:
         inverse = 1 / denominator[i]
         aerosol[i], variance[i] = echo.value[i] * inverse - clean[i], echo.variance[i] * inverse**2
         offset[i] *= inverse**2
-    fine, fine_noise = _smoothed(aerosol, variance, offset, _FINE / step, correlated)
-    coarse, coarse_noise = _smoothed(aerosol, variance, offset, COARSE / step, correlated)
+    narrow, wide = int(_FINE / step / 2), int(COARSE / step / 2)
+    totals = totals_above(aerosol, variance, wide)
+    fine, fine_noise = _smoothed(totals, offset, narrow, correlated)
+    coarse, coarse_noise = _smoothed(totals, offset, wide, correlated)
     return Sky(
         step,
         distance[1] - distance[0],
@@ -145,71 +147,77 @@ def _denominator(echo: Profile, offset: Array, air: Array, distance: Array, step
         inverse = 1 / air[i]
         ratio[i], variance[i] = value[i] * inverse, echo.variance[i] * inverse**2
         shift[i] = offset[i] * inverse**2
-    bins = max(_WINDOW / step, 3.0)
-    level, noise = _smoothed(ratio, variance, shift, bins, correlated_bins(echo.correlation))
-    passed, least, total = np.zeros(size), np.empty(size), 0.0
-    for i in range(1, size):
-        total += (or_zero(value[i]) + or_zero(value[i - 1])) * (distance[i] - distance[i - 1])
-        passed[i] = AEROSOL_RATIO * total
-    most = np.inf
-    for i in range(size - 1, -1, -1):
-        here = abs(level[i]) + 4 * noise[i] + passed[i]
-        least[i] = most = here if level[i] != 0 and here < most else most
-    lag = round(_WINDOW / 2 / step)
+    half, correlated = int(max(_WINDOW / step, 3.0) / 2), correlated_bins(echo.correlation)
+    least, noise = _smoothed(totals_above(ratio, variance, half), shift, half, correlated)
+    passed, total = np.zeros(size), 0.0
+    for i in range(size - 1):
+        both = or_zero(value[i + 1]) + or_zero(value[i])
+        passed[i + 1] = AEROSOL_RATIO * both * (distance[i + 1] - distance[i])
     for i in range(size):
-        left = least[min(i + lag, size - 1)] - passed[i]
-        passed[i] = left if 0 < left < np.inf else np.nan
+        passed[i] = total = total + passed[i]
+    for i in range(size):
+        here = abs(least[i]) + 4 * noise[i] + passed[i]
+        least[i] = here if (least[i] != 0) & (here < np.inf) else np.inf
+    most = np.inf
+    for i in bins_down(0, size):
+        least[i] = most = least[i] if least[i] < most else most
+    lag = max(min(round(_WINDOW / 2 / step), size - 1), 0)
+    for i in range(size - lag):
+        passed[i] = least[i + lag] - passed[i]
+    for i in bins(size - lag, size):
+        passed[i] = least[-1] - passed[i]
+    for i in range(size):
+        passed[i] = passed[i] if (passed[i] > 0) & (passed[i] < np.inf) else np.nan
     return passed
 
 
 @step
-def _smoothed(
-    value: Array, variance: Array, offset: Array, bins: float, correlated: float
-) -> tuple[Array, Array]:
-    """A running mean over about so many bins, and its uncertainty."""
-    half = int(bins / 2)
-    share = 1 / max((2 * half + 1) / correlated, 1.0)
-    mean, noise, _ = moving_means(value, variance, half)
-    for i in range(noise.size):
-        noise[i] = np.sqrt(noise[i] * share + offset[i])
+def _smoothed(totals: Array, offset: Array, half: int, correlated: float) -> tuple[Array, Array]:
+    """A running mean over `half` bins on either side, and its uncertainty, from `totals_above`."""
+    width, mean, noise = 2 * half + 1, np.empty(offset.size), np.empty(offset.size)
+    share, start = 1 / max(width / correlated, 1.0), (totals.shape[1] - offset.size - width) // 2
+    for i in range(offset.size):
+        mean[i], variance, _ = within(totals, max(start, 0) + i, width)
+        noise[i] = np.sqrt(variance * share + offset[i])
     return mean, noise
 
 
 @step
 def _signs(sky: Sky, z: Array, lowest: float) -> Array:
     """For each bin, the bits of the signs of cloud that it shows."""
-    signs, limit = np.zeros(z.size, np.int64), np.empty(z.size)
+    signs, limit = np.empty(z.size, np.int64), np.empty(z.size)
     for i in range(z.size):
         fine = sky.fine[i] - _SIGNIFICANT * sky.fine_noise[i]
         coarse = sky.coarse[i] - _SIGNIFICANT * sky.coarse_noise[i]
-        signs[i] = CERTAIN * ((fine > _CERTAIN) | (coarse > _CERTAIN))
-        signs[i] |= DENSE * ((fine > sky.dense[i]) | (coarse > sky.dense[i]))
+        is_dense = (fine > sky.dense[i]) | (coarse > sky.dense[i])
+        signs[i] = CERTAIN * ((fine > _CERTAIN) | (coarse > _CERTAIN)) | DENSE * is_dense
+    for i in range(z.size):
         limit[i] = _THIN + (_SIGNIFICANT + 1) * sky.fine_noise[i]
     _over_surroundings(sky.fine, limit, _THIN_DEPTH / sky.step, THIN, signs)
     for i in range(z.size):
         limit[i] = min(_FAINT, sky.dense[i]) + (_SIGNIFICANT + 1) * sky.coarse_noise[i]
     _over_surroundings(sky.coarse, limit, _WIDE_DEPTH / sky.step, WIDE, signs)
     for i in range(z.size):
-        signs[i] *= (z[i] < CEILING) & (sky.height[i] > lowest)
+        signs[i] = signs[i] if (z[i] < CEILING) & (sky.height[i] > lowest) else 0
     return signs
 
 
 @step
-def _over_surroundings(values: Array, limit: Array, bins: float, sign: int, signs: Array) -> None:
+def _over_surroundings(values: Array, limit: Array, depth: float, sign: int, signs: Array) -> None:
     """Mark where the values exceed by a limit what is left of them without narrower peaks."""
-    size, half = values.size, max(round(bins), 2) // 2
-    # Most of a profile is cleared by the least values of whole blocks.
-    floors = np.empty(size // half + 1)
+    size, half = values.size, max(round(depth), 2) // 2
+    # Most blocks are cleared by the least value in them and beside them.
+    floors, low, high = np.empty(size // half + 1), size, 0
     for block in range(floors.size):
-        floor = np.inf
-        for value in values[block * half : (block + 1) * half]:
-            floor = min(floor, or_zero(value))
-        floors[block] = floor
-    floors, low, high = moving_least(floors, 1), size, 0
+        floors[block] = least_of(values, block * half, min((block + 1) * half, size))
+    floors = moving_least(floors, 1)
     for block in range(floors.size):
-        for i in range(block * half, min((block + 1) * half, size)):
-            if or_zero(values[i]) - floors[block] > limit[i]:
-                low, high = min(low, i), i + 1
+        start, stop, count = block * half, min((block + 1) * half, size), 0
+        floor = floors[block]
+        for i in bins(start, stop):
+            count += or_zero(values[i]) - floor > limit[i]
+        if count:
+            low, high = min(low, start), stop
     start = max(low - 2 * half, 0)
     part = np.empty(max(min(high + 2 * half, size) - start, 0) * (high > 0))
     for i in range(part.size):
@@ -263,11 +271,13 @@ def _mark(sky: Sky, signs: Array, inside: Array, edges: Array) -> None:
 @step
 def _mark_blind(sky: Sky, z: Array, inside: Array, blind: Array) -> None:
     """Over a cloud, only an echo from further up shows that the beam has passed it."""
-    passed, base = -1, blind.size
-    for i in range(z.size - 1, -1, -1):
-        noise = _SIGNIFICANT * sky.coarse_noise[i]
-        blind[i] = (not noise < max(sky.dense[i], 2 * _FAINT)) | (z[i] >= CEILING)
-        passed = i if passed < 0 and sky.coarse[i] + sky.air[i] > noise else passed
-        base = i if inside[i] else base
-    for i in range(min(max(passed, base) + 1, z.size), blind.size):
+    for i in range(z.size):
+        is_quiet = _SIGNIFICANT * sky.coarse_noise[i] < max(sky.dense[i], 2 * _FAINT)
+        blind[i] = (not is_quiet) | (z[i] >= CEILING)
+    base, passed = first_set(inside, 0), z.size - 1
+    while passed > base:
+        if sky.coarse[passed] + sky.air[passed] > _SIGNIFICANT * sky.coarse_noise[passed]:
+            break
+        passed -= 1
+    for i in bins(min(max(passed, base) + 1, z.size), blind.size):
         blind[i] = True

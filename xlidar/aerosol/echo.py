@@ -7,7 +7,8 @@ import numpy as np
 
 from xlidar.model.types import Array
 from xlidar.numerics.compiled import row, step
-from xlidar.uncertainty.one_profile import Batch, Profile, batch_of, load, new_profile
+from xlidar.numerics.loops import has_gaps
+from xlidar.uncertainty.one_profile import Batch, Profile, batch_of, load
 from xlidar.uncertainty.profiles import Profiles
 
 
@@ -35,7 +36,8 @@ def echo_of(signal: Profiles, factor: Array | float, bins: int, *, all_errors: b
 @step
 def profile_of(echo: Echo, index: int, bins: int) -> Profile:
     """The lowest bins of one profile, times the factor."""
-    profile = new_profile(echo.batch.roles, echo.batch.correlation, bins)
+    roles, errors = echo.batch.roles, np.empty((echo.batch.roles.size, bins))
+    profile = Profile(np.empty(bins), np.empty(bins), errors, roles, echo.batch.correlation)
     load(echo.batch, index, 0, row(echo.factor, index)[:bins], profile)
     return profile
 
@@ -56,7 +58,7 @@ def offset_of(profile: Profile, of_background: Array) -> Array:
 def bridge(profile: Profile, z: Array, max_gap: float) -> None:
     """Fill gaps of up to `max_gap` linearly, from the bins on either side."""
     value, variance, errors, below = profile.value, profile.variance, profile.errors, -1
-    for above in range(value.size):
+    for above in range(value.size if has_gaps(value) else 0):
         if np.isfinite(value[above]):
             if 0 <= below < above - 1 and z[above - 1] - z[below] <= max_gap + 1e-3:
                 for i in range(below + 1, above):

@@ -8,8 +8,8 @@ from xlidar.aerosol.full_overlap import FURTHEST
 from xlidar.aerosol.inversion import Air
 from xlidar.model.flags import EXPLAINS_NAN, Flag
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import step
-from xlidar.numerics.loops import moving_means
+from xlidar.numerics.compiled import bins, step
+from xlidar.numerics.loops import last_set, moving_means
 
 #: Haze often reaches up to a cloud under this height, and can then pass for clean air.
 _HAZE_TOP = 6e3
@@ -47,29 +47,26 @@ def flag_bins(
 ) -> None:
     """From the flag that was `given`, for the backscatter's `value` and its `error`."""
     size, stop = signal.size, extent.stop
-    last_cloud = upper_cloud = last_gap = -1
-    highest = stop - 1
-    for i in range(max(stop, extent.upper_stop)):
-        if air.cloud[i]:
-            last_cloud, upper_cloud = (i if i < stop else last_cloud), i
-        last_gap = i if i < extent.bottom and not np.isfinite(signal[i]) else last_gap
-        highest = i if i >= stop and np.isfinite(value[i]) else highest
+    last_cloud = last_set(air.cloud, stop)
+    upper_cloud, last_gap, highest = last_set(air.cloud, extent.upper_stop), -1, stop - 1
+    for i in range(extent.bottom):
+        last_gap = max(last_gap, -1 if abs(signal[i]) < np.inf else i)
+    for i in bins(stop, extent.upper_stop):
+        highest = i if np.isfinite(value[i]) else highest
     cautions = Flag.POOR_FIT.value * (not extent.is_clean)
     cautions |= Flag.WEAK_SIGNAL.value * (extent.hidden > _MOST_HIDDEN)
     capped = extent.next_cloud < size and air.distance[extent.next_cloud] * air.cosine < _HAZE_TOP
     cautions |= Flag.CLOUD.value * (capped or extent.in_cloud)
     for i in range(size):
         bits = given[i] & ~Flag.DIMMED.value
-        if np.isnan(value[i]):
-            bits |= _reason(extent, i, highest) * np.isfinite(signal[i])
-            bits |= Flag.NO_SIGNAL.value * (bits & EXPLAINS_NAN == 0)
-        elif i < stop:
-            bits |= cautions | Flag.CLOUD.value * (i <= last_cloud)
-            bits |= Flag.GAP_FILLED.value * (i < last_gap)
-        else:
-            bits |= Flag.CLOUD.value * (i <= upper_cloud)
-        flag[i] = bits
-    flag[size:].fill(Flag.ABOVE_TOP.value)
+        lost = bits | _reason(extent, i, highest) * (abs(signal[i]) < np.inf)
+        lost |= Flag.NO_SIGNAL.value * (lost & EXPLAINS_NAN == 0)
+        under = cautions | Flag.CLOUD.value * (i <= last_cloud)
+        under |= Flag.GAP_FILLED.value * (i < last_gap)
+        over = Flag.CLOUD.value * (i <= upper_cloud)
+        flag[i] = lost if np.isnan(value[i]) else bits | (under if i < stop else over)
+    for i in bins(size, flag.size):
+        flag[i] = Flag.ABOVE_TOP.value
     _flag_too_low(value[: highest + 1], error, air.z[1] - air.z[0], flag)
 
 
@@ -109,8 +106,9 @@ def column_flag(
 ) -> tuple[int, bool]:
     """The flag of an optical depth of which so much was `filled` in; and whether it is kept."""
     bits = swapped = 0
+    for i in bins(extent.first, extent.stop):
+        bits |= flag[i]
     for i in range(air.z.size):
-        bits |= flag[i] * (extent.first <= i < extent.stop)
         swapped |= flag[i] & Flag.CHANNELS_SWAPPED.value
     lowest = air.distance[min(extent.first, air.z.size - 1)] * air.cosine
     is_high, started = lowest > _BOUNDARY_LAYER, extent.started

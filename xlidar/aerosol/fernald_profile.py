@@ -12,8 +12,8 @@ from xlidar.aerosol.inversion_errors import Column, Doubts, close, errors_of, va
 from xlidar.aerosol.rayleigh_fit import DEFICIT, Fit, deficit, drop, excess, fitted
 from xlidar.model.flags import Flag
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import kernel, row, step
-from xlidar.numerics.loops import first_from
+from xlidar.numerics.compiled import bins, kernel, row, step
+from xlidar.numerics.loops import fill, first_from, first_set, last_set
 from xlidar.uncertainty.one_profile import Profile, variances_of_sum, weighted_sum
 
 _LEAST_SNR = 4.0
@@ -108,15 +108,15 @@ def invert_profiles(echo: Echo, ratios: Echo, rows: Rows, given: Given, out: Res
     for p in range(len(out.flag)):
         for arrays in (out.backscatter, out.extinction):
             for array in arrays:
-                array[p].fill(np.nan)
+                fill(array[p], 0, array.shape[1], np.nan)
         for array in out.lidar_ratio:
-            array[p].fill(np.nan)
+            fill(array[p], 0, array.shape[1], np.nan)
         ratio = profile_of(ratios, p, given.z.size)
         level = _profile(echo, ratio, offset_of(ratio, ratios.of_background), rows, given, p, out)
         value, factor, attenuated = echo.batch.value[p], row(ratios.factor, p), out.attenuated[p]
         for i in range(factor.size):
             attenuated[i] = value[i] * factor[i] * (1 / level)
-        attenuated[factor.size :].fill(np.nan)
+        fill(attenuated, factor.size, attenuated.size, np.nan)
 
 
 @step
@@ -137,18 +137,17 @@ def _profile(
     first, sure, step = limits[0], limits[1], z[1] - z[0]
     bottom, stop = _measured(ratio.value, max(limits[2], first), limits[3])
     lidar_ratio, stated = np.empty(z.size), row(rows.lidar_ratio, p)
-    for i in range(z.size):
-        lidar_ratio[i] = stated[min(i, stated.size - 1)]
+    fill(lidar_ratio, 0, z.size, stated[-1])
+    for i in range(min(stated.size, z.size)):
+        lidar_ratio[i] = stated[i]
     if given.solves and stop and np.isfinite(numbers[1]):
         beam = beam_of(profile_of(echo, p, stop), air, first, bottom)
-        lidar_ratio.fill(solve(beam, numbers[1], given.backscatter_ratio))
+        fill(lidar_ratio, 0, z.size, solve(beam, numbers[1], given.backscatter_ratio))
     spread = given.lidar_ratio_uncertainty
     doubts = Doubts(np.hypot(given.reference_uncertainty, numbers[3]), spread, numbers[2])
     lower = _stretch(echo, air, lidar_ratio, (first, bottom, stop), given, doubts, p, out)
 
-    fit, next_cloud = fitted(ratio, bottom, stop, z), stop
-    while next_cloud < z.size and not air.cloud[next_cloud]:
-        next_cloud += 1
+    fit, next_cloud = fitted(ratio, bottom, stop, z), first_set(air.cloud[: z.size], stop)
     lacking = deficit(fit, ratio, sure, bottom, step)
     lacking = max(lacking, drop(fit, ratio, offset, stop, next_cloud, step))
     in_cloud = False
@@ -156,9 +155,8 @@ def _profile(
         in_cloud |= air.cloud[i] and np.isfinite(ratio.value[i])
     is_valid = fit.is_level and lacking < DEFICIT and lower.started and not in_cloud
 
-    cloud_depth, cloud_error, last_cloud, upper_stop = lower.cloud_depth, lower.cloud_error, -1, 0
-    for i in range(rows.inside.shape[1]):
-        last_cloud = i if rows.inside[p, i] else last_cloud
+    cloud_depth, cloud_error, upper_stop = lower.cloud_depth, lower.cloud_error, 0
+    last_cloud = last_set(rows.inside[p], rows.inside.shape[1])
     if last_cloud >= stop:
         depth, error = _across_cloud(fit, fitted(ratio, limits[4], limits[5], z), air.cosine)
         cloud_depth, cloud_error = cloud_depth + depth, np.hypot(cloud_error, error)
@@ -237,14 +235,14 @@ def _stretch(
     echo: Echo,
     air: Air,
     lidar_ratio: Array,
-    bins: tuple[int, int, int],
+    limits: tuple[int, int, int],
     given: Given,
     doubts: Doubts,
     p: int,
     out: Results,
 ) -> _Stretch:
     """Invert from the first of these bins up to a window between the other two, and write it."""
-    lowest, bottom, stop = bins
+    lowest, bottom, stop = limits
     if not stop:
         return _Stretch(
             False, lowest, Column(np.nan, np.nan, np.nan, np.nan, np.nan), np.nan, np.nan
@@ -254,28 +252,32 @@ def _stretch(
     start = weighted_sum(found.for_start, beam.echo.value, bottom, stop)
     noise = np.sqrt(variances_of_sum(beam.echo, found.for_start, bottom, stop)[0])
     started, aerosol = start > _LEAST_SNR * noise, np.empty(stop)
+    measured = echo.batch.value[p]
     for i in range(stop):
-        is_valid = started and i >= beam.first and found.denominator[i] > 0
-        aerosol[i] = found.backscatter[i] - air.backscatter[i] if is_valid else np.nan
-        aerosol[i] += 0 * echo.batch.value[p, i]
-    errors = errors_of(beam, found, lidar_ratio, given.backscatter_ratio, doubts.reference)
+        is_valid = started & (i >= beam.first) & (found.denominator[i] > 0)
+        particles = found.backscatter[i] - air.backscatter[i] + 0 * measured[i]
+        aerosol[i] = particles if is_valid else np.nan
+    errors = errors_of(beam, found, lidar_ratio, given.backscatter_ratio, doubts)
     column = close(beam, found, errors, doubts, aerosol[min(beam.first, stop - 1)])
 
     sensitivity, scale = np.empty(stop), np.empty(stop)
     for of_extinction, arrays in enumerate((out.backscatter, out.extinction)):
         for i in range(stop):
             sensitivity[i] = errors.by_ratio[i] + of_extinction * aerosol[i]
-            scale[i] = (found.lidar_ratio[i] if of_extinction else 1.0) + 0 * aerosol[i]
+            ratio = found.lidar_ratio[i]
+            scale[i] = (ratio if of_extinction else 1.0) + 0 * aerosol[i]
         random, systematic = variances(errors, sensitivity)
         value, total, from_noise, own = arrays[0][p], arrays[1][p], arrays[2][p], arrays[3][p]
-        for i in range(lowest, stop):
+        for i in bins(lowest, stop):
             value[i], own[i] = aerosol[i] * scale[i], np.sqrt(errors.own[i]) * scale[i]
-            from_noise[i] = np.sqrt(max(random[i], 0.0)) * scale[i]
-            total[i] = np.sqrt(max(random[i], 0.0) + systematic[i]) * scale[i]
+        for i in bins(lowest, stop):
+            variance = 0.0 if random[i] < 0 else random[i]
+            from_noise[i] = np.sqrt(variance) * scale[i]
+            total[i] = np.sqrt(variance + systematic[i]) * scale[i]
+    for i in range(lowest, stop if out.lidar_ratio[0].shape[1] > 1 else 0):
+        _write_ratio(lidar_ratio[i] + 0 * aerosol[i], column, p, i, out)
     cloud_depth = cloud_error = 0.0
-    for i in range(lowest, stop):
-        if out.lidar_ratio[0].shape[1] > 1:
-            _write_ratio(lidar_ratio[i] + 0 * aerosol[i], column, p, i, out)
+    for i in range(lowest, last_set(air.cloud, stop) + 1):
         if air.cloud[i] and beam.column[i] != 0:
             cloud_depth += beam.column[i] * out.extinction[0][p, i]
             cloud_error += beam.column[i] * out.extinction[1][p, i]  # as if all went together

@@ -11,7 +11,8 @@ import numpy as np
 
 from xlidar.aerosol.echo import bridge
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import step
+from xlidar.numerics.compiled import bins, bins_down, step, summing_step
+from xlidar.numerics.loops import exponential, has_gaps
 from xlidar.uncertainty.one_profile import Profile
 
 #: The lidar ratios between which one is sought.
@@ -43,10 +44,10 @@ class Beam(NamedTuple):
     #: The lowest bin with a signal, and the lowest from which that reaches the window unbroken.
     lowest: int
     first: int
-    #: The window's first bin, and which of its bins were measured.
+    #: The window's first bin, and which bins were measured.
     bottom: int
-    window: Array
-    #: Half the length of the layer over each bin, where that is integrated.
+    measured: Array
+    #: Half the length of the layer under each bin and over the last, where that is integrated.
     layers: Array
     #: Times the extinction and summed, these give the vertical optical depth.
     column: Array
@@ -70,62 +71,65 @@ class Solution(NamedTuple):
 @step
 def beam_of(echo: Profile, air: Air, lowest: int, bottom: int) -> Beam:
     """From the `lowest` good bin of a signal that ends at the window's top."""
-    size, first = echo.value.size, lowest
-    window = np.empty(size, np.bool_)
+    size, first, value = echo.value.size, lowest, echo.value
+    measured = np.empty(size, np.bool_)
     for i in range(size):
-        window[i] = np.isfinite(echo.value[i])
-    bridge(echo, air.z, _MAX_GAP)
+        measured[i] = abs(value[i]) < np.inf
+    if has_gaps(value):
+        bridge(echo, air.z, _MAX_GAP)
+        for i in range(size):
+            # In cloud the signal changes too fast to be guessed, and a gap is mostly its peak.
+            if not measured[i] and (air.cloud[i] or not np.isfinite(value[i])):
+                first, value[i], echo.variance[i] = max(first, i + 1), 0.0, 0.0
+                for source in range(len(echo.errors)):
+                    echo.errors[source, i] = 0.0
+    layers, column = np.zeros(size + 1), np.empty(size)
+    for i in bins(first, size - 1):
+        layers[i + 1] = (air.distance[i + 1] - air.distance[i]) / 2
     for i in range(size):
-        # In cloud the signal changes too fast to be guessed, and a gap is mostly its peak.
-        if not window[i] and (air.cloud[i] or not np.isfinite(echo.value[i])):
-            first, echo.value[i], echo.variance[i] = max(first, i + 1), 0.0, 0.0
-            for source in range(len(echo.errors)):
-                echo.errors[source, i] = 0.0
-        window[i] &= i >= bottom
-    layers, column = np.zeros(size), np.zeros(size)
-    for i in range(first, size - 1):
-        layers[i] = (air.distance[i + 1] - air.distance[i]) / 2
-        column[i] += layers[i] * air.cosine
-        column[i + 1] = layers[i] * air.cosine
+        column[i] = (layers[i] + layers[i + 1]) * air.cosine
     # Under the first good bin, the extinction is taken to be that of the next few.
     few = max(round(_FILL_LENGTH / (air.z[1] - air.z[0])), 1)
     for i in range(first, min(first + few, size)):
         column[i] += air.distance[first] * air.cosine / few * (not air.cloud[i])
-    return Beam(echo, air, lowest, first, bottom, window, layers, column)
+    return Beam(echo, air, lowest, first, bottom, measured, layers, column)
 
 
 @step
 def invert(beam: Beam, aerosol_ratio: Array, backscatter_ratio: float) -> Solution:
     """Fernald's solution, for the aerosol's lidar ratio in each bin."""
-    air, size, lowest = beam.air, beam.window.size, beam.lowest
-    ratio, exponent, gain = np.zeros(size), np.zeros(size), np.zeros(size)
+    air, size, lowest = beam.air, beam.measured.size, beam.lowest
+    ratio, exponent, gain = np.empty(size), np.zeros(size), np.zeros(size)
     for i in range(size):
-        is_own = air.cloud[i] and np.isfinite(air.cloud_ratio[i])
-        ratio[i] = air.cloud_ratio[i] if is_own else aerosol_ratio[i]
-    total = 0.0
-    for i in range(size - 2, lowest - 1, -1):
+        own, usual = air.cloud_ratio[i], aerosol_ratio[i]
+        ratio[i] = own if air.cloud[i] & (abs(own) < np.inf) else usual
+    for i in bins(lowest, size - 1):
         both = ratio[i] * air.backscatter[i] + ratio[i + 1] * air.backscatter[i + 1]
-        exponent[i] = total = total + both * (air.distance[i + 1] - air.distance[i])
-    for i in range(lowest, size):
-        gain[i] = np.exp(exponent[i] + 2 * air.depth[i])
+        exponent[i] = both * (air.distance[i + 1] - air.distance[i])
+    total = 0.0
+    for i in bins_down(lowest, size):
+        exponent[i] = total = total + exponent[i]
+    for i in bins(lowest, size):
+        gain[i] = exponential(exponent[i] + 2 * air.depth[i])
 
     # In the window Y falls as the air does, dimmed as if all had the aerosol's lidar ratio.
-    expected = 0.0
-    for i in range(beam.bottom, size):
-        if beam.window[i]:
-            dimming = np.exp(backscatter_ratio * exponent[i])
+    expected, for_start = 0.0, np.zeros(size)
+    for i in bins(beam.bottom, size):
+        if beam.measured[i]:
+            dimming = exponential(backscatter_ratio * exponent[i])
             expected += backscatter_ratio * air.backscatter[i] * dimming
-    for_below, for_itself, for_start = np.zeros(size), np.zeros(size), np.zeros(size)
-    for i in range(lowest, size):
+    for i in bins(beam.bottom, size):
+        for_start[i] = gain[i] / expected if beam.measured[i] else 0.0
+    for_below, for_itself = np.empty(size), np.empty(size)
+    for i in range(size):
         weight = 2 * ratio[i] * gain[i]
-        for_itself[i] = beam.layers[i] * weight
-        for_below[i] = for_itself[i] + (beam.layers[i - 1] * weight if i else 0.0)
-        for_start[i] = gain[i] / expected if beam.window[i] else 0.0
+        for_itself[i] = beam.layers[i + 1] * weight
+        for_below[i] = for_itself[i] + beam.layers[i] * weight
     found = Solution(
         ratio, gain, exponent, for_below, for_itself, for_start, np.zeros(size), np.zeros(size)
     )
     integrate(beam, found, beam.echo.value, found.denominator)
-    for i in range(lowest, size):
+    for i in bins(lowest, size):
         found.backscatter[i] = beam.echo.value[i] * gain[i] / found.denominator[i]
     return found
 
@@ -133,25 +137,24 @@ def invert(beam: Beam, aerosol_ratio: Array, backscatter_ratio: float) -> Soluti
 @step
 def integrate(beam: Beam, found: Solution, values: Array, into: Array) -> float:
     """The denominator that these values give, in which it is linear. Returns its start."""
-    start = 0.0
-    for i in range(beam.bottom, values.size):
+    start, for_itself, for_below = 0.0, found.for_itself, found.for_below
+    for i in bins(beam.bottom, values.size):
         start += found.for_start[i] * values[i]
     total = start
-    for i in range(values.size - 1, beam.lowest - 1, -1):
+    for i in bins_down(beam.lowest, values.size):
         value = values[i]
-        into[i] = total + found.for_itself[i] * value
-        total += found.for_below[i] * value
+        into[i] = total + for_itself[i] * value
+        total += for_below[i] * value
     return start
 
 
-@step
+@summing_step
 def optical_depth(beam: Beam, found: Solution) -> float:
     """Of the aerosol, without cloud."""
-    total = 0.0
-    for i in range(beam.first, beam.column.size):
-        if beam.column[i] != 0 and not beam.air.cloud[i]:
-            aerosol = found.backscatter[i] - beam.air.backscatter[i]
-            total += beam.column[i] * found.lidar_ratio[i] * aerosol
+    total, column, air = 0.0, beam.column, beam.air
+    for i in bins(beam.first, column.size):
+        depth = column[i] * found.lidar_ratio[i] * (found.backscatter[i] - air.backscatter[i])
+        total += depth if (column[i] != 0) & (not air.cloud[i]) else 0.0
     return total
 
 
@@ -159,7 +162,7 @@ def optical_depth(beam: Beam, found: Solution) -> float:
 def solve(beam: Beam, aod: float, backscatter_ratio: float) -> float:
     """The lidar ratio that gives this optical depth; NaN if none between `_RATIOS` does."""
     low, high, now = np.log(_RATIOS[0]), np.log(_RATIOS[1]), np.log(40.0)
-    before, missed, missed_before, ratio = np.nan, np.nan, 0.0, np.empty(beam.window.size)
+    before, missed, missed_before, ratio = np.nan, np.nan, 0.0, np.empty(beam.measured.size)
     for _ in range(40):
         ratio.fill(np.exp(now))
         missed = optical_depth(beam, invert(beam, ratio, backscatter_ratio)) - aod

@@ -6,12 +6,14 @@ import numpy as np
 
 from xlidar.aerosol.inversion import Beam, Solution, integrate, invert, optical_depth
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import step
-from xlidar.numerics.loops import or_zero
+from xlidar.numerics.compiled import bins, bins_down, step
+from xlidar.numerics.loops import fill, or_zero
+from xlidar.uncertainty.downward import own_and_shared
 from xlidar.uncertainty.one_profile import (
     RANDOM,
     SYSTEMATIC,
     covariance_with_sum,
+    covariances_with_sum,
     variances_of_sum,
     weighted_sum,
 )
@@ -59,13 +61,15 @@ class Column(NamedTuple):
 
 @step
 def errors_of(
-    beam: Beam, found: Solution, aerosol_ratio: Array, backscatter_ratio: float, reference: float
+    beam: Beam, found: Solution, aerosol_ratio: Array, backscatter_ratio: float, doubts: Doubts
 ) -> Errors:
     """All but what follows from the lidar ratio's own uncertainty, which `close` adds."""
-    echo, size, sources = beam.echo, beam.window.size, len(beam.echo.errors)
-    changes, roles = np.zeros((sources + 5, size)), np.empty(sources + 5, np.int64)
-    roles.fill(SYSTEMATIC)
-    roles[sources + _NOISE], roles[sources + _COVARIANCE] = RANDOM, sources + _NOISE
+    echo, size, sources = beam.echo, beam.measured.size, len(beam.echo.errors)
+    count = sources + (_RATIO if np.isnan(doubts.aod) else _COVARIANCE) + 1
+    changes, roles = np.zeros((count, size)), np.empty(count, np.int64)
+    fill(roles, 0, count, SYSTEMATIC)
+    if not np.isnan(doubts.aod):
+        roles[sources + _NOISE], roles[sources + _COVARIANCE] = RANDOM, sources + _NOISE
     for source in range(sources):
         roles[source] = echo.roles[source]
         _passed_on(beam, found, echo.errors[source], changes[source])
@@ -73,60 +77,59 @@ def errors_of(
     # The lidar ratio acts through Y and through the integral.
     grown, by_ratio = np.zeros(size), np.zeros(size)
     start = weighted_sum(found.for_start, echo.value, beam.bottom, size)
-    for i in range(beam.lowest, size):
+    for i in bins(beam.lowest, size):
         grown[i] = echo.value[i] * found.exponent[i]
     grown_start = integrate(beam, found, grown, by_ratio)
-    for i in range(beam.lowest, size):
+    for i in bins(beam.lowest, size):
         through = found.backscatter[i] / found.denominator[i]
         moved = found.denominator[i] - start + by_ratio[i] - grown_start
         by_ratio[i] = found.backscatter[i] * found.exponent[i] - through * moved
-        changes[sources + _REFERENCE, i] = through * start * reference
+        changes[sources + _REFERENCE, i] = through * start * doubts.reference
 
-    other, is_assumed = np.empty(size), False
+    other, assumed = np.empty(size), 0
     for i in range(size):
-        assumed = beam.air.cloud[i] and np.isnan(beam.air.cloud_ratio[i])
-        other[i], is_assumed = _CIRRUS_RATIO if assumed else aerosol_ratio[i], is_assumed or assumed
-    if is_assumed:
+        is_assumed, usual = beam.air.cloud[i] & np.isnan(beam.air.cloud_ratio[i]), aerosol_ratio[i]
+        other[i], assumed = _CIRRUS_RATIO if is_assumed else usual, assumed + is_assumed
+    if assumed:
         as_cirrus = invert(beam, other, backscatter_ratio).backscatter
         for i in range(size):
             changes[sources + _CLOUD, i] = as_cirrus[i] - found.backscatter[i]
     own, shared = _noise(beam, found)
-    return Errors(own, shared, changes, roles, np.zeros(sources + 5), by_ratio)
+    return Errors(own, shared, changes, roles, np.zeros(count), by_ratio)
 
 
 @step
 def _passed_on(beam: Beam, found: Solution, change: Array, into: Array) -> None:
     """What a small change of the signal does to the backscatter."""
     integrate(beam, found, change, into)
-    for i in range(beam.lowest, into.size):
-        into[i] = (change[i] * found.gain[i] - found.backscatter[i] * into[i]) / found.denominator[
-            i
-        ]
+    for i in bins(beam.lowest, into.size):
+        moved = change[i] * found.gain[i] - found.backscatter[i] * into[i]
+        into[i] = moved / found.denominator[i]
 
 
 @step
 def _noise(beam: Beam, found: Solution) -> tuple[Array, Array]:
     """The variance that is each bin's own, and that which it shares with the bins nearby."""
-    echo, size = beam.echo, beam.window.size
-    own, shared, with_start = np.zeros(size), np.zeros(size), np.zeros(size)
-    reach, from_above = echo.correlation.size - 1, 0.0
-    for i in range(max(beam.bottom - reach, beam.lowest), size):
-        with_start[i] = covariance_with_sum(echo, found.for_start, beam.bottom, size, i)
-        from_above += found.for_start[i] * with_start[i]
-    for i in range(size - 1, beam.lowest - 1, -1):
-        variance, backscatter, twice = echo.variance[i], found.backscatter[i], 2 * with_start[i]
-        if reach:
-            twice += 2 * covariance_with_sum(echo, found.for_below, i + 1, size, i)
-        with_below, scale = found.for_below[i] * variance + twice, 1 / found.denominator[i] ** 2
-        weight = found.for_itself[i] - found.gain[i] / max(backscatter, 1e-30)
-        total = max(from_above + weight * (weight * variance + twice), 0.0)
-        part = min(max(from_above + weight * with_below, 0.0), total)
-        shared[i] = part * backscatter**2 * scale
-        if backscatter > 1e-30:
-            own[i] = (total - part) * backscatter**2 * scale
-        else:
-            own[i] = variance * found.gain[i] ** 2 * scale
-        from_above += found.for_below[i] * with_below
+    echo, size = beam.echo, beam.measured.size
+    own, shared, above = np.zeros(size), np.zeros(size), np.empty(size)
+    twice = covariances_with_sum(echo, found.for_start, beam.bottom, size)
+    total = weighted_sum(found.for_start, twice, beam.bottom, size)
+    if echo.correlation.size > 1:
+        for i in bins(beam.lowest, size):
+            twice[i] += covariance_with_sum(echo, found.for_below, i + 1, size, i)
+    for_below, variance = found.for_below, echo.variance
+    for i in bins_down(beam.lowest, size):
+        above[i], twice[i] = total, 2 * twice[i]
+        total += for_below[i] * (for_below[i] * variance[i] + twice[i])
+    for i in bins(beam.lowest, size):
+        backscatter = 1e-30 if found.backscatter[i] < 1e-30 else found.backscatter[i]
+        weight = found.for_itself[i] - found.gain[i] / backscatter
+        own[i], shared[i] = own_and_shared(weight, for_below[i], variance[i], above[i], twice[i])
+    for i in bins(beam.lowest, size):
+        backscatter, inverse = found.backscatter[i], 1 / found.denominator[i]
+        through, direct = (backscatter * inverse) ** 2, variance[i] * (found.gain[i] * inverse) ** 2
+        shared[i], indirect = shared[i] * through, own[i] * through
+        own[i] = indirect if backscatter > 1e-30 else direct
     return own, shared
 
 
@@ -135,15 +138,19 @@ def close(
     beam: Beam, found: Solution, errors: Errors, doubts: Doubts, first_aerosol: float
 ) -> Column:
     """The optical depth with its errors. Also sets how each source moves the lidar ratio."""
-    echo, size, sources, low = beam.echo, beam.window.size, len(beam.echo.errors), beam.lowest
-    weights, of_echo, pulled = np.zeros(size), np.zeros(size), 0.0
-    for i in range(low, size):
-        weights[i] = or_zero(beam.column[i] * found.lidar_ratio[i]) * (not beam.air.cloud[i])
-        pull = weights[i] * or_zero(found.backscatter[i] / found.denominator[i])
-        of_echo[i] = weights[i] * or_zero(found.gain[i] / found.denominator[i])
-        of_echo[i] -= found.for_itself[i] * pull + found.for_below[i] * pulled
-        pulled += pull
-    for i in range(beam.bottom, size):
+    echo, size, sources, low = beam.echo, beam.measured.size, len(beam.echo.errors), beam.lowest
+    weights, of_echo, pulls, pulled = np.zeros(size), np.zeros(size), np.empty(size), 0.0
+    for i in bins(low, size):
+        weight = or_zero(beam.column[i] * found.lidar_ratio[i])
+        weights[i] = 0.0 if beam.air.cloud[i] else weight
+    for i in bins(low, size):
+        inverse = 1 / found.denominator[i]
+        pulls[i] = weights[i] * or_zero(found.backscatter[i] * inverse)
+        of_echo[i] = weights[i] * or_zero(found.gain[i] * inverse)
+    for i in bins(low, size):
+        of_echo[i] -= found.for_itself[i] * pulls[i] + found.for_below[i] * pulled
+        pulled += pulls[i]
+    for i in bins(beam.bottom, size):
         of_echo[i] -= found.for_start[i] * pulled
     random, systematic = variances_of_sum(echo, of_echo, low, size)
     first = min(beam.first, size - 1)
@@ -163,11 +170,9 @@ def close(
         errors.of_ratio[source] = (
             -weighted_sum(weights, errors.changes[source], low, size) / by_ratio
         )
-    covariance = np.zeros(size)
-    for i in range(low, size):
-        covariance[i] = covariance_with_sum(echo, of_echo, low, size, i)
+    covariance = covariances_with_sum(echo, of_echo, low, size)
     noise = np.sqrt(weighted_sum(of_echo, covariance, low, size))
-    for i in range(low, size):
+    for i in bins(low, size):
         covariance[i] /= noise
     _passed_on(beam, found, covariance, errors.changes[sources + _COVARIANCE])
     errors.of_ratio[sources + _RATIO] = -np.hypot(doubts.aod, unseen) / by_ratio

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import step
+from xlidar.numerics.compiled import bins, step
 from xlidar.numerics.loops import moving_means
 from xlidar.uncertainty.one_profile import Profile, correlated_bins, variances_of_sum
 
@@ -36,13 +36,13 @@ class Fit(NamedTuple):
 def fitted(ratio: Profile, low: int, high: int, z: Array) -> Fit:
     """Fit a straight line to the `ratio` in the bins from `low` to `high`."""
     value, count, level, middle, variance = ratio.value, 0.0, 0.0, 0.0, 0.0
-    for i in range(low, high):
+    for i in bins(low, high):
         if np.isfinite(value[i]):
             count, level, middle = count + 1, level + value[i], middle + z[i]
             variance += ratio.variance[i]
     level, middle, variance = level / count, middle / count, variance / count
     for_level, for_slope, spread, slope = np.zeros(high), np.zeros(high), 0.0, 0.0
-    for i in range(low, high):
+    for i in bins(low, high):
         if np.isfinite(value[i]):
             for_level[i], for_slope[i] = 1 / (count * level), z[i] - middle
             spread, slope = spread + for_slope[i] ** 2, slope + for_slope[i] * value[i]
@@ -52,7 +52,7 @@ def fitted(ratio: Profile, low: int, high: int, z: Array) -> Fit:
     slope_noise = np.sqrt(variances_of_sum(ratio, for_slope, low, high)[0]) * abs(scale)
 
     residuals = np.empty(max(high - low, 0))
-    for i in range(low, high):
+    for i in bins(low, high):
         residuals[i - low] = value[i] / level - 1 - slope * for_slope[i]
     means, _, counts = moving_means(residuals, residuals, int(_RESIDUAL_DEPTH / 2 / (z[1] - z[0])))
     misfit, correlated = 0.0, correlated_bins(ratio.correlation)
@@ -71,9 +71,10 @@ def _smoothed(fit: Fit, ratio: Profile, low: int, high: int, step: float) -> tup
     """A running mean of some bins over the window's level, and its variance; NaN where they are."""
     value, correlated = ratio.value[low:high], correlated_bins(ratio.correlation)
     mean, variance, counts = moving_means(value, ratio.variance[low:high], int(_DEPTH / 2 / step))
+    inverse = 1 / fit.level
     for i in range(mean.size):
-        mean[i] = mean[i] / fit.level + 0 * value[i]
-        variance[i] = variance[i] / (fit.level**2 * max(counts[i] / correlated, 1.0)) + fit.noise**2
+        mean[i] = mean[i] * inverse + 0 * value[i]
+        variance[i] = variance[i] * inverse**2 * min(correlated / counts[i], 1.0) + fit.noise**2
     return mean, variance
 
 
@@ -85,9 +86,9 @@ def deficit(fit: Fit, ratio: Profile, low: int, high: int, step: float) -> float
     """
     (mean, variance), most = _smoothed(fit, ratio, low, high, step), 0.0
     for i in range(mean.size):
-        if 1 - mean[i] > most:
-            lacking = 1 - mean[i] - _SIGNIFICANT * np.sqrt(variance[i])
-            most = lacking if lacking > most else most
+        mean[i] = 1 - mean[i] - _SIGNIFICANT * np.sqrt(variance[i])
+    for i in range(mean.size):
+        most = mean[i] if mean[i] > most else most
     return most
 
 
@@ -100,7 +101,7 @@ def drop(fit: Fit, ratio: Profile, offset: Array, low: int, high: int, step: flo
     """
     count = total = variance = shift = most = 0.0
     correlated = correlated_bins(ratio.correlation)
-    for i in range(low, high):
+    for i in bins(low, high):
         if np.isfinite(ratio.value[i]):
             count, total, variance = count + 1, total + ratio.value[i], variance + ratio.variance[i]
             shift += np.sqrt(offset[i])

@@ -46,7 +46,8 @@ def step(function: Callable[P, R]) -> Callable[P, R]:
 
 def summing_step(function: Callable[P, R]) -> Callable[P, R]:
     """A `step` whose sums may be added in any order, and so several terms at a time."""
-    _steps[step(function)] = {"fastmath": {"reassoc"}}
+    # Left apart, it could be linked to another kernel's copy, which adds in another order.
+    _steps[step(function)] = {"fastmath": {"reassoc"}, "forceinline": True}
     return function
 
 
@@ -69,6 +70,20 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         return compiled[kinds](*given)
 
     return call
+
+
+def bins(low: int, high: int) -> range:
+    """The bins from `low` to `high`, and none under 0.
+
+    A compiled loop over these can take several at a time. One over a `range` can only if it starts
+    at 0.
+    """
+    return range(max(low, 0), high)
+
+
+def bins_down(low: int, high: int) -> range:
+    """The same `bins`, from the top."""
+    return bins(low, high)[::-1]
 
 
 @step
@@ -113,11 +128,13 @@ def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
     import numba
     from numba.extending import register_jitable
 
+    taught = _iterators()
     while _unregistered:
         called = _unregistered.pop()
         register_jitable(**_OPTIONS, **_steps[called])(called)
     signature = tuple(map(numba.typeof, arguments))
-    facts = (*_facts(function, set()), signature, _OPTIONS, os.environ.get("NUMBA_BOUNDSCHECK"))
+    options = (_OPTIONS, os.environ.get("NUMBA_BOUNDSCHECK"))
+    facts = (*_facts((function, taught), set()), signature, options)
     name = f"{function.__name__}_{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}"
     named = types.FunctionType(
         function.__code__, function.__globals__, name, closure=function.__closure__
@@ -141,6 +158,16 @@ def _compiled(function: Any, arguments: tuple[Any, ...]) -> Any:
     with _telling(function, ". To keep the code, set NUMBA_CACHE_DIR to a folder you can write."):
         dispatcher.compile(signature)
     return dispatcher
+
+
+@functools.cache
+def _iterators() -> tuple[Any, ...]:
+    """Teach numba `bins` and `bins_down`. Returns the functions that write their code."""
+    from xlidar.numerics import iterators
+
+    iterators.teach(bins, 1)
+    iterators.teach(bins_down, -1)
+    return iterators.teach, iterators.advance
 
 
 def _telling(function: Any, remark: str) -> Any:

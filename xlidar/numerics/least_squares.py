@@ -19,7 +19,7 @@ def add_products(
         for b in range(len(right)):
             total = 0.0
             for i in range(weights.size):
-                term = left[a, i] * weights[i] * right[b, np.uintp(i + shift)]
+                term = left[a, i] * weights[i] * right[b, max(shift, 0) + i]
                 total += 0.0 if np.isnan(term) else term
             into[a, b] += total
 

@@ -3,45 +3,93 @@
 import numpy as np
 
 from xlidar.numerics import Array
-from xlidar.numerics.compiled import step
+from xlidar.numerics.compiled import bins, bins_down, step
+
+
+@step
+def fill(values: Array, low: int, high: int, value: float) -> None:
+    """Set the bins from `low` to `high`."""
+    for i in bins(low, high):
+        values[i] = value
+
+
+@step
+def totals_above(one: Array, other: Array, half: int) -> Array:
+    """Rows of the sums of two rows from each bin up, where both have values; and of their number.
+
+    They go on for `half` bins beyond either end. Summed from the top, where the signal is small,
+    rounding in the strong bins spares the weak.
+    """
+    size, half = one.size, max(half, 0)
+    totals = np.empty((3, size + 2 * half + 1))
+    for i in bins(half + size, totals.shape[1]):
+        totals[0, i] = totals[1, i] = totals[2, i] = 0.0
+    a = b = count = 0.0
+    for i in bins_down(0, size):
+        if abs(one[i] + other[i]) < np.inf:
+            a, b, count = a + one[i], b + other[i], count + 1
+        totals[0, half + i], totals[1, half + i], totals[2, half + i] = a, b, count
+    for i in range(half):
+        totals[0, i], totals[1, i], totals[2, i] = a, b, count
+    return totals
+
+
+@step
+def within(totals: Array, i: int, width: int) -> tuple[float, float, float]:
+    """Of `totals_above`, the two means and the number of so many bins from place `i` on."""
+    low, high = i, i + max(width, 0)
+    count = totals[2, low] - totals[2, high]
+    share = 1 / count
+    one, other = totals[0, low] - totals[0, high], totals[1, low] - totals[1, high]
+    return one * share, other * share, count
 
 
 @step
 def moving_means(one: Array, other: Array, half: int) -> tuple[Array, Array, Array]:
     """Of two rows, over `half` bins on either side where both have values; and how many do."""
-    size = one.size
+    size, half = one.size, min(half, one.size)
+    totals = totals_above(one, other, half)
     first, second, counts = np.empty(size), np.empty(size), np.empty(size)
-    a = b = count = 0.0
-    # From the top, where the signal is small, so that rounding in the strong bins spares the weak.
-    for i in range(size - 1 + half, -1, -1):
-        da = db = 0.0
-        entering, leaving = i - half, i + half + 1
-        if entering >= 0 and np.isfinite(one[entering] + other[entering]):
-            da, db, count = one[entering], other[entering], count + 1
-        if leaving < size and np.isfinite(one[leaving] + other[leaving]):
-            da, db, count = da - one[leaving], db - other[leaving], count - 1
-        a, b = (a + da, b + db) if count else (0.0, 0.0)
-        if i < size:
-            first[i], second[i], counts[i] = a, b, count
     for i in range(size):
-        share = 1 / counts[i]
-        first[i], second[i] = first[i] * share, second[i] * share
+        first[i], second[i], counts[i] = within(totals, i, 2 * half + 1)
     return first, second, counts
+
+
+@step
+def least_of(values: Array, low: int, high: int) -> float:
+    """The least in the bins from `low` to `high`, where NaN counts as 0."""
+    least = np.inf
+    for i in bins(low, high):
+        value = or_zero(values[i])
+        least = value if value < least else least
+    return least
 
 
 @step
 def moving_least(values: Array, half: int) -> Array:
     """The least of the values within `half` bins on either side. None may be NaN."""
-    least, queue, head, tail = np.empty(values.size), np.empty(values.size, np.int64), 0, 0
-    for i in range(values.size + half):
-        if i < values.size:
-            while tail > head and values[queue[tail - 1]] >= values[i]:
-                tail -= 1
-            queue[tail], tail = i, tail + 1
-        if i >= half:
-            head += queue[head] < i - 2 * half
-            least[i - half] = values[queue[head]]
+    size, half = values.size, max(half, 0)
+    least = np.empty(size + 2 * half)
+    fill(least, 0, least.size, np.inf)
+    for i in range(size):
+        least[half + i] = values[i]
+    width = 1
+    while width <= 2 * half:  # each pass doubles the bins that one stands for
+        lag = max(min(width, 2 * half + 1 - width), 0)
+        wider = np.empty(least.size - lag)
+        for i in range(wider.size):
+            wider[i] = least[i] if least[i] < least[i + lag] else least[i + lag]
+        least, width = wider, width + lag
     return least
+
+
+@step
+def has_gaps(values: Array) -> bool:
+    """Whether any bin lacks a value."""
+    missing = 0
+    for i in range(values.size):
+        missing += not abs(values[i]) < np.inf
+    return missing > 0
 
 
 @step
@@ -81,6 +129,19 @@ def median(values: Array) -> float:
 
 
 @step
+def exponential(x: float) -> float:
+    """``exp(x)`` by a series, which unlike `np.exp` is worked out for several bins at once.
+
+    Up to 30 in size, `x` gives 11 digits; at 150, five.
+    """
+    y = x / 256
+    square = y * y
+    low = 1 + y + square * (1 / 2 + y * (1 / 6))
+    high = 1 / 24 + y * (1 / 120) + square * (1 / 720 + y * (1 / 5040) + square * (1 / 40320))
+    return (low + square * square * high) ** 256
+
+
+@step
 def or_zero(value: float) -> float:
     """The value, or 0 for NaN."""
     return 0.0 if np.isnan(value) else value
@@ -93,26 +154,6 @@ def first_from(values: Array, limit: float) -> int:
     while i < values.size and not values[i] >= limit:
         i += 1
     return i
-
-
-@step
-def ratio_nearby(values: Array, weights: Array, half_width: int) -> Array:
-    """The sum of the finite values within `half_width` bins, over that of their weights."""
-    size, width = values.size, 2 * half_width + 1
-    sums, totals, ratios = np.empty(size + width), np.empty(size + width), np.empty(size)
-    of_values = of_weights = 0.0
-    # From the top, where the signal is small, so that rounding in the strong bins spares the weak.
-    for from_top in range(size + width):
-        k = size + width - 1 - from_top
-        if half_width <= k < size + half_width:
-            j = np.uintp(k - half_width)  # unsigned, which spares a test of each index
-            if abs(values[j]) < np.inf:
-                of_values, of_weights = of_values + values[j], of_weights + weights[j]
-        sums[np.uintp(k)], totals[np.uintp(k)] = of_values, of_weights
-    sums_above, totals_above = sums[width:], totals[width:]
-    for i in range(size):
-        ratios[i] = (sums[i] - sums_above[i]) / (totals[i] - totals_above[i])
-    return ratios
 
 
 @step
@@ -134,16 +175,25 @@ def longest_run_within(values: Array, least: float, most: float) -> tuple[int, i
 @step
 def first_set(condition: Array, start: int) -> int:
     """The first bin from `start` on where a condition holds; the number of bins if none."""
-    for i in range(start, condition.size):
+    for i in bins(start, condition.size):
         if condition[i]:
             return i
     return condition.size
 
 
 @step
+def last_set(condition: Array, stop: int) -> int:
+    """The last bin before `stop` where a condition holds; -1 if none."""
+    last = -1
+    for i in range(stop):
+        last = max(last, i if condition[i] else -1)
+    return last
+
+
+@step
 def first_clear(condition: Array, start: int) -> int:
     """The first bin from `start` on where a condition fails; the number of bins if none."""
-    for i in range(start, condition.size):
+    for i in bins(start, condition.size):
         if not condition[i]:
             return i
     return condition.size

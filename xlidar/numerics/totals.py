@@ -31,7 +31,7 @@ def add_up(value: Array, variance: Array, start: int, factor: Array, totals: Arr
 @step
 def around(totals: Array, i: int, half: int) -> tuple[float, float, float, float]:
     """The totals of the bins within `half` of one, in the order of `TOTALS`."""
-    low, high = totals[max(i - half, 0)], totals[min(i + half + 1, totals.size - 1)]
+    low, high = totals[max(i - half, 0)], totals[max(min(i + half + 1, totals.size - 1), 0)]
     return (
         high["value"] - low["value"],
         high["values"] - low["values"],

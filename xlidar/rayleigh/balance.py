@@ -8,7 +8,7 @@ import numpy as np
 
 from xlidar.model.types import Array
 from xlidar.numerics.compiled import step
-from xlidar.numerics.loops import longest_run_within, ratio_nearby
+from xlidar.numerics.loops import fill, longest_run_within, totals_above, within
 from xlidar.uncertainty.downward import DownwardSum, own_and_shared
 
 #: The sources of error that follow those of the density, in this order.
@@ -32,11 +32,13 @@ def weight_of_air(
     for i in range(layers):
         a, b = density[i] * g[i], density[i + 1] * g[i + 1]
         fall[i], load[i] = a - b, (a + b) * (z[i + 1] - z[i])
-    rates, size = ratio_nearby(fall, load, half_width), for_start.size
+    totals, size = totals_above(fall, load, half_width), for_start.size
     least, most = 0.5 / _SCALE_HEIGHTS[1], 0.5 / _SCALE_HEIGHTS[0]
     half_layers, for_below, for_itself = np.zeros(size + 1), np.empty(size), np.empty(size)
     for i in range(seed):
-        depth, rate = z[i + 1] - z[i], rates[i] if rates[i] > least else least
+        mean_fall, mean_load, _ = within(totals, i, 2 * half_width + 1)
+        depth, rate = z[i + 1] - z[i], mean_fall / mean_load
+        rate = rate if rate > least else least
         q = depth * (rate if rate < most else most)
         half_layers[i + 1] = depth / 2 * (1 - q * q * (1 / 3 + 4 / 45 * q * q))
     for i in range(size):
@@ -123,8 +125,7 @@ def trusted(
         own = (variance[i] + background[i] * background[i]) / (density[i] * density[i])
         squared = uncertainty[i] * uncertainty[i] / (temperature[i] * temperature[i])
         expected[i] = squared - own + noise[i] * noise[i] if squared > own / 2 else squared
-    for i in range(lowest):
-        expected[i] = np.nan
+    fill(expected, 0, lowest, np.nan)
     start, stop = longest_run_within(expected, -np.inf, (_TOP_MARGIN * limit) ** 2)
     low = high = (start + stop) // 2
     while low > start and _holds(

@@ -7,7 +7,7 @@ import numpy as np
 from xlidar.atmosphere.standard import standard_density
 from xlidar.model.axes import bin_height
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import kernel, row, step
+from xlidar.numerics.compiled import bins_down, kernel, row, step
 from xlidar.numerics.totals import TOTALS, add_up, around, has_value
 from xlidar.uncertainty.profiles import Profiles
 
@@ -129,7 +129,7 @@ def _last_shut(
     totals: Array, slabs: tuple[int, ...], half: int, share: float, correlated: float
 ) -> int:
     """Of the bins that have both slabs above them; -1 if none is shut."""
-    for i in range(totals.size - slabs[2] - 2, -1, -1):
+    for i in bins_down(0, totals.size - slabs[2] - 1):
         own, count, _, _ = around(totals, i, half)
         for slab in range(2):
             low, high = totals[i + 1 + slabs[slab]], totals[i + 1 + slabs[slab + 1]]

@@ -9,6 +9,7 @@ from xlidar.atmosphere.standard import standard_density
 from xlidar.model.axes import bin_height
 from xlidar.model.types import Array
 from xlidar.numerics.compiled import kernel, row, step
+from xlidar.numerics.loops import exponential
 
 _MAX_ITERATIONS = 30
 #: No optical depth counts for more than this, so that noise cannot make the iteration overflow.
@@ -141,21 +142,14 @@ def _iterate(
                 most = _DENSEST * instead
                 measured = most if measured > most else -most if measured < -most else measured
                 density[i] = instead if np.isnan(echo[i]) else measured
-            total = 0.0
             for i in range(steps.size):
-                total += (density[i] + density[i + 1]) * steps[i]
-                depth[i + 1] = total / 2
+                depth[i + 1] = (density[i] + density[i + 1]) * steps[i] / 2
+            total = 0.0
+            for i in range(depth.size):
+                depth[i] = total = total + depth[i]
             for i in range(echo.size):
-                gain[i] = _inverse_transmission(depth[i])
+                deep = -_DEEPEST if depth[i] < -_DEEPEST else depth[i]
+                gain[i] = exponential(2 * (_DEEPEST if deep > _DEEPEST else deep))
         for i in range(echo.size):
             density[i], result.factor[p, i] = echo[i] * scale[i], factor[i] * scale[i]
         result.level[p] = scale[0]
-
-
-@step
-def _inverse_transmission(depth: float) -> float:
-    """``exp(2 depth)`` by its series, which unlike `np.exp` is done for several bins at once."""
-    x = (-_DEEPEST if depth < -_DEEPEST else _DEEPEST if depth > _DEEPEST else depth) / 16
-    rest = 1 / 24 + x * (1 / 120 + x * (1 / 720 + x * (1 / 5040)))
-    root = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * rest)))
-    return root**32

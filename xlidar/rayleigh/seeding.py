@@ -9,7 +9,7 @@ from xlidar.atmosphere.columns import Column
 from xlidar.model.axes import bin_height
 from xlidar.model.types import Array
 from xlidar.numerics.compiled import kernel, row, step
-from xlidar.numerics.loops import first_from, longest_run_within, or_zero, ratio_nearby
+from xlidar.numerics.loops import first_from, longest_run_within, or_zero, totals_above, within
 from xlidar.physics.constants import MOLAR_MASS, SPECIFIC_GAS_CONSTANT
 from xlidar.uncertainty.profiles import Profiles
 
@@ -104,19 +104,18 @@ def _survey(
     limits: _Limits,
     out: tuple[Array, Array],
 ) -> None:
-    (z, start, half_width), ones = grid, np.empty(grid.z.size)
-    for i in range(z.size):
-        ones[i] = 1.0
+    z, start, half_width = grid
+    copy, squares = np.empty(z.size), np.empty(z.size)
     for p in range(len(value)):
         density, noise = value[p, start : start + z.size], out[0][p]
-        own, shared, copy = row(variance, p)[start:], row(background, p)[start:], np.empty(z.size)
+        own, shared = row(variance, p)[start:], row(background, p)[start:]
         for i in range(z.size):
-            copy[i], noise[i] = density[i], own[i] + shared[i] * shared[i]
+            copy[i], squares[i] = density[i], own[i] + shared[i] * shared[i]
         # The noise that is to be expected of each bin, free of its own luck; inf if no signal.
-        level, square = ratio_nearby(copy, ones, half_width), ratio_nearby(noise, ones, half_width)
+        totals = totals_above(copy, squares, half_width)
         for i in range(z.size):
-            relative = np.sqrt(0.0 if square[i] < 0 else square[i]) / level[i]
-            noise[i] = relative if level[i] + 0 * copy[i] > 0 else np.inf
+            level, square, _ = within(totals, i, 2 * half_width + 1)
+            noise[i] = np.sqrt(square) / level if level + 0 * copy[i] > 0 else np.inf
         out[1][p, 0] = _chosen_altitude(density, noise, z, limits)
 
 

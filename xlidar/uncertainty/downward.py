@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import step
+from xlidar.numerics.compiled import bins, bins_down, step
 from xlidar.numerics.loops import or_zero
 
 
@@ -28,13 +28,13 @@ def integrate(weights: DownwardSum, values: Array, into: Array) -> float:
     """Write the starting value plus the integral from each bin up. Returns the starting value."""
     for_below, for_itself, for_start, first = weights
     start = 0.0
-    for i in range(first, for_start.size):
+    for i in bins(first, for_start.size):
         start += for_start[i] * values[i]
     above = start
-    for from_top in range(for_below.size):
-        k = np.uintp(for_below.size - 1 - from_top)  # unsigned, which spares a test of each index
-        into[k] = above + for_itself[k] * values[k]
-        above += for_below[k] * values[k]
+    for i in bins_down(0, for_below.size):
+        value = values[i]
+        into[i] = above + for_itself[i] * value
+        above += for_below[i] * value
     return start
 
 
@@ -51,14 +51,13 @@ def noise_from_above(
     if correlation.size > 1:
         _add_neighbours(for_start, variance, correlation, True, twice)
     above = 0.0
-    for i in range(first, size):
+    for i in bins(first, size):
         above += for_start[i] * twice[i] / 2
     if correlation.size > 1:
         _add_neighbours(for_below, variance, correlation, False, twice)
-    for from_top in range(size):
-        k = np.uintp(size - 1 - from_top)
-        from_above[k] = above
-        above += for_below[k] * (for_below[k] * variance[k] + twice[k])
+    for i in bins_down(0, size):
+        from_above[i] = above
+        above += for_below[i] * (for_below[i] * variance[i] + twice[i])
     return from_above, twice
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from xlidar.model.sources import COVARIANCE, is_random
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import row, step
+from xlidar.numerics.compiled import bins, row, step, summing_step
 from xlidar.uncertainty.profiles import Profiles
 
 #: The role of a source. That of a covariance is the index of the source that it belongs to.
@@ -64,9 +64,9 @@ def batch_of(profiles: Profiles) -> Batch:
 
 
 @step
-def new_profile(roles: Array, correlation: Array, bins: int) -> Profile:
+def new_profile(roles: Array, correlation: Array, size: int) -> Profile:
     """Room for a profile, all zeros."""
-    return Profile(np.zeros(bins), np.zeros(bins), np.zeros((roles.size, bins)), roles, correlation)
+    return Profile(np.zeros(size), np.zeros(size), np.zeros((roles.size, size)), roles, correlation)
 
 
 @step
@@ -106,25 +106,35 @@ def covariance_with_sum(profile: Profile, weights: Array, low: int, high: int, i
     return total
 
 
-@step
+@summing_step
 def weighted_sum(weights: Array, values: Array, low: int, high: int) -> float:
     """Over the bins from `low` to `high`. NaN counts only where it has weight."""
-    total, weights, values = 0.0, weights[low:high], values[low:high]
-    for i in range(weights.size):
-        total += weights[i] * values[i] if weights[i] != 0 else 0.0
+    total = 0.0
+    for i in bins(low, high):
+        term = weights[i] * values[i]
+        total += term if weights[i] != 0 else 0.0
     return total
+
+
+@step
+def covariances_with_sum(profile: Profile, weights: Array, low: int, high: int) -> Array:
+    """`covariance_with_sum` of each bin up to `high`."""
+    found, reach = np.zeros(high), profile.correlation.size - 1
+    if reach:
+        for i in bins(low - reach, high):
+            found[i] = covariance_with_sum(profile, weights, low, high, i)
+    else:
+        for i in bins(low, high):
+            term = weights[i] * profile.variance[i]
+            found[i] = term if weights[i] != 0 else 0.0
+    return found
 
 
 @step
 def variances_of_sum(profile: Profile, weights: Array, low: int, high: int) -> tuple[float, float]:
     """Of a weighted sum of those bins: the variance from photon noise, and from the rest."""
-    random = systematic = 0.0
-    for i in range(low, high):
-        if weights[i] != 0:
-            own = weights[i] * profile.variance[i]
-            if profile.correlation.size > 1:
-                own = covariance_with_sum(profile, weights, low, high, i)
-            random += weights[i] * own
+    covariances = covariances_with_sum(profile, weights, low, high)
+    random, systematic = weighted_sum(weights, covariances, low, high), 0.0
     for source, role in enumerate(profile.roles):
         error = weighted_sum(weights, profile.errors[source], low, high)
         if role == SYSTEMATIC:

@@ -174,7 +174,7 @@ def _fit_profiles(records: Records, given: Given, out: tuple[_Found, Array]) -> 
         for lag in range(given.correlation.size):
             share = given.correlation[lag] if lag else 0.5
             for i in range(bins - lag):
-                pairs[i] = share * deviation[i] * deviation[np.uintp(i + lag)]
+                pairs[i] = share * deviation[i] * deviation[i + lag]
             if lag < bins:
                 add_products(solver, solver, pairs[: bins - lag], lag, found.half_from_noise[p])
 
@@ -224,7 +224,7 @@ def _gather(
         base, least = 1e-3 * guess.excess if guess.excess > 0 else 1.0, 0.0
     offset = weights = 0.0
     for i in range(records.bins[p, 2] - low):
-        j = np.uintp(low + i)
+        j = max(low, 0) + i
         used, variance, x = records.usable[p, j], records.variance[p, j], records.z[j] - start
         value, air = (records.value[p, j], shape[j] * guess.scale) if used else (0.0, 0.0)
         # Smoothed bins are worth fewer; else the fit would trust them over what air can do.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import step, summing_step
+from xlidar.numerics.compiled import bins, step, summing_step
 
 #: The signal between these tells what echo to expect in a window far above.
 STRATOPAUSE = (45e3, 55e3)
@@ -32,8 +32,7 @@ def sums(
 ) -> tuple[float, float, float, float, float]:
     """How many bins from `low` to `high` are usable, and the sums of four rows over them."""
     count = first = second = third = fourth = 0.0
-    for index in range(low, high):
-        i = np.uintp(index)  # which spares a test for negative indices
+    for i in bins(low, high):
         a, b, c, d, used = value[i], variance[i], air[i], other[i], usable[i]
         count += 1.0 if used else 0.0
         first += a if used else 0.0
