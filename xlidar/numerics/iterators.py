@@ -9,11 +9,12 @@ from typing import Any
 
 from numba import extending
 from numba.core import cgutils, imputils, types
+from numba.core.types.common import SimpleIteratorType
 
 _NO_OVERFLOW = ["nsw"]
 
 
-class _Bins(types.SimpleIteratorType):
+class _Bins(SimpleIteratorType):
     def __init__(self, direction: int) -> None:
         self.direction = direction
         super().__init__(f"bins({direction})", types.intp)
@@ -23,7 +24,7 @@ class _Bins(types.SimpleIteratorType):
 class _Model(extending.models.StructModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         members = [("next", types.EphemeralPointer(types.intp)), ("end", types.intp)]
-        super().__init__(manager, kind, members)
+        super().__init__(manager, kind, members)  # type: ignore[no-untyped-call]
 
 
 def teach(function: Callable[[int, int], range], direction: int) -> None:
