@@ -110,13 +110,13 @@ def invert(beam: Beam, aerosol_ratio: Array, backscatter_ratio: float) -> Soluti
     for i in bins_down(lowest, size):
         exponent[i] = total = total + exponent[i]
     for i in bins(lowest, size):
-        gain[i] = exponential(exponent[i] + 2 * air.depth[i])
+        gain[i] = exponential((exponent[i] + 2 * air.depth[i]) / 8) ** 8
 
     # In the window Y falls as the air does, dimmed as if all had the aerosol's lidar ratio.
     expected, for_start = 0.0, np.zeros(size)
     for i in bins(beam.bottom, size):
         if beam.measured[i]:
-            dimming = exponential(backscatter_ratio * exponent[i])
+            dimming = np.exp(backscatter_ratio * exponent[i])
             expected += backscatter_ratio * air.backscatter[i] * dimming
     for i in bins(beam.bottom, size):
         for_start[i] = gain[i] / expected if beam.measured[i] else 0.0

@@ -132,13 +132,13 @@ def median(values: Array) -> float:
 def exponential(x: float) -> float:
     """``exp(x)`` by a series, which unlike `np.exp` is worked out for several bins at once.
 
-    Up to 30 in size, `x` gives 11 digits; at 150, five.
+    Up to 4 in size, `x` gives 12 digits; at 20, six.
     """
-    y = x / 256
+    y = x / 32
     square = y * y
     low = 1 + y + square * (1 / 2 + y * (1 / 6))
     high = 1 / 24 + y * (1 / 120) + square * (1 / 720 + y * (1 / 5040) + square * (1 / 40320))
-    return (low + square * square * high) ** 256
+    return (low + square * square * high) ** 32
 
 
 @step

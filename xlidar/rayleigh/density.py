@@ -1,5 +1,6 @@
 """Air density from the molecular echo."""
 
+import contextvars
 import functools
 import inspect
 from collections.abc import Callable
@@ -34,7 +35,7 @@ from xlidar.signal.range_correction import CORRECTED, SIGNALS
 from xlidar.signal.subtract_background import without_background
 from xlidar.uncertainty.budget import budget_outputs, stacked
 from xlidar.uncertainty.noise import pack, sources_of
-from xlidar.uncertainty.profiles import profile_outputs
+from xlidar.uncertainty.profiles import no_totals, profile_outputs
 
 P = ParamSpec("P")
 
@@ -42,6 +43,8 @@ P = ParamSpec("P")
 _WINDOW, _POINT_WINDOW = 5e3, 1e3
 #: Above this the air is usually free of aerosol.
 _BOTTOM = 25e3
+#: Whether `mass_density` is under way.
+_ON_THE_WAY = contextvars.ContextVar("on_the_way", default=False)
 
 
 def _with_number_density(function: Callable[P, xr.Dataset]) -> Callable[P, xr.Dataset]:
@@ -158,7 +161,7 @@ def density(
     if name in SIGNALS:
         require(data, "density", "wavelength", "range")
         unfit = unfit_for(data, "density", AIR)
-        name, data = "counts", blanked(without_background(data, "density"), unfit)
+        name, data = "counts", blanked(without_background(data, "density", totals=False), unfit)
         distance, served = data.variables["range"], without_wavelength(data, unfit)
     elif backscatter_ratio is not None:
         raise LidarError(
@@ -226,6 +229,7 @@ def density(
     )
     sources = [*sources_of(data, name), *SOURCES]
     outputs = {**profile_outputs("air_density", sources), "reference_altitude": Output(())}
+    outputs |= no_totals("air_density") if _ON_THE_WAY.get() else {}
     fields = map_profiles(
         functools.partial(normalization.retrieve, settings),
         {
@@ -250,8 +254,13 @@ def density(
     return product(data, name, "density", fields, coords=coords, attrs=attrs, parameters=parameters)
 
 
-#: `density` without the number density, for an operation that goes on from it.
-mass_density: Callable[..., xr.Dataset] = inspect.unwrap(density)
+def mass_density(data: xr.Dataset, **options: Any) -> xr.Dataset:
+    """`density` for an operation that goes on from it: no number density, and `no_totals`."""
+    token = _ON_THE_WAY.set(True)
+    try:
+        return inspect.unwrap(density)(data, **options)
+    finally:
+        _ON_THE_WAY.reset(token)
 
 
 def _reference_window(

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xlidar.model.flags import Flag
-from xlidar.model.sources import COVARIANCE, is_random
+from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
 from xlidar.numerics.compiled import kernel, row
+from xlidar.numerics.loops import fill
 from xlidar.rayleigh.scaling import Scaled, Weights, over_window
+from xlidar.uncertainty.one_profile import new_profile, padded, roles_of, uncertainties
 from xlidar.uncertainty.profiles import Profiles
 
 #: The sources of error that the scaling adds.
@@ -36,21 +38,16 @@ def write_errors(
     ozone_depth: Array,
     doubts: Doubts,
     errors: Mapping[str, Array],
-) -> tuple[Array, Array]:
-    """Fill the `errors` of the density, on all bins.
+) -> Array:
+    """Fill the retrieved bins of the density's `errors`.
 
-    Returns the variances that they add to the retrieved bins, the random and the systematic; and
-    the signal-to-noise ratio of each reference window.
+    Returns the signal-to-noise ratio of each reference window.
     """
-    density, start = found.density, int(bins.start)
-    sums, none = np.zeros((2, *density.shape)), np.zeros(len(density))
+    density, start, none = found.density, int(bins.start), np.zeros(len(found.density))
 
     def pass_on(source: str, error: Array, base: Array, times: float, whole: Array) -> Array:
         shift = np.empty(len(density))
-        # A covariance is no error, so its square goes nowhere.
-        into = np.zeros(density.shape) if COVARIANCE in source else sums[1 - is_random(source)]
-        out = (errors[source], into, shift)
-        _normalize(error, base, times, whole, density, weights, start, out=out)
+        _normalize(error, base, times, whole, density, weights, start, out=(errors[source], shift))
         return shift
 
     background = none
@@ -59,22 +56,16 @@ def write_errors(
             given = np.asarray(error if error.shape[1] == 1 else error[:, bins], float)
             shift = pass_on(source, given, found.factor, 1.0, none)
             background = shift if source == "background" else background
-    for source in signal.errors:
-        if source.endswith(COVARIANCE) and source not in SOURCES:
-            sums[0] += (
-                2 * errors[source][:, bins] * errors[source.removesuffix(COVARIANCE)][:, bins]
-            )
     pass_on("reference", found.depth, density, 2 * doubts.ref, none + doubts.ref)
     pass_on("ozone", ozone_depth, density, 2 * doubts.ozone, none)
     pass_on("extinction", found.depth, density, 2 * doubts.extinction, none)
 
     near, covariance, noise = _noise_of_window(signal, bins, found, weights)
     pass_on("normalization", none[:, None], density, 0.0, -noise)
-    shared = errors[f"normalization{COVARIANCE}"]
-    shared[:, :start], shared[:, bins], shared[:, bins.stop :] = np.nan, 0.0, np.nan
-    shared[:, bins][:, near] = covariance
-    sums[0][:, near] += 2 * covariance * errors["normalization"][:, bins][:, near]
-    return sums, 1 / np.hypot(noise, background)
+    shared = errors[f"normalization{COVARIANCE}"][:, bins]
+    shared[...] = 0.0
+    shared[:, near] = covariance
+    return 1 / np.hypot(noise, background)
 
 
 def _noise_of_window(
@@ -100,81 +91,79 @@ def _normalize(
     density: Array,
     weights: Weights,
     start: int,
-    out: tuple[Array, Array, Array],
+    out: tuple[Array, Array],
 ) -> None:
     """The change ``times * error * base``, less what it does to the window's sum.
 
-    `whole` is a share by which the density changes all the same. Gives that error on all bins,
-    adds its square to a sum, and gives the share by which it would have moved the window.
+    `whole` is a share by which the density changes all the same. Gives that error from the bin
+    `start` on, and the share by which it would have moved the window.
     """
-    result, squares, shift = out
-    size, start = density.shape[1], max(start, 0)
+    (result, shift), size, start = out, density.shape[1], max(start, 0)
     spread = np.empty(size)
     for p in range(len(density)):
         given = row(error, p)
         if given.size == 1:
-            value, given = given[0], spread
-            for i in range(size):
-                spread[i] = value
+            fill(spread, 0, size, given[0])
+            given = spread
         shift[p] = times * over_window(weights, p, given, base[p])
         share = whole[p] - shift[p]
-        for i in range(start):
-            result[p, i] = np.nan
         for i in range(size):
-            change = times * given[i] * base[p, i] + share * density[p, i]
-            result[p, start + i] = change
-            squares[p, i] += change * change
-        for i in range(start + size, result.shape[1]):
-            result[p, i] = np.nan
-
-
-def write_density(
-    signal: Profiles,
-    start: int,
-    found: Scaled,
-    sums: Array,
-    marks: Array,
-    failure: Array,
-    density: tuple[Array, ...],
-    flag: Array,
-) -> None:
-    """Fill the density, its uncertainty, the random part of that, its own noise, and its flag.
-
-    `marks` are flags of the retrieved bins, and a `failure` is one that makes a profile NaN.
-    """
-    stop = start + marks.shape[1]
-    for array in density:
-        array[:, :start] = array[:, stop:] = np.nan
-    given = (signal.variance, signal.flag, start, found.density, found.factor, sums, marks, failure)
-    _combine(*given, out=(density, flag))
+            result[p, start + i] = times * given[i] * base[p, i] + share * density[p, i]
 
 
 @kernel
-def _combine(
+def write_density(
     variance: Array,
     given: Array,
     start: int,
-    density: Array,
-    factor: Array,
-    sums: Array,
+    found: Scaled,
     marks: Array,
     failure: Array,
-    out: tuple[tuple[Array, ...], Array],
+    out: tuple[Array, Array, Array],
 ) -> None:
-    (value, total, random, noise), flag = out
-    size, start = density.shape[1], max(start, 0)
-    for p in range(len(density)):
+    """Write the density, its own noise and its flag, from the signal's variance and flag.
+
+    `marks` are flags of the retrieved bins, and a `failure` is one that makes a profile NaN.
+    """
+    (value, noise, flag), size, start = out, marks.shape[1], max(start, 0)
+    for p in range(len(value)):
         failed, old = failure[p], row(given, p)
         blank = np.nan if failed else 0.0
+        for array in (value, noise):
+            fill(array[p], 0, start, np.nan)
+            fill(array[p], start + size, old.size, np.nan)
         for i in range(size):
-            value[p, start + i] = density[p, i] + blank
-        for i in range(size):
-            own = variance[p, start + i] * factor[p, i] ** 2 + 0 * value[p, start + i]
-            squared = 0.0 if own + sums[0, p, i] < 0 else own + sums[0, p, i]
-            noise[p, start + i], random[p, start + i] = np.sqrt(own), np.sqrt(squared)
-            total[p, start + i] = np.sqrt(squared + sums[1, p, i])
+            density = found.density[p, i] + blank
+            own = variance[p, start + i] * found.factor[p, i] ** 2 + 0 * density
+            value[p, start + i], noise[p, start + i] = density, np.sqrt(own)
         for i in range(old.size):
             flag[p, i] = old[i] & ~_DIMMED | _OUTSIDE  # the scaling has undone the dimming
         for i in range(size):
             kept = marks[p, i] & (-1 if abs(value[p, start + i]) < np.inf else ~_OF_VALUES)
             flag[p, start + i] = old[start + i] & ~_DIMMED | kept | failed
+
+
+def complete(
+    noise: Array, errors: Mapping[str, Array], bins: slice, random: Array, combined: Array
+) -> None:
+    """Write the two uncertainties, and make them and the errors NaN outside the retrieved bins."""
+    arrays = (random, combined, *errors.values())
+    _complete(noise, roles_of(errors), int(bins.start), int(bins.stop), out=padded(arrays))
+
+
+@kernel
+def _complete(noise: Array, roles: Array, start: int, stop: int, out: tuple[Array, ...]) -> None:
+    size = stop - start
+    profile = new_profile(roles, np.ones(1), size)
+    for p in range(len(noise)):
+        own = noise[p, start:]
+        for i in range(size):
+            profile.variance[i] = own[i] * own[i]
+        for source in range(roles.size):
+            error = out[2 + source][p, start:]
+            for i in range(size):
+                profile.errors[source, i] = error[i]
+        uncertainties(profile, out[0][p, start:stop], out[1][p, start:stop])
+        for k in range(2 + roles.size):
+            fill(out[k][p], 0, start, np.nan)
+            fill(out[k][p], stop, noise.shape[1], np.nan)

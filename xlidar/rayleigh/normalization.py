@@ -11,13 +11,11 @@ from xlidar.model.flags import Flag, flag_where
 from xlidar.model.sources import error_name
 from xlidar.model.types import Array
 from xlidar.rayleigh.aerosol_share import with_ratio_noise
-from xlidar.rayleigh.density_errors import SOURCES, Doubts, write_density, write_errors
+from xlidar.rayleigh.density_errors import SOURCES, Doubts, complete, write_density, write_errors
 from xlidar.rayleigh.scaling import Scaling, scaled, window_of
 from xlidar.rayleigh.survey import Survey, surveyed
 from xlidar.uncertainty.budget import budget_fields
 from xlidar.uncertainty.profiles import Profiles
-
-_ROLES = ("", "_uncertainty", "_uncertainty_random", "_noise")
 
 
 @dataclass(frozen=True)
@@ -63,15 +61,19 @@ def retrieve(
     found = scaled(scaling, signal.value, to_echo, np.diff(along) * optics.mass_extinction, weights)
 
     errors = {s: out[error_name("air_density", s)] for s in (*signal.errors, *SOURCES)}
-    sums, snr = write_errors(
-        signal, scaling.bins, found, weights, ozone_depth, settings.doubts, errors
-    )
+    snr = write_errors(signal, scaling.bins, found, weights, ozone_depth, settings.doubts, errors)
     no_signal = flag_where(~((snr >= settings.min_snr) & (found.level > 0)), Flag.NO_SIGNAL)
     failure = np.where(has_reference, no_signal, Flag.NO_REFERENCE.value)
-    density = tuple(out[f"air_density{role}"] for role in _ROLES)
-    write_density(signal, scaling.start, found, sums, marks, failure, density, out["quality_flag"])
+    value, noise, flag = out["air_density"], out["air_density_noise"], out["quality_flag"]
+    given = (signal.variance, signal.flag, scaling.start, found, marks, failure)
+    write_density(*given, out=(value, noise, flag))
     fields = {"reference_altitude": np.where(failure, np.nan, middle)[:, None]}
+    random, combined = out["air_density_uncertainty_random"], out["air_density_uncertainty"]
+    if combined.shape == value.shape:
+        complete(noise, errors, scaling.bins, random, combined)
+    else:  # the next kernel reads the errors only where there is a density
+        random[...] = combined[...] = np.nan
     if settings.budget:
-        result = Profiles(density[0], density[3] ** 2, errors, out["quality_flag"])
+        result = Profiles(value, noise**2, errors, flag)
         fields |= budget_fields(result, "air_density")
     return fields

@@ -185,6 +185,14 @@ def profile_outputs(
     return {**dict.fromkeys(names, Output(dims)), "quality_flag": Output(dims, FLAG_DTYPE)}
 
 
+def no_totals(name: str) -> dict[str, Output]:
+    """In place of the two uncertainties of a result that only the next kernel sees: a NaN each.
+
+    That kernel takes the noise and each source of error, and works out its own totals.
+    """
+    return dict.fromkeys((f"{name}_uncertainty", f"{name}_uncertainty_random"), Output(()))
+
+
 def independent_sum(source: str, parts: Iterable[Mapping[str, Array]]) -> dict[str, Array]:
     """One error profile, and its covariance, for a source that is independent in each part."""
     parts = [part for part in parts if source in part]

@@ -24,7 +24,7 @@ from xlidar.signal.range_correction import SIGNALS, UNDONE, as_counts
 from xlidar.signal.subtract_background.far_end import MODELS
 from xlidar.signal.subtract_background.subtraction import SOURCES, Settings, subtract
 from xlidar.uncertainty.noise import pack, sources_of
-from xlidar.uncertainty.profiles import profile_outputs
+from xlidar.uncertainty.profiles import no_totals, profile_outputs
 
 
 @operation
@@ -78,7 +78,7 @@ def subtract_background(
     >>> print(f"{signal.background.mean():.0f} counts in a bin")
     20 counts in a bin
     """
-    settings, inputs, parameters = planned(
+    plan = planned(
         data,
         window,
         model=model,
@@ -87,18 +87,17 @@ def subtract_background(
         ref=ref,
         max_count_rate=max_count_rate,
     )
-    sources = [*sources_of(data, "counts"), *SOURCES]
-    own_errors = [error_name("counts", source) for source in SOURCES]
-    fields = map_profiles(
-        functools.partial(subtract, settings),
-        inputs,
-        {
-            **profile_outputs("counts", sources),
-            **dict.fromkeys(
-                ["background", *own_errors], Output(() if model == "constant" else ("altitude",))
-            ),
-        },
-    )
+    return _subtracted(data, *plan, totals=True)
+
+
+def _subtracted(
+    data: xr.Dataset, settings: Settings, inputs: Inputs, parameters: dict[str, Any], totals: bool
+) -> xr.Dataset:
+    outputs = profile_outputs("counts", [*sources_of(data, "counts"), *SOURCES])
+    own = ["background", *(error_name("counts", source) for source in SOURCES)]
+    outputs |= dict.fromkeys(own, Output(() if settings.model == "constant" else ("altitude",)))
+    outputs |= {} if totals else no_totals("counts")
+    fields = map_profiles(functools.partial(subtract, settings), inputs, outputs)
     return product(data, "counts", "subtract_background", fields, parameters=parameters)
 
 
@@ -155,10 +154,19 @@ def planned(
     return settings, inputs, parameters
 
 
-def without_background(data: xr.Dataset, purpose: str, ref: Any = "ussa76") -> xr.Dataset:
-    """Counts with no background: as they are, by the default way, or from a corrected signal."""
+def without_background(
+    data: xr.Dataset, purpose: str, ref: Any = "ussa76", *, totals: bool = True
+) -> xr.Dataset:
+    """Counts with no background: as they are, by the default way, or from a corrected signal.
+
+    A step that only packs them for its kernel needs no `totals`; see `no_totals`.
+    """
     if input_name(data, purpose, *SIGNALS) != "counts":
         return as_counts(data, purpose)
     if {"subtract_background", UNDONE} & set(steps_of(data, "counts")):
         return data
-    return subtract_background(data, ref=ref)
+    return (
+        subtract_background(data, ref=ref)
+        if totals
+        else _subtracted(data, *planned(data, ref=ref), totals)
+    )

@@ -13,6 +13,7 @@ from xlidar.model.sources import error_name
 from xlidar.model.types import Array
 from xlidar.numerics.caching import cached
 from xlidar.numerics.compiled import kernel, row
+from xlidar.numerics.loops import fill
 from xlidar.numerics.running import mean_where
 from xlidar.signal.subtract_background.air import reference_echo, standard_echo
 from xlidar.signal.subtract_background.baseline import judge_baselines
@@ -176,35 +177,36 @@ def _write_signal(
     `rows` are the background, its two errors and the most counts of a linear detector. Each may
     have one row for all profiles, and one column for all bins.
     """
-    bins, room = counts.shape[1], np.zeros((len(rows), counts.shape[1]))
+    size, room = counts.shape[1], np.zeros((len(rows), counts.shape[1]))
     level, from_noise, from_model, limit = room[0], room[1], room[2], room[3]
     for p in range(len(counts)):
         for k in range(len(rows)):
             given, full = row(rows[k], p), room[k]
             if given.size == 1:
-                constant = given[0]
-                for i in range(bins):
-                    full[i] = constant
+                fill(full, 0, size if p == 0 or len(rows[k]) > 1 else 0, given[0])
             else:
-                for i in range(bins):
+                for i in range(size):
                     full[i] = given[i]
         raw, own = counts[p], variance[p]
         value, noise, random, total, flag = out[0][p], out[1][p], out[2][p], out[3][p], out[4][p]
-        for i in range(bins):
+        for i in range(size):
             value[i] = raw[i] - level[i]
             is_lost = np.isnan(level[i]) & np.isfinite(raw[i])
             flag[i] |= (_HIGH_RATE if raw[i] > limit[i] else 0) | (_MISSING if is_lost else 0)
-        for i in range(bins):
+        for i in range(size):
+            noise[i] = np.sqrt(own[i]) + value[i] * 0  # an uncertainty is NaN where its value is
+        if total.size < size:
+            random[0] = total[0] = np.nan
+            continue
+        for i in range(size):
             random[i], total[i] = own[i] + from_noise[i] ** 2, from_model[i] ** 2
         for source in range(errors.shape[1]):
             role, error, other, factor = roles[source], errors[p, source], errors[p, source], 1.0
             if role >= 0:  # a covariance, and this is its source
                 other, factor = errors[p, role], 2.0
             target = total if role == SYSTEMATIC else random
-            for i in range(bins):
+            for i in range(size):
                 target[i] += factor * error[i] * other[i]
-        for i in range(bins):
-            blank = value[i] * 0  # an uncertainty is NaN where its value is
-            shared = 0.0 if random[i] < 0 else random[i]
-            noise[i], random[i] = np.sqrt(own[i]) + blank, np.sqrt(shared) + blank
-            total[i] = np.sqrt(shared + total[i]) + blank
+        for i in range(size):
+            shared = (0.0 if random[i] < 0 else random[i]) + value[i] * 0
+            random[i], total[i] = np.sqrt(shared), np.sqrt(shared + total[i])
