@@ -25,7 +25,15 @@ from xlidar.aerosol.cloud_layers import (
 from xlidar.aerosol.echo import Echo, bridge, echo_of, offset_of, profile_of
 from xlidar.model.types import Array
 from xlidar.numerics.compiled import bins, bins_down, kernel, row, step
-from xlidar.numerics.loops import first_set, least_of, moving_least, or_zero, totals_above, within
+from xlidar.numerics.loops import (
+    first_from,
+    first_set,
+    least_of,
+    moving_least,
+    or_zero,
+    totals_above,
+    within,
+)
 from xlidar.numerics.running import cumulative_trapezoid
 from xlidar.uncertainty.one_profile import Profile, correlated_bins
 from xlidar.uncertainty.profiles import Profiles
@@ -97,13 +105,14 @@ def find_clouds(z: Array, signal: Profiles, air: CleanAir, factor: Array | float
 
 @kernel
 def _find_clouds(echo: Echo, air: _Air, out: tuple[Array, Array, Array]) -> None:
+    top = first_from(air.z, CEILING)
     for p in range(len(out[0])):
         profile = profile_of(echo, p, air.z.size)
         bridge(profile, air.z, 2 * COARSE)  # a cloud may saturate the counter
         sky = _sky(profile, offset_of(profile, echo.of_background), air, p, row(echo.batch.flag, p))
         # Sums and smoothing over ranges so unlike each other make a false peak at the lidar.
         lowest = min(3 * sky.step * correlated_bins(profile.correlation), 600) * (sky.step > 30)
-        _mark(sky, _signs(sky, air.z, lowest), out[0][p], out[2][p])
+        _mark(sky, _signs(sky, top, lowest), out[0][p], out[2][p])
         _mark_blind(sky, air.z, out[0][p], out[1][p])
 
 
@@ -115,7 +124,9 @@ def _sky(echo: Profile, offset: Array, air: _Air, p: int, flag: Array) -> Sky:
     denominator = _denominator(echo, offset, clean, distance, step)
     aerosol, variance = np.empty(clean.size), np.empty(clean.size)
     for i in range(clean.size):
-        inverse = 1 / denominator[i]
+        left = denominator[i]
+        denominator[i] = left = left if (left > 0) & (left < np.inf) else np.nan
+        inverse = 1 / left
         aerosol[i], variance[i] = echo.value[i] * inverse - clean[i], echo.variance[i] * inverse**2
         offset[i] *= inverse**2
     narrow, wide = int(_FINE / step / 2), int(COARSE / step / 2)
@@ -140,7 +151,7 @@ def _sky(echo: Profile, offset: Array, air: _Air, p: int, flag: Array) -> Sky:
 
 @step
 def _denominator(echo: Profile, offset: Array, air: Array, distance: Array, step: float) -> Array:
-    """Of Fernald's inversion: the most that any window further up allows."""
+    """Of Fernald's inversion: the most that any window further up allows; inf if none."""
     value, size = echo.value, air.size
     ratio, variance, shift = np.empty(size), np.empty(size), np.empty(size)
     for i in range(size):
@@ -149,25 +160,21 @@ def _denominator(echo: Profile, offset: Array, air: Array, distance: Array, step
         shift[i] = offset[i] * inverse**2
     half, correlated = int(max(_WINDOW / step, 3.0) / 2), correlated_bins(echo.correlation)
     least, noise = _smoothed(totals_above(ratio, variance, half), shift, half, correlated)
-    passed, total = np.zeros(size), 0.0
-    for i in range(size - 1):
-        both = or_zero(value[i + 1]) + or_zero(value[i])
-        passed[i + 1] = AEROSOL_RATIO * both * (distance[i + 1] - distance[i])
-    for i in range(size):
-        passed[i] = total = total + passed[i]
+    passed, total, below = np.empty(size), 0.0, or_zero(value[0])
+    passed[0] = 0.0
+    for i in bins(1, size):
+        here = or_zero(value[i])
+        total, below = total + (here + below) * (distance[i] - distance[i - 1]), here
+        passed[i] = AEROSOL_RATIO * total
     for i in range(size):
         here = abs(least[i]) + 4 * noise[i] + passed[i]
         least[i] = here if (least[i] != 0) & (here < np.inf) else np.inf
-    most = np.inf
-    for i in bins_down(0, size):
-        least[i] = most = least[i] if least[i] < most else most
-    lag = max(min(round(_WINDOW / 2 / step), size - 1), 0)
-    for i in range(size - lag):
-        passed[i] = least[i + lag] - passed[i]
+    most, lag = least[-1], max(min(round(_WINDOW / 2 / step), size - 1), 0)
     for i in bins(size - lag, size):
-        passed[i] = least[-1] - passed[i]
-    for i in range(size):
-        passed[i] = passed[i] if (passed[i] > 0) & (passed[i] < np.inf) else np.nan
+        passed[i] = most - passed[i]
+    for i in bins_down(0, size - lag):
+        most = least[i + lag] if least[i + lag] < most else most
+        passed[i] = most - passed[i]
     return passed
 
 
@@ -183,22 +190,23 @@ def _smoothed(totals: Array, offset: Array, half: int, correlated: float) -> tup
 
 
 @step
-def _signs(sky: Sky, z: Array, lowest: float) -> Array:
-    """For each bin, the bits of the signs of cloud that it shows."""
-    signs, limit = np.empty(z.size, np.int64), np.empty(z.size)
-    for i in range(z.size):
+def _signs(sky: Sky, top: int, lowest: float) -> Array:
+    """The bits of the signs of cloud that each bin shows, from a height up to the bin `top`."""
+    signs, limit = np.zeros(sky.fine.size, np.uint8), np.empty(top)
+    for i in range(top):
         fine = sky.fine[i] - _SIGNIFICANT * sky.fine_noise[i]
         coarse = sky.coarse[i] - _SIGNIFICANT * sky.coarse_noise[i]
         is_dense = (fine > sky.dense[i]) | (coarse > sky.dense[i])
         signs[i] = CERTAIN * ((fine > _CERTAIN) | (coarse > _CERTAIN)) | DENSE * is_dense
-    for i in range(z.size):
         limit[i] = _THIN + (_SIGNIFICANT + 1) * sky.fine_noise[i]
     _over_surroundings(sky.fine, limit, _THIN_DEPTH / sky.step, THIN, signs)
-    for i in range(z.size):
+    for i in range(top):
         limit[i] = min(_FAINT, sky.dense[i]) + (_SIGNIFICANT + 1) * sky.coarse_noise[i]
     _over_surroundings(sky.coarse, limit, _WIDE_DEPTH / sky.step, WIDE, signs)
-    for i in range(z.size):
-        signs[i] = signs[i] if (z[i] < CEILING) & (sky.height[i] > lowest) else 0
+    for i in range(top):
+        if sky.height[i] > lowest:
+            break
+        signs[i] = 0
     return signs
 
 
@@ -212,7 +220,7 @@ def _over_surroundings(values: Array, limit: Array, depth: float, sign: int, sig
         floors[block] = least_of(values, block * half, min((block + 1) * half, size))
     floors = moving_least(floors, 1)
     for block in range(floors.size):
-        start, stop, count = block * half, min((block + 1) * half, size), 0
+        start, stop, count = block * half, min((block + 1) * half, limit.size), 0
         floor = floors[block]
         for i in bins(start, stop):
             count += or_zero(values[i]) - floor > limit[i]
