@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import time
 from datetime import timedelta
 
 import dask
@@ -16,6 +17,10 @@ from tests import test_conformance as conformance
 from tests.clusters import local_cluster
 from tests.io.writers import START, write_licel, write_mcs
 from xlidar.model.axes import without_bounds
+from xlidar.numerics.telling import LOGGER, telling_to
+from xlidar.station.chain import Outcome, run_night
+from xlidar.station.cluster import outcomes
+from xlidar.station.nights import Night
 
 
 @pytest.fixture(scope="module")
@@ -94,3 +99,25 @@ def test_a_killed_worker_changes_no_result(client, tmp_path, name):
     client.wait_for_workers(2, timeout=60)
     assert int(victim.read_text()) in workers - set(client.run(os.getpid).values())
     conformance.assert_same(xr.load_dataset(tmp_path / name), conformance.temperature())
+
+
+def compiling(station, night, for_quicklook):
+    LOGGER.info("Compiling on a worker.")
+    time.sleep(0.5)  # as compiling takes, so that the news is ahead of the outcome
+    return Outcome(night)
+
+
+def set_run_night(function):
+    xlidar.station.cluster.run_night = function
+
+
+def test_a_worker_that_compiles_tells_the_caller(cluster, client):
+    said = []
+    client.run(set_run_night, compiling)
+    try:
+        with telling_to(said.append):
+            found = list(outcomes(None, [Night("2011-07-03", ())] * 2, cluster.scheduler_address))
+    finally:
+        client.run(set_run_night, run_night)
+    assert [outcome.failed for outcome in found] == [False, False]
+    assert said == ["Compiling on a worker."]

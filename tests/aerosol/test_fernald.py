@@ -210,3 +210,13 @@ def test_a_reference_found_in_a_weak_signal_states_what_it_may_hide():
         result.reference_bottom.mean().item(),
     )
     assert abs(result.aod.mean() - 0.2) < result.aod_uncertainty.mean()
+
+
+def test_a_gap_high_above_does_not_move_the_reference_that_is_found():
+    signal = sky.counts((haze(0.2), 50), step=60, constant=1e14).lidar.subtract_background()
+    gap = abs(signal.altitude - 12e3) < 100
+    whole, broken = (
+        data.lidar.smooth("180 m").lidar.fernald(50, ref=AIR)
+        for data in (signal, signal.assign(counts=signal.counts.where(~gap)))
+    )
+    assert broken.reference_top.item() == whole.reference_top.item() < 11e3

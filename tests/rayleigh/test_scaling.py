@@ -5,8 +5,6 @@ import pytest
 import xarray as xr
 
 from tests import forward
-from xlidar.engine.operation import standardize
-from xlidar.rayleigh.density import mass_density
 from xlidar.rayleigh.scaling import Scaling, Weights, scaled
 
 
@@ -28,14 +26,16 @@ def test_an_exponential_atmosphere_is_recovered(whole_depth):
     np.testing.assert_allclose(found.depth[0], depth, rtol=1e-6)
 
 
-def test_the_mass_density_lacks_only_the_number_density():
-    signal = forward.drawn(forward.expected_counts(), 2).lidar.subtract_background()
-    whole, part = signal.lidar.density(), mass_density(standardize(signal))
-    numbers = [name for name in whole.data_vars if name.startswith("number_density")]
-    assert len(numbers) == 3
-    xr.testing.assert_equal(
-        part.reset_coords(drop=True), whole.drop_vars(numbers).reset_coords(drop=True)
-    )
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_temperature_from_counts_is_that_from_the_steps_one_by_one(lazy):
+    """On the way there, no totals are worked out, and errors only where there is a density."""
+    counts = forward.drawn(forward.expected_counts(), 4).astype(float)
+    counts[1, 300:302] = counts[2] = np.nan
+    counts = counts.chunk(time=2) if lazy else counts
+    stepwise = counts.lidar.subtract_background().lidar.density().lidar.temperature(budget=True)
+    direct = counts.lidar.temperature(budget=True).compute()
+    assert direct.air_temperature[0].count() > 50
+    xr.testing.assert_equal(direct, stepwise.compute())
 
 
 @pytest.mark.parametrize("word", [2.0**32 - 1, 9.969209968386869e36], ids=["corrupt", "unwritten"])

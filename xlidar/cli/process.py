@@ -1,10 +1,7 @@
 """``xlidar process``."""
 
-import contextlib
-import logging
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +11,7 @@ from xlidar import station
 from xlidar.cli.printing import listing, say
 from xlidar.io.files.urls import without_credentials
 from xlidar.model.errors import LidarError
-from xlidar.numerics.compiled import LOGGER
+from xlidar.numerics.telling import telling_to
 from xlidar.station.output import EVENTS
 
 _NAMED = 10
@@ -53,7 +50,7 @@ def process(station_file: str, files: tuple[str, ...], output: str, **options: A
         run = so_far
 
     try:
-        with _telling_of_compiling():
+        with telling_to(_say_at_once):
             station.process(station_file, files, output, progress=keep, **options)
     finally:
         output = without_credentials(output).rstrip("/")
@@ -68,31 +65,10 @@ def process(station_file: str, files: tuple[str, ...], output: str, **options: A
     say(done if run.due else "Nothing to do.")
 
 
-class _Once(logging.Handler):
-    """Prints each message the first time that it comes."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.INFO)
-        self.said: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self.said:
-            self.said.add(message)
-            # On a terminal, the line of the progress bar is still open.
-            click.echo("\r\033[K" * sys.stderr.isatty() + message, err=True)
-
-
-@contextlib.contextmanager
-def _telling_of_compiling() -> Iterator[None]:
+def _say_at_once(message: str) -> None:
     """So that the user knows why the first run is slow."""
-    handler, level = _Once(), LOGGER.level
-    LOGGER.addHandler(handler)
-    LOGGER.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        LOGGER.removeHandler(handler)
-        LOGGER.setLevel(level)
+    # On a terminal, the line of the progress bar is still open.
+    click.echo("\r\033[K" * sys.stderr.isatty() + message, err=True)
 
 
 def _show(run: station.Run, output: str) -> None:

@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import functools
 import inspect
 import numbers
 import re
@@ -158,10 +159,18 @@ def in_si(value: Physical, kind: Kind, name: str) -> float:
     >>> in_si("1.5 km", DEPTH, "depth"), in_si(1500, DEPTH, "depth")
     (1500.0, 1500.0)
     """
+    is_plain = isinstance(value, str | float | int)
+    return (_remembered if is_plain else _one_in_si)(value, kind, name)
+
+
+def _one_in_si(value: Physical, kind: Kind, name: str) -> float:
     variable = variable_in_si(value, kind, name)
     if variable.size != 1 or np.isnan(variable.values).any():
         raise LidarError(f"{name} must be one value: {kind.noun}, such as {kind.example!r}.")
     return float(variable.values.item())
+
+
+_remembered = functools.lru_cache(maxsize=256, typed=True)(_one_in_si)
 
 
 def all_in_si(**arguments: tuple[Physical, Kind]) -> dict[str, Any]:

@@ -13,7 +13,6 @@ import enum
 import functools
 import gc
 import hashlib
-import logging
 import os
 import pickle
 import threading
@@ -23,11 +22,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from xlidar.numerics.telling import LOGGER
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
-#: Told, at the level INFO, before a kernel is compiled.
-LOGGER = logging.getLogger("xlidar.compiling")
 #: A division by zero gives inf or NaN, as in numpy. Nothing is called from C.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 

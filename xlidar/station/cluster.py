@@ -1,11 +1,13 @@
 """Run nights here, or on a dask cluster."""
 
+import functools
 import itertools
 import logging
 from collections.abc import Generator, Sequence
 from typing import TYPE_CHECKING
 
 from xlidar.model.errors import LidarError
+from xlidar.numerics.telling import LOGGER, telling_to
 from xlidar.station.chain import Outcome, run_night
 from xlidar.station.nights import Night
 from xlidar.station.notes import cause
@@ -58,6 +60,7 @@ def _on_cluster(
 ) -> Generator[Outcome, None, None]:
     from distributed import Future, as_completed
 
+    client.subscribe_topic(LOGGER.name, lambda event: LOGGER.info("%s", event[1]))  # type: ignore[no-untyped-call]
     waiting = iter(nights)
     running: dict[Future[Outcome], Night] = {}
     while True:
@@ -83,4 +86,7 @@ class _Task:
         self.station, self.night = station, night
 
     def __call__(self) -> Outcome:
-        return run_night(self.station, self.night, for_quicklook=True)
+        from distributed import get_worker
+
+        with telling_to(functools.partial(get_worker().log_event, LOGGER.name)):
+            return run_night(self.station, self.night, for_quicklook=True)
