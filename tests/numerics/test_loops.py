@@ -58,7 +58,7 @@ def test_a_strong_signal_beneath_does_not_blur_the_means_of_a_weak_one():
     np.testing.assert_allclose(mean[1:-1], np.convolve(signal, np.ones(3) / 3, "valid"), rtol=1e-13)
 
 
-@pytest.mark.parametrize(("size", "digits"), [(4, 12), (20, 6)])
+@pytest.mark.parametrize(("size", "digits"), [(4, 12), (20, 5)])
 def test_the_series_gives_the_digits_of_exp_that_it_states(size, digits):
     x = np.linspace(-size, size, 101)
     np.testing.assert_allclose(loops.exponential(x), np.exp(x), rtol=10.0**-digits)

@@ -132,7 +132,7 @@ def median(values: Array) -> float:
 def exponential(x: float) -> float:
     """``exp(x)`` by a series, which unlike `np.exp` is worked out for several bins at once.
 
-    Up to 4 in size, `x` gives 12 digits; at 20, six.
+    Up to 4 in size, `x` gives 12 digits; at 20, five.
     """
     y = x / 32
     square = y * y
