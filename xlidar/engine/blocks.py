@@ -35,7 +35,7 @@ _BATCH_VALUES = 128_000
 #: A kernel that writes its results in place has few such arrays, and gets so many batches at once.
 _BATCHES_IN_PLACE = 4
 #: The bytes of input in nights that a kernel sees together.
-_BATCH_BYTES = 16_000_000
+_BATCH_BYTES = 10_000_000
 
 
 Kernel: TypeAlias = Callable[..., Mapping[str, Any]]

@@ -19,7 +19,6 @@ from xlidar.model.nights import Nights, in_nights, twice
 from xlidar.model.packed import Output
 from xlidar.model.types import Array, Physical
 from xlidar.model.variables import COORDINATES, LEVEL, VARIABLES, parent_of, spec_of
-from xlidar.numerics import compiled
 from xlidar.numerics.groups import group_bits, group_sums
 from xlidar.numerics.running import median_of_present
 from xlidar.statistics.caveats import mixed_bands
@@ -258,13 +257,7 @@ def _night_means(
     level: Array | float = np.nan,
 ) -> dict[str, Array]:
     present = np.isfinite(value)
-    sums: Array = np.zeros((4, nights.size - 1, value.shape[1]))
-    value, random, combined = (
-        np.broadcast_to(np.asarray(a, float), value.shape)
-        for a in (value, combined if random is None else random, combined)
-    )
-    _add_up(value, random, combined, nights, out=sums)
-    count, total, variance, systematic = sums
+    count = group_sums(present, nights)
     # A profile counts if it has a value at any altitude, whatever the other channels have.
     vertical = tuple(axis for axis, dim in enumerate(sizes, 1) if dim == "altitude")
     alive = present.reshape(-1, *sizes.values()).any(axis=vertical, keepdims=True)
@@ -279,31 +272,15 @@ def _night_means(
     if stale.any() or np.any(overlap > 1):
         inflation = mean(np.where(stale, level, 1)) * in_mean(mean(overlap), count)
         flag = None if flag is None else as_bits(flag) | flag_where(stale, Flag.RESAMPLED)
+    variance = (combined if random is None else random) ** 2
     found = {
-        "mean": total / count,
-        "noise": np.sqrt(variance * inflation) / count,
-        "systematic": systematic / count,
+        "mean": mean(value),
+        "noise": np.sqrt(mean(variance) / count * inflation),
+        "systematic": mean(np.sqrt(np.maximum(combined**2 - variance, 0))),
     }
     if flag is not None:
         found["cautions"] = group_bits(as_bits(flag), nights, present) & ~_NO_CAUTIONS
     return found
-
-
-@compiled.kernel
-def _add_up(value: Array, random: Array, combined: Array, nights: Array, out: Array) -> None:
-    """Of each night's values: the number, the sum, the noise variance and the other errors."""
-    for night in range(nights.size - 1):
-        count, total = out[0, night], out[1, night]
-        variance, systematic = out[2, night], out[3, night]
-        for p in range(nights[night], nights[night + 1]):
-            values, noise, errors = value[p], random[p], combined[p]
-            for i in range(values.size):
-                if np.isfinite(values[i]):
-                    rest = errors[i] ** 2 - noise[i] ** 2
-                    count[i] += 1
-                    total[i] += values[i]
-                    variance[i] += noise[i] ** 2
-                    systematic[i] += np.sqrt(0.0 if rest < 0 else rest)
 
 
 def cautions_of(flag: Array, used: Array) -> Array:
