@@ -312,7 +312,7 @@ def test_lazy_and_equal_to_eager(case, chunks):
     with no_computing():
         result = run(case, lazy)
     assert all(variable.chunks is not None for variable in result.data_vars.values())
-    computed = result.compute()
+    computed, _ = dask.compute(result, lazy)  # beside its input, as users compute several at once
     assert_same(computed, eager(case))
     assert computed.dtypes == result.dtypes
     assert computed.sizes == result.sizes

@@ -120,6 +120,24 @@ def in_bins(data: xr.Dataset, bins: slice) -> xr.Dataset:
     return part
 
 
+def kept_from_fusing(data: xr.Dataset) -> xr.Dataset:
+    """Hang an empty layer on each lazy variable from which another one is made.
+
+    Else ``dask.compute(data, other)`` may fuse it into that one, and then miss it.
+    """
+    import dask.array as da
+    from dask.highlevelgraph import HighLevelGraph
+
+    lazy = {name: v.data for name, v in data.variables.items() if v.chunks is not None}
+    needed = {n for array in lazy.values() for ns in array.dask.dependencies.values() for n in ns}
+    inner = {name: array for name, array in lazy.items() if array.name in needed}
+    data = data.copy() if inner else data
+    for name, array in inner.items():
+        layers = HighLevelGraph.from_collections(f"keep-{array.name}", {}, [array])
+        data.variables[name].data = da.Array(layers, array.name, array.chunks, meta=array._meta)
+    return data
+
+
 def joined(fields: Mapping[str, xr.Variable], dim: str, count: int) -> dict[str, xr.Variable]:
     """The lazy results of one kernel, with each `count` blocks along a loop made into one."""
     variables = list(fields.values())

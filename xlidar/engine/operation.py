@@ -8,6 +8,7 @@ from typing import Any, Concatenate, ParamSpec
 import xarray as xr
 
 from xlidar.engine.examination import examined
+from xlidar.engine.graph import kept_from_fusing
 from xlidar.model.axes import (
     with_altitude_axis,
     with_time_axis,
@@ -111,6 +112,8 @@ def trusting_operation(
             if size == 0:
                 raise LidarError(f"The data are empty along {dim!r}. Check what you selected.")
         result = function(standardize(dataset), *args, **kwargs)
+        if any(variable.chunks for variable in dataset.data_vars.variables.values()):
+            result = kept_from_fusing(result)
         return result if registry is None else quantify(result, registry)
 
     return wrapper
