@@ -46,6 +46,15 @@ def test_a_gap_in_one_profile_leaves_the_others_alone(density):
     assert abs(holed.air_temperature - whole.air_temperature).max() < 0.5
 
 
+def test_the_noise_of_the_lowest_bin_does_not_depend_on_where_other_profiles_start(density):
+    kept = (density.altitude > 40e3) | (density.time != density.time[1])
+    cut = density.assign(air_density=density.air_density.where(kept))
+    together, alone = cut.lidar.temperature(), cut.isel(time=[1]).lidar.temperature()
+    assert alone.air_temperature.notnull().any()
+    for name in ("air_temperature_noise", "air_pressure_noise"):
+        np.testing.assert_allclose(together[name].isel(time=[1]), alone[name], rtol=1e-9)
+
+
 @pytest.mark.parametrize(("altitude", "matters"), [(64e3, False), (58e3, True)])
 def test_an_unknown_error_counts_only_where_the_bin_has_weight(density, altitude, matters):
     error = density.air_density_error_extinction

@@ -7,7 +7,7 @@ density, so a bin that noise has made negative does no harm, and errors follow e
 import numpy as np
 
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import step
+from xlidar.numerics.compiled import bins, step
 from xlidar.numerics.loops import fill, longest_run_within, totals_above, within
 from xlidar.uncertainty.downward import DownwardSum, own_and_shared
 
@@ -22,9 +22,19 @@ _TOP_MARGIN = 0.95
 
 @step
 def weight_of_air(
-    density: Array, z: Array, g: Array, half_width: int, seed: int, for_start: Array, first: int
+    density: Array,
+    z: Array,
+    g: Array,
+    half_width: int,
+    lowest: int,
+    seed: int,
+    for_start: Array,
+    first: int,
 ) -> DownwardSum:
-    """The linear map from density to pressure. `g` is gravity over the gas constant."""
+    """The linear map from density to pressure, from the profile's `lowest` bin up.
+
+    `g` is gravity over the gas constant.
+    """
     # Under an exponential a layer holds q / atanh(q) of what a trapezoid gives, where
     # q = (a - b) / (a + b) of its ends. Sums over several layers keep the noise out of q.
     layers = min(seed + half_width, density.size - 1)
@@ -35,7 +45,7 @@ def weight_of_air(
     totals, size = totals_above(fall, load, half_width), for_start.size
     least, most = 0.5 / _SCALE_HEIGHTS[1], 0.5 / _SCALE_HEIGHTS[0]
     half_layers, for_below, for_itself = np.zeros(size + 1), np.empty(size), np.empty(size)
-    for i in range(seed):
+    for i in bins(lowest, seed):
         mean_fall, mean_load, _ = within(totals, i, 2 * half_width + 1)
         depth, rate = z[i + 1] - z[i], mean_fall / mean_load
         rate = rate if rate > least else least
@@ -44,7 +54,7 @@ def weight_of_air(
     for i in range(size):
         for_below[i] = (half_layers[i] + half_layers[i + 1]) * g[i]
         for_itself[i] = half_layers[i + 1] * g[i]
-    return DownwardSum(for_below, for_itself, for_start, first)
+    return DownwardSum(for_below, for_itself, for_start, max(first, lowest))
 
 
 @step

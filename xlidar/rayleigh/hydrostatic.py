@@ -222,7 +222,7 @@ def _hydrostatic(
         start = stop = 0
         if is_seeded and not np.isnan(seed_temperature):
             for_start = seed_weights(seeds, p, z, g, lowest, highest)
-            weight = weight_of_air(density, z, g, half_width, seed, for_start, max(first, lowest))
+            weight = weight_of_air(density, z, g, half_width, lowest, seed, for_start, first)
             at_seed = integrate(weight, density, pressure.value)
             inverse = gas_law(pressure.value, density[: for_start.size], t)
 
