@@ -95,3 +95,21 @@ def test_a_beam_whose_tilt_changes_between_sums_keeps_its_range():
     result = tilted.lidar.integrate(time="30 min", altitude="500 m")
     height = result.altitude.values - forward.STATION
     np.testing.assert_allclose(result["range"].transpose("time", ...), [height, 2 * height])
+
+
+@pytest.mark.parametrize("chunks", [None, {"time": 7}])
+def test_coordinates_that_change_are_averaged_whether_lazy_or_not(chunks):
+    latitude = np.linspace(40, 41, 20)
+    grid = np.add.outer(COUNTS.altitude.values, latitude)
+    ship = COUNTS.assign_coords(latitude=("time", latitude), own=(("altitude", "time"), grid))
+    result = (ship.chunk(chunks) if chunks else ship).lidar.integrate("30 min")
+    assert (result["latitude"].chunks is not None) == bool(chunks)
+    np.testing.assert_allclose(result["latitude"], latitude.reshape(2, 10).mean(axis=1))
+    np.testing.assert_allclose(result["own"], grid.reshape(-1, 2, 10).mean(axis=2))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_lazy_night_of_one_profile_without_a_window_is_summed_quietly():
+    single = COUNTS.isel(time=[0]).assign_coords(window_length=("time", [0.0]))
+    result = single.chunk().lidar.integrate("night").compute()
+    assert result["window_length"].item() == 0

@@ -299,7 +299,7 @@ def _coarse_times(
 ) -> dict[Hashable, xr.Variable]:
     """The coordinates along time, but for those that the kernel sums."""
     coords = {
-        name: bins.coordinate(name, data.variables[name])
+        name: bins.coordinate(data, name, nights, clock)
         for name in data.coords
         if "time" in data[name].dims and name not in (*_SUMMED, *FINDINGS, *OFFSETS)
     }

@@ -1,5 +1,6 @@
 """The bins of time that `integrate` gathers profiles in, and their coordinates."""
 
+import functools
 import itertools
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -7,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xlidar.engine.blocks import map_nights
 from xlidar.model.axes import OFFSETS
 from xlidar.model.errors import LidarError
 from xlidar.model.nights import Nights
+from xlidar.model.packed import Output
 from xlidar.model.types import Array
 from xlidar.model.variables import attributes
 from xlidar.numerics.running import median
@@ -57,20 +60,32 @@ class TimeBins:
         edges = np.r_[0, np.cumsum(np.concatenate(sizes))]
         return cls(np.concatenate(members), edges, np.array([one.size for one in sizes]))
 
-    def coordinate(self, name: Hashable, variable: xr.Variable) -> xr.Variable:
-        """In each bin the mean of numbers and times, and the first of the rest."""
+    def means(self, values: Array) -> Array:
+        """In each bin, of numbers or times along the first axis."""
         starts, counts = self.edges[:-1], np.diff(self.edges)
-        first = variable.to_base_variable().isel(time=self.members[starts])
-        averaged = name == "time" or (variable.dtype.kind == "f" and name != "longitude")
-        if not averaged or variable.chunks is not None:
-            return first
-        axis = variable.get_axis_num("time")
-        offsets = variable.values.take(self.members, axis) - np.repeat(first.values, counts, axis)
-        shift = xr.Variable(first.dims, np.add.reduceat(offsets, starts, axis))
-        shift = shift / xr.Variable("time", counts)
+        first = values[self.members[starts]]
+        offsets = values[self.members] - np.repeat(first, counts, axis=0)
+        shift = (np.add.reduceat(offsets, starts).T / counts).T
         # Whole milliseconds, which is how times are saved.
-        values = shift.values.astype("timedelta64[ms]") if name == "time" else shift.values
-        return first.copy(data=first.values + values)
+        return first + (shift.astype("timedelta64[ms]") if values.dtype.kind == "M" else shift)
+
+    def coordinate(
+        self, data: xr.Dataset, name: Hashable, nights: Nights, clock: Clock
+    ) -> xr.Variable:
+        """In each bin the mean of numbers and times, and the first of the rest."""
+        variable, time = (data.variables[key].to_base_variable() for key in (name, "time"))
+        if name == "time":
+            means = self.means(time.values)
+        elif variable.dtype.kind == "f" and name != "longitude":
+            kernel, inputs = functools.partial(_means, clock), {"values": variable, "time": time}
+            output = Output(("time", *["altitude"] * ("altitude" in variable.dims)))
+            fields = map_nights(
+                kernel, nights, inputs, {"mean": output}, rows=self.rows, together=True
+            )
+            means = fields["mean"].transpose(*variable.dims).data
+        else:
+            return variable.isel(time=self.members[self.edges[:-1]])
+        return xr.Variable(variable.dims, means, variable.attrs, variable.encoding)
 
     def offsets(self, data: xr.Dataset, middle: Array) -> dict[Hashable, xr.Variable]:
         """The seconds from each bin's `middle` to the start and the end of its profiles."""
@@ -99,7 +114,12 @@ class TimeBins:
         # The plain window whose noise, in a long mean, is that of the one inside the other.
         inner = before.to_base_variable().isel(time=first, missing_dims="ignore").fillna(0)
         short, long = length.where(length < inner, inner), length.where(length > inner, inner)
-        return long / (1 - ((short - xr.Variable("time", steps)).clip(0) / (3 * long)).fillna(0))
+        share = (short - xr.Variable("time", steps)).clip(0) / (3 * long.where(long > 0))
+        return long / (1 - share.fillna(0))
+
+
+def _means(clock: Clock, values: Array, time: Array, nights: Array) -> dict[str, Array]:
+    return {"mean": TimeBins.of(time, nights, clock).means(values)}
 
 
 def _sliding(time: Array, length: int, step: int) -> tuple[Array, Array]:
