@@ -113,3 +113,15 @@ def test_a_lazy_night_of_one_profile_without_a_window_is_summed_quietly():
     single = COUNTS.isel(time=[0]).assign_coords(window_length=("time", [0.0]))
     result = single.chunk().lidar.integrate("night").compute()
     assert result["window_length"].item() == 0
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_analog_counts_of_two_input_ranges_are_not_summed(lazy):
+    counts = forward.drawn(forward.expected_counts(), 6).assign_coords(detection="analog")
+    counts["time"] = forward.START.astype("M8[h]") + np.arange(6) * np.timedelta64(10, "m")
+    counts = counts.assign_coords(millivolts_per_count=("time", [0.1] * 3 + [0.5] * 3))
+    data = counts.chunk(time=2) if lazy else counts
+    apart = data.lidar.integrate("30 min").compute()
+    np.testing.assert_array_equal(apart.counts, counts.coarsen(time=3).sum())
+    with pytest.raises(xlidar.LidarError, match="input range"):
+        data.lidar.integrate("1 h").counts.to_numpy()

@@ -126,18 +126,25 @@ def integrate(
             **{k: Output(("altitude",) * ("altitude" in v.dims)) for k, v in beside.items()},
         }
         kernel = functools.partial(_integrate, settings, name)
-        inputs = {"profiles": packed, "beside": Packed(dict, beside)}
+        inputs: dict[str, xr.Variable | Packed] = {
+            "profiles": packed,
+            "beside": Packed(dict, beside),
+        }
         sizes = {"altitude": data.sizes.get("altitude", 0) // factor}
         if nights is None or bins is None or windows is None or not in_time:
             return map_profiles(kernel, inputs, outputs, sizes)
         outputs = {key: Output(("time", *out.dims), out.dtype) for key, out in outputs.items()}
         inputs["windows"] = windows
+        scale = data.variables.get("millivolts_per_count")
+        if is_sum and scale is not None and "time" in scale.dims:
+            if scale.chunks is None:
+                _refuse_mixed_scales(scale.transpose("time", ...).values, bins)
+            else:
+                inputs["scale"] = scale
         together = step is None  # sliding windows hold each profile many times over
         return map_nights(kernel, nights, inputs, outputs, sizes, rows=bins.rows, together=together)
 
     if is_sum:
-        if bins is not None:
-            _refuse_mixed_scales(data, bins)
         counts = pack(data, main, as_float=time is None or "time" not in data[main].dims)
         fields = run(main, counts, profile_outputs(main, sources_of(data, main)))
         fields = _in_fewer_blocks(fields, data.variables[main].size // fields[main].size)
@@ -169,11 +176,14 @@ def _integrate(
     beside: dict[str, Array],
     windows: Windows | None = None,
     nights: Array | None = None,
+    scale: Array | None = None,
 ) -> dict[str, Array]:
     if settings.clock is not None and windows is not None:
         nights = np.array([0, len(windows.time)]) if nights is None else nights
         bins = TimeBins.of(windows.time, nights, settings.clock)
         members, edges = bins.members, bins.edges
+        if scale is not None:
+            _refuse_mixed_scales(scale, bins)
         if settings.is_sum and "shots" in beside:
             profiles = _with_shots(profiles, beside["shots"], nights)
         profiles = sums.gathered(profiles, windows, members, edges, nights)
@@ -281,11 +291,8 @@ def _bins_to_sum(data: xr.Dataset, wanted: Physical) -> tuple[int, float | None]
     return factor, factor * step
 
 
-def _refuse_mixed_scales(data: xr.Dataset, bins: TimeBins) -> None:
-    scale = data.variables.get("millivolts_per_count")
-    if scale is None or "time" not in scale.dims or scale.chunks is not None:
-        return
-    values, starts = scale.transpose("time", ...).values[bins.members], bins.edges[:-1]
+def _refuse_mixed_scales(scale: Array, bins: TimeBins) -> None:
+    values, starts = scale[bins.members], bins.edges[:-1]
     if (np.fmax.reduceat(values, starts) > 1.001 * np.fmin.reduceat(values, starts)).any():
         raise LidarError(
             "The input range of an analog channel changes within a time bin, so its counts do "
