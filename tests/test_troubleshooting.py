@@ -49,6 +49,7 @@ def test_plain_pint_rejects_cf_units():
     import pint_xarray  # noqa: F401
 
     density = xr.DataArray([1.0], attrs={"units": "kg m-3"})
-    with pytest.raises(TypeError) as refusal:
+    with pytest.raises((TypeError, ExceptionGroup)) as refusal:
         density.pint.quantify()
-    assert str(refusal.value) in PAGE
+    (cause,) = getattr(refusal.value, "exceptions", [refusal.value])
+    assert str(cause) in PAGE

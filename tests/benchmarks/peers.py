@@ -13,7 +13,7 @@ import numpy as np
 import xlidar
 from tests import forward
 from tests.aerosol import raman_sky, sky
-from tests.benchmarks.timing import at_least, best_of, report
+from tests.benchmarks.timing import at_least, best_of, in_turns, report
 
 PEERS = ["lidarpy==0.0.9", "lidar-processing==0.3.0", "ch-method==0.1.0"]
 PEERS += ["numpy==2.0.2", "scipy==1.13.1", "scikit-learn"]
@@ -54,19 +54,25 @@ def compare(folder, scale):
         folder / "inputs.npz",
         *manaus,
     ]
-    theirs = json.loads(
-        subprocess.run(job, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1]
-    )
     options, batch = {"reference": ("9.3 km", "10.3 km"), "ref": "ussa76"}, counts.sizes["time"]
-    with dask.config.set(num_workers=1):
-        ours = {
+
+    def of_peers():
+        printed = subprocess.run(job, check=True, stdout=subprocess.PIPE).stdout
+        return json.loads(printed.splitlines()[-1])
+
+    def of_xlidar():
+        seconds = {
             "temperature": best_of(3, counts.lidar.temperature) / batch,
             "fernald": best_of(3, lambda: signal.lidar.fernald(50, **options)) / batch,
         }
         if manaus:
-            ours["licel"] = best_of(3, lambda: xlidar.open_raw(manaus[0]).compute()) / 119
-        else:
-            print("skip  Licel against lidarpy: set XLIDAR_TEST_DATA")
+            seconds["licel"] = best_of(3, lambda: xlidar.open_raw(manaus[0]).compute()) / 119
+        return seconds
+
+    if not manaus:
+        print("skip  Licel against lidarpy: set XLIDAR_TEST_DATA")
+    with dask.config.set(num_workers=1):
+        ours, theirs = in_turns(of_xlidar, of_peers)
     for name, peer, must, aim in (
         ("licel", "lidarpy", 5, 5),
         ("temperature", "ch-method", 100, 100),

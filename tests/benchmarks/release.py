@@ -11,7 +11,7 @@ from pathlib import Path
 
 import xlidar
 from tests.benchmarks.peers import inputs
-from tests.benchmarks.timing import at_least, note
+from tests.benchmarks.timing import at_least, in_turns, note
 
 RELEASE = "d36bcba"
 
@@ -42,10 +42,13 @@ def seconds(home, given):
 def compare(folder, scale):
     data, given = inputs(scale), folder / "inputs.pickle"
     given.write_bytes(pickle.dumps(data))
-    ours, home = seconds(Path(xlidar.__file__).parents[1], given), unpacked(folder)
+    home = unpacked(folder)
     if home is None:
         print(f"skip  the release: needs git, and a checkout that holds the commit {RELEASE}")
-    theirs = home and seconds(home, given)
+    ours, theirs = in_turns(
+        lambda: seconds(Path(xlidar.__file__).parents[1], given),
+        lambda: seconds(home, given) if home else {},
+    )
     each = 1e3 / data[0].sizes["time"]
     for name in ("temperature", "fernald"):
         own, copy = ours[name] * each, ours[f"{name} copy"] * each

@@ -16,6 +16,13 @@ def best_of(repeats, function, clock=time.perf_counter):
     return min(times)
 
 
+def in_turns(*sides):
+    """Each side's shortest time for each job. They take turns, since a machine's speed drifts."""
+    rounds = [[side() for side in sides] for _ in range(3)]
+    by_side = zip(*rounds, strict=True)
+    return [{job: min(one[job] for one in found) for job in found[0]} for found in by_side]
+
+
 def peak_memory():
     """Of this process, in bytes."""
     # On Linux the figure from getrusage is at least that of the parent process.

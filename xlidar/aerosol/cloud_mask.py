@@ -68,7 +68,7 @@ def _mask(
 ) -> dict[str, Array]:
     bins = slice(0, max(int(np.searchsorted(z, REACH)), 3))
     clean = CleanAir.of(z[bins], distance[:, bins], optics, air)
-    clouds = find_clouds(z[bins], signal, clean, clean.correction)
+    clouds = find_clouds(z[bins], signal, clean, clean.correction, blind=True)
     step, (start, stop, *errors) = bin_height(z), np.moveaxis(clouds.edges, 2, 0)
     base, top = (np.interp(i, np.arange(z.size), z) for i in (start, stop - 1))
     edges = base - step / 2, errors[0] * step, top + step / 2, errors[1] * step

@@ -88,8 +88,13 @@ class _Air(NamedTuple):
     backscatter: Array
 
 
-def find_clouds(z: Array, signal: Profiles, air: CleanAir, factor: Array | float = 1.0) -> Clouds:
-    """The clouds in signals which, times a factor, are corrected for range and for ozone."""
+def find_clouds(
+    z: Array, signal: Profiles, air: CleanAir, factor: Array | float = 1.0, *, blind: bool = False
+) -> Clouds:
+    """The clouds in signals which, times a factor, are corrected for range and for ozone.
+
+    Only with `blind` are the bins marked where the noise could hide one.
+    """
     clouds, size = Clouds.none((len(signal.value), z.size)), max(int(np.searchsorted(z, REACH)), 3)
     z, air = z[:size], air.cropped(slice(size))
     path = cumulative_trapezoid(air.backscatter, air.distance)
@@ -98,13 +103,14 @@ def find_clouds(z: Array, signal: Profiles, air: CleanAir, factor: Array | float
     _find_clouds(
         echo_of(signal, np.atleast_2d(factor)[:, :size] * gain, z.size, all_errors=False),
         _Air(z, dense, air.distance, air.distance * air.cosine, air.backscatter),
+        blind,
         out=(clouds.inside, clouds.blind, clouds.edges),
     )
     return clouds
 
 
 @kernel
-def _find_clouds(echo: Echo, air: _Air, out: tuple[Array, Array, Array]) -> None:
+def _find_clouds(echo: Echo, air: _Air, blind: bool, out: tuple[Array, Array, Array]) -> None:
     top = first_from(air.z, CEILING)
     for p in range(len(out[0])):
         profile = profile_of(echo, p, air.z.size)
@@ -113,7 +119,8 @@ def _find_clouds(echo: Echo, air: _Air, out: tuple[Array, Array, Array]) -> None
         # Sums and smoothing over ranges so unlike each other make a false peak at the lidar.
         lowest = min(3 * sky.step * correlated_bins(profile.correlation), 600) * (sky.step > 30)
         _mark(sky, _signs(sky, top, lowest), out[0][p], out[2][p])
-        _mark_blind(sky, air.z, out[0][p], out[1][p])
+        if blind:
+            _mark_blind(sky, air.z, out[0][p], out[1][p])
 
 
 @step
@@ -151,7 +158,7 @@ def _sky(echo: Profile, offset: Array, air: _Air, p: int, flag: Array) -> Sky:
 
 @step
 def _denominator(echo: Profile, offset: Array, air: Array, distance: Array, step: float) -> Array:
-    """Of Fernald's inversion: the most that any window further up allows; inf if none."""
+    """Of Fernald's inversion: the most that any window further up allows, if over 0 and finite."""
     value, size = echo.value, air.size
     ratio, variance, shift = np.empty(size), np.empty(size), np.empty(size)
     for i in range(size):

@@ -70,9 +70,9 @@ def map_profiles(
     >>> dict(fields["peak"].sizes)
     {'time': 5}
     """
-    call, variables = _Call.of(kernel, inputs, outputs, sizes)
+    call, variables = Call.of(kernel, inputs, outputs, sizes)
     loop = graph.loop_dims(variables)
-    function = functools.partial(_over_profiles, call)
+    function = functools.partial(over_profiles, call)
     if all(variable.chunks is None for variable in variables):
         results = function(*_in_memory(variables, loop), threads=_threads())
     else:
@@ -112,7 +112,7 @@ def map_nights(
     >>> dict(fields["total"].sizes)
     {'night': 2, 'altitude': 1200}
     """
-    call, variables = _Call.of(kernel, inputs, outputs, sizes)
+    call, variables = Call.of(kernel, inputs, outputs, sizes)
     original = graph.loop_dims(variables)
     loop = [*(dim for dim in original if dim != "time"), "time"]
     profiles = np.diff(nights.edges)
@@ -137,7 +137,7 @@ def map_nights(
 
 
 @dataclass(frozen=True)
-class _Call:
+class Call:
     """A kernel, how to hand it a flat list of arrays, and the shape of what it returns."""
 
     kernel: Kernel
@@ -155,7 +155,8 @@ class _Call:
         inputs: Inputs,
         outputs: Mapping[str, Output],
         sizes: Mapping[str, int] | None,
-    ) -> tuple["_Call", list[xr.Variable]]:
+    ) -> tuple["Call", list[xr.Variable]]:
+        """The call, and the variables whose values it takes."""
         arguments: list[tuple[str, Callable[..., Any] | None, tuple[str, ...]]] = []
         variables: list[xr.Variable] = []
         for name, given in inputs.items():
@@ -173,6 +174,7 @@ class _Call:
     def __call__(
         self, arrays: Sequence[Array], out: Mapping[str, Array] | None = None, **more: Array
     ) -> Mapping[str, Any]:
+        """What the kernel returns for one batch."""
         feed = iter(arrays)
         with np.errstate(all="ignore"):
             arguments = {
@@ -199,6 +201,7 @@ class _Call:
         return getattr(getattr(self.kernel, "func", self.kernel), "__name__", "kernel").strip("_")
 
     def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
+        """The sizes of these dimensions."""
         return tuple(self.sizes[dim] for dim in dims)
 
 
@@ -215,7 +218,8 @@ def _in_memory(variables: Sequence[xr.Variable], loop: Sequence[Hashable]) -> li
 
 
 @reusing_memory()
-def _over_profiles(call: _Call, *arrays: Array, threads: int = 1) -> dict[str, Array]:
+def over_profiles(call: Call, *arrays: Array, threads: int = 1) -> dict[str, Array]:
+    """The results of a call on arrays in memory, whose last axis is handed over whole."""
     loop = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     count = math.prod(loop)
     flat = [
@@ -258,14 +262,15 @@ def _over_profiles(call: _Call, *arrays: Array, threads: int = 1) -> dict[str, A
 
 def _store(target: Array, result: Array | Cropped) -> None:
     if isinstance(result, Cropped):
-        target[:, : result.bins.start] = target[:, result.bins.stop :] = np.nan
+        for outside in (target[:, : result.bins.start], target[:, result.bins.stop :]):
+            outside[...] = np.full(outside.shape[1], np.nan)  # rows copy faster than numbers fill
         target[:, result.bins] = result.values
     else:
         target[...] = result
 
 
 @reusing_memory()
-def _over_nights(call: _Call, together: bool, plan: Array, *arrays: Array) -> dict[str, Array]:
+def _over_nights(call: Call, together: bool, plan: Array, *arrays: Array) -> dict[str, Array]:
     loop = np.broadcast_shapes(*(array.shape[:-2] for array in arrays))
     edges = np.zeros((2, len(plan) + 1), np.int64)
     np.cumsum(plan.T, axis=1, out=edges[:, 1:])

@@ -181,15 +181,19 @@ def product(
         if name in (*new, *fields, LEVEL) or not set(data.variables[name].dims) <= kept_dims
     ]
     kept = data.coords.to_dataset().drop_vars(gone).coords
-    result = xr.Dataset(variables, kept, data.attrs)
-    return with_history(result.assign_coords(new) if new else result, step, parameters)
+    result = xr.Dataset(variables, kept, data.attrs | _history(data, step, parameters))
+    return result.assign_coords(new) if new else result
 
 
 def with_history(data: xr.Dataset, step: str, parameters: Mapping[str, Any]) -> xr.Dataset:
     """Append a call to the history."""
+    return data.assign_attrs(_history(data, step, parameters))
+
+
+def _history(data: xr.Dataset, step: str, parameters: Mapping[str, Any]) -> dict[str, str]:
     call = ", ".join(f"{name}={_as_text(value)}" for name, value in parameters.items())
     lines = [*str(data.attrs.get("history", "")).splitlines(), f"xlidar.{step}({call})"]
-    return data.assign_attrs(history="\n".join(lines))
+    return {"history": "\n".join(lines)}
 
 
 def _as_text(value: Any) -> str:

@@ -7,7 +7,7 @@ density, so a bin that noise has made negative does no harm, and errors follow e
 import numpy as np
 
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import bins, step
+from xlidar.numerics.compiled import step
 from xlidar.numerics.loops import fill, longest_run_within, totals_above, within
 from xlidar.uncertainty.downward import DownwardSum, own_and_shared
 
@@ -45,12 +45,13 @@ def weight_of_air(
     totals, size = totals_above(fall, load, half_width), for_start.size
     least, most = 0.5 / _SCALE_HEIGHTS[1], 0.5 / _SCALE_HEIGHTS[0]
     half_layers, for_below, for_itself = np.zeros(size + 1), np.empty(size), np.empty(size)
-    for i in bins(lowest, seed):
+    for i in range(seed):
         mean_fall, mean_load, _ = within(totals, i, 2 * half_width + 1)
         depth, rate = z[i + 1] - z[i], mean_fall / mean_load
         rate = rate if rate > least else least
         q = depth * (rate if rate < most else most)
         half_layers[i + 1] = depth / 2 * (1 - q * q * (1 / 3 + 4 / 45 * q * q))
+    fill(half_layers, 0, min(lowest, size) + 1, 0.0)
     for i in range(size):
         for_below[i] = (half_layers[i] + half_layers[i + 1]) * g[i]
         for_itself[i] = half_layers[i + 1] * g[i]

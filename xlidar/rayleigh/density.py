@@ -12,7 +12,8 @@ import xarray as xr
 from xlidar.atmosphere import standard
 from xlidar.atmosphere.optics import SODIUM_LAYER, WITHOUT_OZONE, in_sodium_layer, resolve_optics
 from xlidar.atmosphere.reference import resolve
-from xlidar.engine.blocks import map_profiles
+from xlidar.engine.blocks import Inputs, map_profiles
+from xlidar.engine.chains import Step
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, bins_in, in_si, is_window, span, window_in_si
@@ -43,8 +44,10 @@ P = ParamSpec("P")
 _WINDOW, _POINT_WINDOW = 5e3, 1e3
 #: Above this the air is usually free of aerosol.
 _BOTTOM = 25e3
-#: Whether `mass_density` is under way.
-_ON_THE_WAY = contextvars.ContextVar("on_the_way", default=False)
+#: Where `density` leaves its step, if `mass_density` is under way.
+_WAITING: contextvars.ContextVar[list[Step] | None] = contextvars.ContextVar(
+    "waiting", default=None
+)
 
 
 def _with_number_density(function: Callable[P, xr.Dataset]) -> Callable[P, xr.Dataset]:
@@ -229,17 +232,19 @@ def density(
     )
     sources = [*sources_of(data, name), *SOURCES]
     outputs = {**profile_outputs("air_density", sources), "reference_altitude": Output(())}
-    outputs |= no_totals("air_density") if _ON_THE_WAY.get() else {}
-    fields = map_profiles(
-        functools.partial(normalization.retrieve, settings),
-        {
-            "signal": pack(data, name),
-            "distance": distance,
-            "optics": optics,
-            "reference": reference.column,
-        },
-        outputs | (budget_outputs("air_density", sources) if budget else {}),
-    )
+    outputs |= budget_outputs("air_density", sources) if budget else {}
+    kernel = functools.partial(normalization.retrieve, settings)
+    inputs: Inputs = {
+        "signal": pack(data, name),
+        "distance": distance,
+        "optics": optics,
+        "reference": reference.column,
+    }
+    if (waiting := _WAITING.get()) is None:
+        fields = map_profiles(kernel, inputs, outputs)
+    else:
+        waiting.append(Step(kernel, inputs, outputs | no_totals("air_density")))
+        fields = waiting[-1].outline()
     coords = stacked(fields, "air_density")
     parameters = {
         "ref": reference.label,
@@ -254,13 +259,14 @@ def density(
     return product(data, name, "density", fields, coords=coords, attrs=attrs, parameters=parameters)
 
 
-def mass_density(data: xr.Dataset, **options: Any) -> xr.Dataset:
-    """`density` for an operation that goes on from it: no number density, and `no_totals`."""
-    token = _ON_THE_WAY.set(True)
+def mass_density(data: xr.Dataset, **options: Any) -> tuple[xr.Dataset, Step]:
+    """For an operation that goes on from `density`: its outline, and the step to be `chained`."""
+    waiting: list[Step] = []
+    token = _WAITING.set(waiting)
     try:
-        return inspect.unwrap(density)(data, **options)
+        return inspect.unwrap(density)(data, **options), waiting[0]
     finally:
-        _ON_THE_WAY.reset(token)
+        _WAITING.reset(token)
 
 
 def _reference_window(

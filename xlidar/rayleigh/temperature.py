@@ -9,6 +9,7 @@ import xarray as xr
 from xlidar.atmosphere.reference import resolve
 from xlidar.atmosphere.sampling import MAX_DISTANCE, MAX_TIME, coincident
 from xlidar.engine.blocks import map_profiles
+from xlidar.engine.chains import Step, chained
 from xlidar.engine.operation import operation, product
 from xlidar.model import arguments as kinds
 from xlidar.model.arguments import all_in_si, in_si, refuse_unknown, span
@@ -121,7 +122,7 @@ def temperature(
     >>> print(f"{level.air_temperature:.1f} +- {level.air_temperature_uncertainty:.1f} K")
     252.3 +- 0.3 K
     """
-    data = _as_mass_density(data, density_options)
+    data, first = _as_mass_density(data, density_options)
     altitude = altitudes(data)
     under_cloud = isinstance(seed_altitude, str) and seed_altitude == "under_cloud"
     at = (
@@ -181,11 +182,10 @@ def temperature(
         )
         kernel = functools.partial(agreement.retrieve, settings, steps)
         inputs["reference"], lowering = judge.column, {"agree_with": judge.label, **vars(steps)}
-    fields = map_profiles(
-        kernel, inputs if at is None else {**inputs, "seed_altitude": at}, outputs
-    )
-    if "reference_altitude" in data.data_vars:
-        fields["reference_altitude"] = data.variables["reference_altitude"]
+    step = Step(kernel, inputs if at is None else {**inputs, "seed_altitude": at}, outputs)
+    kept = [name for name in ("reference_altitude",) if name in data.data_vars]
+    fields = map_profiles(*(step if first is None else chained(first, data, step, kept)))
+    fields |= {name: data.variables[name] for name in kept if name not in fields}
     coords = stacked(fields, "air_temperature")
     parameters = {
         "seed": reference.label,
@@ -198,7 +198,8 @@ def temperature(
     return product(data, "air_density", "temperature", fields, coords=coords, parameters=parameters)
 
 
-def _as_mass_density(data: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
+def _as_mass_density(data: xr.Dataset, options: dict[str, Any]) -> tuple[xr.Dataset, Step | None]:
+    """The density; or only its outline, and the step that gives it."""
     if "air_temperature" in data.data_vars:
         refuse_after(data, "air_temperature", "temperature")
     accepted = ("air_density", "number_density", "relative_density", *SIGNALS)
@@ -214,14 +215,14 @@ def _as_mass_density(data: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
             "Check the spelling, or give it to density()."
         )
     if name == "air_density":
-        return data
+        return data, None
     return data.assign(
         {
             str(key).replace(name, "air_density"): variable.copy(data=variable.data * MOLECULE_MASS)
             for key, variable in data.variables.items()
             if name in (key, parent_of(str(key)))
         }
-    )
+    ), None
 
 
 def _seed_altitude(data: xr.Dataset, value: Physical, altitude: Array) -> xr.Variable:
