@@ -262,8 +262,7 @@ def over_profiles(call: Call, *arrays: Array, threads: int = 1) -> dict[str, Arr
 
 def _store(target: Array, result: Array | Cropped) -> None:
     if isinstance(result, Cropped):
-        for outside in (target[:, : result.bins.start], target[:, result.bins.stop :]):
-            outside[...] = np.full(outside.shape[1], np.nan)  # rows copy faster than numbers fill
+        target[:, : result.bins.start] = target[:, result.bins.stop :] = np.nan
         target[:, result.bins] = result.values
     else:
         target[...] = result
