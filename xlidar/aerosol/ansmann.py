@@ -26,7 +26,7 @@ from xlidar.aerosol.raman_estimates import (
 from xlidar.aerosol.raman_lines import LEVEL, SIGNAL, SLOPE, SOURCES, VARIANCE
 from xlidar.model.types import Array
 from xlidar.numerics.compiled import step
-from xlidar.numerics.loops import first_set
+from xlidar.numerics.loops import exponential, first_set
 from xlidar.uncertainty.one_profile import RANDOM
 
 #: In K m-1: the usual lapse rate; and the air's temperature, in K, for turning errors of
@@ -168,7 +168,8 @@ def ratio_of(
     by_exponent = assumed.angstrom_uncertainty * air.shift * 2 * share / (1 + share) * per_dimming
     by_temperature, cloud, distance = drift(air) * air.cosine, air.cloud, air.distance
     for i in range(valid.size):
-        undimmed[i] = assumed.backscatter_ratio * np.exp(-unlike[i]) if valid[i] else np.nan
+        passed = exponential(-unlike[i] / 8) ** 8
+        undimmed[i] = assumed.backscatter_ratio * passed if valid[i] else np.nan
     for i in range(valid.size):
         gain = 1.0 if (i < first) | cloud[i] else 2 / (1 + share)
         one = doubted(added(at(elastic, i), scaled(at(raman, i), gain)), of_reference)

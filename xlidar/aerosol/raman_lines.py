@@ -4,7 +4,7 @@ import numpy as np
 
 from xlidar.model.sources import COVARIANCE
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import kernel, step
+from xlidar.numerics.compiled import bins, kernel, step
 from xlidar.uncertainty.filtering import filtered_noise
 from xlidar.uncertainty.one_profile import Batch, Profile, batch_of, load, new_profile
 from xlidar.uncertainty.profiles import Profiles
@@ -116,17 +116,19 @@ def _sum_up(values: Array, first: int, is_variance: bool, sums: Array) -> None:
 def _fit(
     sums: Array,
     half: Array,
-    bins: tuple[int, int, int, int],
+    limits: tuple[int, int, int, int],
     scales: Array,
     is_variance: bool,
     out: Array,
 ) -> None:
-    """Between the first two `bins`, from sums that start at the third and count j from the last."""
-    (start, end, low, centre), scale = bins, scales[int(is_variance)]
+    """Between the first two `limits`, from sums that start at the third, with j from the last."""
+    (start, end, low, centre), scale = limits, scales[int(is_variance)]
     while start < end:
-        m, stop = half[start], start + 1
-        while stop < end and half[stop] == m:
-            stop += 1
+        m, stop = half[start], end
+        for i in bins(start, end):
+            if half[i] != m:
+                stop = i
+                break
         first = min(max(start, m), stop)
         last, edge = max(min(stop, half.size - m), first), m * (m + 1.0)
         for k in range(3):

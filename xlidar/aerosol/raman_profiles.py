@@ -42,7 +42,7 @@ from xlidar.aerosol.raman_near_range import (
 )
 from xlidar.model.flags import EXPLAINS_NAN
 from xlidar.model.types import Array
-from xlidar.numerics.compiled import kernel, row, step
+from xlidar.numerics.compiled import bins, kernel, row, step
 from xlidar.numerics.loops import moving_any
 
 PROFILES = ("aerosol_extinction", "aerosol_backscatter", "aerosol_lidar_ratio", "backscatter_ratio")
@@ -162,7 +162,7 @@ def _retrieve_profiles(
 def _valid(fall: Array, strong: Array, complete: Array, flag: Array, begun: int) -> Array:
     """The bins that have a result."""
     valid = np.zeros(flag.size, np.bool_)
-    for i in range(begun, flag.size):
+    for i in bins(begun, flag.size):
         is_measured = complete[i] & np.isfinite(fall[VALUE, i]) & (flag[i] & EXPLAINS_NAN == 0)
         valid[i] = strong[i] & is_measured
     return valid
